@@ -1,0 +1,32 @@
+"""The package's exceptions and warnings, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class InfeasibleError(InputError):
+    """Well-formed input with impossible values, such as weights that sum above 1.
+
+    A grid study masks the points that raise this, and stops for any other error.
+    """
+
+
+class AccuracyWarning(UserWarning):
+    """A result missed its tolerance, or is too near to alpha to be sure of its side."""
+
+
+class AssumptionWarning(UserWarning):
+    """A result rests on an assumption that the caller did not state."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+    """Return the error for a name that is not among `known`, suggesting the nearest."""
+    choices = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), choices, n=1)
+    hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""
+    listed = f" Use one of: {', '.join(choices.values())}." if choices else " Remove it."
+    return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}.{hint}{listed}")

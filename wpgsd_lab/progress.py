@@ -1,0 +1,56 @@
+"""A progress bar that appears only on a terminal, and only for work that lasts."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_PATIENCE = 2.0  # seconds
+_outermost = threading.Lock()
+
+
+@contextmanager
+def progress(description: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each step. Work inside another bar's shows none."""
+    if not (sys.stderr and sys.stderr.isatty() and _outermost.acquire(blocking=False)):
+        yield lambda: None
+        return
+    done = 0
+    finished = threading.Event()
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+
+    def show() -> None:  # on its own thread, so that one long step does not hide the bar
+        if finished.wait(_PATIENCE):
+            return
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(escape(description), total=total, completed=done)
+            while not finished.wait(0.1):
+                bar.update(task, completed=done)
+
+    thread = threading.Thread(target=show, daemon=True)
+    try:
+        thread.start()
+        yield advance
+    finally:
+        finished.set()
+        _outermost.release()
+        thread.join()
+
+
+def track(items: Iterable[T], description: str) -> Iterator[T]:
+    """Iterate with a progress bar."""
+    steps = list(items)
+    with progress(description, len(steps)) as advance:
+        for step in steps:
+            yield step
+            advance()
