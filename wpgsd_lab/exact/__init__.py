@@ -1,0 +1,1 @@
+"""Exact algebra with SymPy: graphs, intersection weights, correlations and proofs."""

@@ -1,0 +1,262 @@
+"""Weighting graphs, and the weights that they give to each intersection."""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from wpgsd_lab.errors import InfeasibleError, InputError
+from wpgsd_lab.exact import labels, numbers
+from wpgsd_lab.exact.numbers import Number
+from wpgsd_lab.exact.printing import Printable, Table
+from wpgsd_lab.exact.removal import Field, State
+
+Row = tuple[sympy.Expr, ...]
+Weights = Sequence[Number] | Mapping[str, Number]
+_ROUNDING = sympy.Rational(1, 10**15)
+
+
+def checked_shares(values: Sequence[Any], names: Sequence[str], each: str, whole: str) -> Row:
+    """Return exact values that are not negative and sum to at most 1.
+
+    `each` names one value in an error, once the hypothesis is appended, and `whole` all.
+    """
+    if len(values) != len(names):
+        raise InputError(
+            f"{whole} have {len(values)} entries. Give one for each of {len(names)} hypotheses."
+        )
+    shares = [numbers.exact(v, f"{each} {name}") for v, name in zip(values, names, strict=True)]
+    for share, name in zip(shares, names, strict=True):
+        if numbers.is_negative(share):
+            raise InfeasibleError(
+                f"{each} {name} is {numbers.plain(share)}. It cannot be negative."
+            )
+    total = sum(shares)
+    if numbers.is_negative(1 - total):
+        if not (all(s.is_Rational for s in shares) and total - 1 <= _ROUNDING * len(shares)):
+            raise InfeasibleError(
+                f"{whole} sum to {numbers.plain(total)}. Lower them to at most 1."
+            )
+        shares[shares.index(max(shares))] -= total - 1  # floats, as from w / w.sum()
+    return tuple(shares)
+
+
+def _by_position(values: Any, names: Sequence[str], where: str, absent: Any = 0) -> list[Any]:
+    if not isinstance(values, Mapping):
+        return list(values)
+    listed = [absent] * len(names)
+    for name, value in values.items():
+        listed[labels.position(name, names, where)] = value
+    return listed
+
+
+class IntersectionWeights(Printable, Mapping[str, dict[str, sympy.Expr]]):
+    """The exact weights of every intersection, by label.
+
+    A key is a label such as "H1 & H3" or a tuple of names, in any order.
+    """
+
+    def __init__(self, hypotheses: Sequence[str], rows: Mapping[tuple[int, ...], Row]) -> None:
+        self.hypotheses = tuple(hypotheses)
+        self._rows = rows
+
+    def by_index(self) -> Iterator[tuple[tuple[int, ...], Row]]:
+        """Yield each intersection's members, as positions in `hypotheses`, and their weights."""
+        return iter(self._rows.items())
+
+    def __getitem__(self, members: str | Iterable[str]) -> dict[str, sympy.Expr]:
+        try:
+            key = labels.positions(members, self.hypotheses)
+        except InputError as error:
+            raise KeyError(str(error)) from None
+        return {self.hypotheses[i]: w for i, w in zip(key, self._rows[key], strict=True)}
+
+    def __iter__(self) -> Iterator[str]:
+        return (labels.label(members, self.hypotheses) for members in self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _table(self) -> Table:
+        rows = [(name, [row.get(h) for h in self.hypotheses]) for name, row in self.items()]
+        return Table("intersection", list(self.hypotheses), rows)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Graph(Printable):
+    """Initial weights, and the edges along which a rejected hypothesis passes its weight.
+
+    Parameters
+    ----------
+    hypotheses
+        Their names, or a number m for H1 to Hm.
+    weights
+        A list, or a mapping by name that leaves out the zeros. They sum to at most 1.
+    transitions
+        A matrix, or edges by name as ``{"H1": {"H2": "3/7"}}``. Rows sum to at most 1.
+
+    Entries are exact, and may hold SymPy symbols and the infinitesimal `epsilon`.
+
+    Examples
+    --------
+    >>> Graph.holm(3, [0.3, 0.3, 0.4]).intersection_weights()["H1 & H3"]
+    {'H1': 3/7, 'H3': 4/7}
+    >>> w = sympy.Symbol("w")
+    >>> Graph.fallback(3, [w, w, 1 - 2 * w]).intersection_weights()["H2 & H3"]
+    {'H2': 2*w, 'H3': 1 - 2*w}
+    """
+
+    hypotheses: tuple[str, ...]
+    weights: Row
+    transitions: tuple[Row, ...]
+
+    def __init__(
+        self,
+        hypotheses: int | Iterable[str],
+        weights: Weights,
+        transitions: Sequence[Sequence[Number]] | Mapping[str, Mapping[str, Number]],
+    ) -> None:
+        names = labels.hypothesis_names(hypotheses)
+        listed = _by_position(weights, names, "weights")
+        initial = checked_shares(listed, names, "The weight of", "The weights")
+        if isinstance(transitions, sympy.MatrixBase):
+            transitions = transitions.tolist()
+        given = _by_position(transitions, names, "edges", {})
+        if len(given) != len(names):
+            raise InputError(
+                f"transitions has {len(given)} rows. Give one for each of {len(names)} hypotheses."
+            )
+        rows = []
+        for i, name in enumerate(names):
+            listed = _by_position(given[i], names, f"the edges from {name}")
+            whole = f"The transitions from {name} (row {i + 1})"
+            rows.append(checked_shares(listed, names, f"The edge {name} ->", whole))
+            if rows[i][i] != 0:
+                raise InfeasibleError(
+                    f"The edge {name} -> {name} is {numbers.plain(rows[i][i])}. "
+                    "Set the diagonal of transitions to 0."
+                )
+        vars(self).update(hypotheses=names, weights=initial, transitions=tuple(rows))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Graph, (self.hypotheses, self.weights, self.transitions)
+
+    @classmethod
+    def bonferroni(cls, hypotheses: int | Iterable[str], weights: Weights | None = None) -> "Graph":
+        """Return the graph with no edges. Weights are equal unless given."""
+        names = labels.hypothesis_names(hypotheses)
+        equal = [sympy.Rational(1, len(names))] * len(names)
+        return cls(names, equal if weights is None else weights, {})
+
+    @classmethod
+    def holm(cls, hypotheses: int | Iterable[str], weights: Weights | None = None) -> "Graph":
+        """Return the graph that passes weight to all the others in proportion to their own."""
+        start = cls.bonferroni(hypotheses, weights)
+        rows = []
+        for i in range(len(start.weights)):
+            others = [sympy.S.Zero if j == i else w for j, w in enumerate(start.weights)]
+            if sympy.cancel(sum(others)) == 0:
+                others = [sympy.Integer(j != i) for j in range(len(others))]
+            total = sum(others) or 1
+            rows.append([w / total for w in others])
+        return cls(start.hypotheses, start.weights, rows)
+
+    @classmethod
+    def fallback(cls, hypotheses: int | Iterable[str], weights: Weights | None = None) -> "Graph":
+        """Return the graph in which each hypothesis passes its weight to the next."""
+        start = cls.bonferroni(hypotheses, weights)
+        names = start.hypotheses
+        return cls(
+            names, start.weights, {a: {b: 1} for a, b in zip(names, names[1:], strict=False)}
+        )
+
+    @classmethod
+    def fixed_sequence(cls, hypotheses: int | Iterable[str]) -> "Graph":
+        """Return the fallback graph with all weight on the first hypothesis."""
+        names = labels.hypothesis_names(hypotheses)
+        return cls.fallback(names, {names[0]: 1})
+
+    @classmethod
+    def successive(
+        cls,
+        primary: Sequence[str],
+        secondary: Sequence[str],
+        weights: Weights | None = None,
+        gamma: Number = 0,
+    ) -> "Graph":
+        """Return the graph in which each secondary hypothesis waits for its own primary.
+
+        `weights` are those of the primaries. A primary passes `gamma` to the other
+        primaries and the rest to its secondary, which passes all to the other primaries.
+        """
+        start, share = cls.bonferroni(primary, weights), numbers.exact(gamma, "gamma")
+        if len(secondary) != len(primary):
+            raise InputError("A successive graph needs one secondary hypothesis for each primary.")
+        edges = {}
+        for first, second in zip(primary, secondary, strict=True):
+            others = {p: sympy.Rational(1, len(primary) - 1) for p in primary if p != first}
+            edges[first] = {p: share * g for p, g in others.items()} | {second: 1 - share}
+            edges[second] = others
+        return cls([*primary, *secondary], [*start.weights, *[0] * len(secondary)], edges)
+
+    @functools.cached_property
+    def symbols(self) -> tuple[str, ...]:
+        """The names of the free symbols, apart from `epsilon`."""
+        return numbers.symbol_names(e for row in (self.weights, *self.transitions) for e in row)
+
+    def subs(self, values: Mapping[Any, Number]) -> "Graph":
+        """Return the graph with symbols, or their names, replaced by values."""
+        chosen = numbers.substitutions(values, self.symbols)
+        return Graph(self.hypotheses, *numbers.substitute((self.weights, self.transitions), chosen))
+
+    def remove(self, *hypotheses: str) -> "Graph":
+        """Return the graph once `hypotheses` are rejected. It keeps any `epsilon`."""
+        weights, edges = self._without(labels.positions(hypotheses, self.hypotheses))
+        value = self._field.expression
+        return Graph(
+            [self.hypotheses[i] for i in weights],
+            [value(w) for w in weights.values()],
+            [[value(edges[i][j]) if j in edges[i] else 0 for j in weights] for i in weights],
+        )
+
+    def intersection_weights(self) -> IntersectionWeights:
+        """Return the weights of every intersection, in the limit of any `epsilon`."""
+        return self._closure
+
+    def weights_without(self, removed: Sequence[int]) -> Row:
+        """Return all weights, in that limit, once the hypotheses at these positions are gone."""
+        weights = self._without(removed).weights
+        limit, count = self._field.limit, len(self.hypotheses)
+        return tuple(limit(weights[i]) if i in weights else sympy.S.Zero for i in range(count))
+
+    @functools.cached_property
+    def _field(self) -> Field:
+        return Field(self.weights, self.transitions)
+
+    @functools.cached_property
+    def _closure(self) -> IntersectionWeights:
+        order, limit = labels.intersections(len(self.hypotheses)), self._field.limit
+        found = {tuple(w): tuple(map(limit, w.values())) for w in self._field.graph.closure()}
+        return IntersectionWeights(self.hypotheses, {members: found[members] for members in order})
+
+    @functools.cached_property
+    def _recent(self) -> dict[frozenset[int], State]:
+        return {}
+
+    def _without(self, removed: Sequence[int]) -> State:
+        if not removed:
+            return self._field.graph
+        state = self._recent.get(frozenset(removed))
+        if state is None:
+            state = self._without(removed[:-1]).without(removed[-1])
+            if len(self._recent) * len(self.hypotheses) ** 2 > 10**6:
+                self._recent.clear()
+            self._recent[frozenset(removed)] = state
+        return state
+
+    def _table(self) -> Table:
+        rows = zip(self.hypotheses, self.weights, self.transitions, strict=True)
+        columns = ["weight", *(f"to {name}" for name in self.hypotheses)]
+        return Table("hypothesis", columns, [(name, [w, *row]) for name, w, row in rows])

@@ -1,0 +1,63 @@
+"""Names of hypotheses and intersections."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+from wpgsd_lab.errors import InputError, unknown
+
+MOST_HYPOTHESES = 100
+MOST_IN_CLOSURE = 16
+
+
+def hypothesis_names(hypotheses: int | Iterable[str]) -> tuple[str, ...]:
+    """Return checked names; a number m stands for H1 to Hm."""
+    if isinstance(hypotheses, int):
+        hypotheses = [f"H{i + 1}" for i in range(min(hypotheses, MOST_HYPOTHESES + 1))]
+    if isinstance(hypotheses, str):
+        raise InputError(f"hypotheses must be a list of names, such as [{hypotheses!r}].")
+    names = tuple(hypotheses)
+    if not 1 <= len(names) <= MOST_HYPOTHESES:
+        raise InputError(f"Name between 1 and {MOST_HYPOTHESES} hypotheses.")
+    seen = set()
+    for name in names:
+        if not isinstance(name, str) or not name.strip() or "&" in name:
+            raise InputError(
+                f"The hypothesis name {name!r} cannot be used. A name is text without '&', "
+                "which joins the members of an intersection."
+            )
+        if name.strip() in seen:
+            raise InputError(f"The hypothesis {name!r} is listed twice. Give each its own name.")
+        seen.add(name.strip())
+    return tuple(map(str, names))
+
+
+def position(name: object, names: Sequence[str], where: str = "") -> int:
+    """Return the index of a hypothesis."""
+    for i, known in enumerate(names):
+        if isinstance(name, str) and name.strip() == known.strip():
+            return i
+    raise unknown("hypothesis", name, names, where)
+
+
+def positions(
+    members: str | Iterable[str], names: Sequence[str], where: str = ""
+) -> tuple[int, ...]:
+    """Return the sorted indices of the members of "H1 & H2" or ("H1", "H2")."""
+    listed = members.split("&") if isinstance(members, str) else members
+    return tuple(sorted({position(name, names, where) for name in listed}))
+
+
+def label(members: Iterable[int], names: Sequence[str]) -> str:
+    return " & ".join(names[i] for i in members)
+
+
+def intersections(count: int) -> list[tuple[int, ...]]:
+    """Return every intersection, largest first."""
+    if count > MOST_IN_CLOSURE:
+        raise InputError(
+            f"{count} hypotheses have {2**count - 1:,} intersections; they can be listed for at "
+            f"most {MOST_IN_CLOSURE}. With method 'bonferroni', adjusted_p, reject and power (or "
+            "'analyze --adjusted-only') use the graph shortcut, which lists none."
+        )
+    sizes = range(count, 0, -1)
+    return [members for size in sizes for members in itertools.combinations(range(count), size)]
