@@ -1,0 +1,1 @@
+"""Arithmetic on plain arrays: spending, crossing probabilities, bounds and closure."""

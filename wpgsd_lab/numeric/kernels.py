@@ -1,0 +1,356 @@
+"""Compiled inner loops of the two multivariate integrators.
+
+Kernels and their helpers share this file because numba's cache notices edits only to the
+file that defines a kernel. Callers supply all workspace and the loops are plain, which
+keeps the first compilation short.
+
+Both integrators take statistics Z with upper bounds z and return the probability that
+none before index `first` crosses its bound and some from `first` on does. That is a sum
+of orthant probabilities, one for each statistic j >= first: P(-Z_j < -z_j, Z_i < z_i for
+i < j). Each term is small, so the sum has a relative error however small it is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
+
+from wpgsd_lab.numeric.arrays import Floats, Ints, Words
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+BLOCK = 256  # Sobol points taken together, so that the loops over them vectorise
+BLOCK_BITS = 8
+_PERFECT = 1 - 2e-13  # a correlation beyond this is 1 but for rounding
+_NO_VARIANCE = 1e-11
+
+
+def _kernel(function: F) -> F:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # a read-only install with no writable cache folder
+        return cast(F, numba.njit(**options)(function))
+
+
+def _helper(function: F) -> F:
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **options)(function))
+
+
+# ---- Plackett's identity -------------------------------------------------------------
+#
+# The identity is linear, so no recursion is needed: a stack holds weighted orthant
+# problems, and each is replaced by smaller ones until only weights remain. In a slot,
+# row 0 holds the weight and the dimension, row 1 the limits, and row 2 + i the
+# correlations of variable i with those before it.
+
+
+@_kernel
+def plackett(
+    z: Floats, corr: Floats, first: int, atol: float, rules: Floats, stack: Floats
+) -> float:
+    """Integrate by Plackett's identity, each sub-problem to about `atol`.
+
+    `rules[n]` holds the nodes and weights of the n-point Gauss-Legendre rule on (0, 1).
+    """
+    top = -1
+    for j in range(first, z.size):
+        top += 1
+        stack[top, 0, 0], stack[top, 0, 1] = 1.0, j + 1.0
+        for a in range(j + 1):
+            sign = -1.0 if a == j else 1.0
+            stack[top, 1, a] = sign * z[a]
+            for b in range(a):
+                stack[top, 2 + a, b] = sign * corr[a, b]
+
+    total = lost = 0.0
+    work = stack.shape[0] - 1  # the last slot is scratch space
+    while top >= 0:
+        here = top
+        weight, n = stack[here, 0, 0], int(stack[here, 0, 1])
+        if n == 0:  # Kahan's summation, since the terms can cancel
+            term = weight - lost
+            lost = ((total + term) - total) - term
+            total += term
+            top -= 1
+            continue
+        last = n - 1
+        stack[here, 0, 1] = last
+
+        twin = keep = -1
+        for a in range(n):
+            for b in range(a):
+                if abs(stack[here, 2 + a, b]) > _PERFECT:
+                    keep, twin = a, b
+        if twin >= 0:  # one variable under two names: merge their limits
+            same = stack[here, 2 + keep, twin] > 0
+            other = stack[here, 1, twin]
+            if same and other < stack[here, 1, keep]:
+                stack[here, 1, keep] = other
+            if not same and -other >= stack[here, 1, keep]:
+                top -= 1
+                continue
+            for a in range(last):
+                row = a + (a >= twin)
+                stack[here, 1, a] = stack[here + 1, 1, a] = stack[here, 1, row]
+                for b in range(a):
+                    r = stack[here, 2 + row, b + (b >= twin)]
+                    stack[here, 2 + a, b] = stack[here + 1, 2 + a, b] = r
+            if not same:  # an interval is the difference of two orthants
+                top += 1
+                stack[top, 0, 0], stack[top, 0, 1] = -weight, float(last)
+                stack[top, 1, keep - 1] = -other
+            continue
+
+        # With the last variable's correlations at 0, it factors out.
+        c = stack[here, 1, last]
+        tail = 0.5 * math.erfc(abs(c) * math.sqrt(0.5))
+        stack[here, 0, 0] = weight * (tail if c < 0 else 1 - tail)
+        if last == 0 or abs(weight) * tail <= atol:
+            continue
+
+        # Scaling them by t, the matrix turns singular at t = 1 / reach, where reach is the
+        # last variable's multiple correlation with the others (here by Cholesky).
+        explained = 0.0
+        for a in range(n):
+            explained = 0.0
+            for b in range(a):
+                r = stack[here, 2 + a, b]
+                for i in range(b):
+                    r -= stack[work, 2 + a, i] * stack[work, 2 + b, i]
+                r *= stack[work, 1, b]
+                stack[work, 2 + a, b] = r
+                explained += r * r
+            stack[work, 1, a] = 1 / math.sqrt(1 - explained) if explained < _PERFECT else 0.0
+        if explained < 1e-32:
+            continue
+        reach = math.sqrt(explained) if explained < 1 else 1.0
+
+        # With t * reach = (1 - y^4) / (1 + y^4), the integrand is bounded and the nodes
+        # crowd towards the singularity. The node count is an empirical fit, which the
+        # caller checks by repeating at a smaller atol.
+        start = math.sqrt(math.sqrt((1 - reach) / (1 + reach)))
+        digits = math.log(abs(weight) * tail / atol)
+        span = 1 - start
+        count = int(1.5 + digits * (0.1 + span * (0.3 + span * span)))
+        count += int(0.3 * reach * math.sqrt(digits * (c * c if c * c < 400 else 400.0)))
+        if count >= rules.shape[0]:
+            count = rules.shape[0] - 1
+        direct = 0.0
+        for node in range(count):
+            y = start + span * rules[count, 0, node]
+            y4 = (y * y) * (y * y)
+            inverse = 1 / (1 + y4)
+            t = (1 - y4) * inverse / reach
+            cosine2 = 4 * y4 * inverse * inverse
+            measure = weight * span * rules[count, 1, node] * cosine2 / (math.pi * y * reach)
+            for b in range(last):
+                rho, cb = stack[here, 2 + last, b], stack[here, 1, b]
+                gap = (reach - rho) * (reach + rho)
+                scale = 1 / math.sqrt(cosine2 + (t * t * gap if gap > 0 else 0.0))
+                e = (c - t * rho * cb) * scale
+                child = measure * rho * scale * math.exp(-0.5 * (cb * cb + e * e))
+                if n == 2:
+                    direct += child
+                    continue
+                if abs(child) <= 0.01 * atol:
+                    continue
+                # The others, given Z_b and the last variable at their limits.
+                top += 1
+                stack[top, 0, 0], stack[top, 0, 1] = child, n - 2.0
+                for a in range(n - 2):
+                    row = a + (a >= b)
+                    r = stack[here, 2 + row, b] if row > b else stack[here, 2 + b, row]
+                    g = t * (stack[here, 2 + last, row] - r * rho) * scale
+                    variance = (1 - r) * (1 + r) - g * g
+                    s = 1 / math.sqrt(variance if variance > 1e-16 else 1e-16)
+                    stack[top, 1, a] = (stack[here, 1, row] - r * cb - g * e) * s
+                    stack[work, 0, a], stack[work, 1, a], stack[work, 2, a] = r, g, s
+                    for i in range(a):
+                        covariance = stack[here, 2 + row, i + (i >= b)]
+                        covariance -= r * stack[work, 0, i] + g * stack[work, 1, i]
+                        stack[top, 2 + a, i] = covariance * s * stack[work, 2, i]
+        if n == 2:
+            top += 1
+            stack[top, 0, 0], stack[top, 0, 1] = direct, 0.0
+    return total
+
+
+# ---- The normal distribution without branches or calls --------------------------------
+#
+# Calls to libm would stop the loops over Sobol points from vectorising. These polynomial
+# forms are interpolated from SciPy's functions and are good to about 1e-9.
+
+
+def _fit(f: Callable[[Floats], Floats], low: float, high: float, degree: int) -> tuple[float, ...]:
+    series = Chebyshev.interpolate(f, degree, domain=[low, high]).convert(kind=Polynomial)
+    return tuple(float(c) for c in series.coef[::-1])
+
+
+_POWER_OF_TWO = _fit(np.exp2, -0.5, 0.5, 7)
+_ATANH = _fit(lambda s: np.arctanh(np.sqrt(s)) / np.sqrt(s), 0.0, 1 / 9, 5)
+_MILLS = _fit(lambda t: special.erfcx((4 / t - 4) * math.sqrt(0.5)) / (2 * t), 4 / 42, 1.0, 13)
+_QUANTILE = _fit(lambda s: -special.ndtri_exp(-0.5 / s**4) * s * s, 0.162, 0.922, 13)
+
+
+def _bitcast(source: Any, target: Any) -> Any:
+    def typed(_context: Any, _value: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast(Any, intrinsic)(typed)
+
+
+_bits = _bitcast(numba.float64, numba.int64)
+_from_bits = _bitcast(numba.int64, numba.float64)
+
+
+@_helper
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = 0.0
+    for c in coefficients:
+        total = total * x + c
+    return total
+
+
+@_helper
+def _cdf(x: float) -> float:
+    size = abs(x) if abs(x) < 37.5 else 37.5
+    exponent = size * size * (-0.5 / math.log(2.0))
+    shifted = exponent + 1.5 * 2.0**52  # leaves the nearest integer in the low bits
+    gaussian = _horner(_POWER_OF_TWO, exponent - (shifted - 1.5 * 2.0**52))
+    gaussian *= _from_bits((_bits(shifted) + 1023) << 52)
+    t = 4 / (4 + size)
+    tail = gaussian * t * _horner(_MILLS, t)
+    return tail if x < 0 else 1 - tail
+
+
+@_helper
+def _quantile(p: float) -> float:
+    tail = p if p < 0.5 else 1 - p
+    bits = _bits(tail if tail > 1e-307 else 1e-307)
+    mantissa = _from_bits((bits & 0xFFFFFFFFFFFFF) | 0x3FF0000000000000)
+    exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
+    s = (mantissa - 1) / (mantissa + 1)
+    r = math.sqrt(-2 * (exponent * math.log(2.0) + 2 * s * _horner(_ATANH, s * s)))
+    size = r * _horner(_QUANTILE, 1 / math.sqrt(r))
+    return -size if p < 0.5 else size
+
+
+# ---- Genz's separation of variables ---------------------------------------------------
+
+
+@_kernel
+def order_variables(
+    z: Floats, corr: Floats, first: int, factors: Floats, columns: Ints, work: Floats
+) -> None:
+    """Factor each term's matrix: the crossing variable first, then the tightest first.
+
+    Fills `factors[term, i]`, the loadings of statistic i on independent normals, and
+    `columns[term, i]`, the last normal that it loads on. A statistic with no variance left
+    shares a column with an earlier one (Genz and Kwong 2000), so the integrand stays
+    continuous for a singular matrix. `factors` starts at 0 and `columns` at -1.
+    """
+    for j in range(first, z.size):
+        factor, column = factors[j - first], columns[j - first]
+        variance, limit = work[0], work[1]
+        for i in range(j + 1):
+            variance[i], limit[i] = 1.0, (-z[i] if i == j else z[i])
+        pivot, rank = j, 0
+        while pivot >= 0:
+            sd = math.sqrt(variance[pivot])
+            c = limit[pivot] / sd
+            mean = c if c < -30 else -math.exp(-0.5 * c * c) / math.sqrt(2 * math.pi) / _cdf(c)
+            chosen, pivot, tightest = pivot, -1, math.inf
+            for i in range(j + 1):
+                if column[i] >= 0:
+                    continue
+                loading = corr[i, chosen] * (-1.0 if (i == j) != (chosen == j) else 1.0)
+                for a in range(rank):
+                    loading -= factor[i, a] * factor[chosen, a]
+                loading /= sd
+                factor[i, rank] = loading
+                variance[i] -= loading * loading
+                limit[i] -= loading * mean
+                if i == chosen or variance[i] < _NO_VARIANCE:
+                    column[i] = rank
+                elif limit[i] / math.sqrt(variance[i]) < tightest:
+                    pivot, tightest = i, limit[i] / math.sqrt(variance[i])
+            rank += 1
+
+
+@_kernel
+def separate_variables(
+    z: Floats,
+    first: int,
+    factors: Floats,
+    columns: Ints,
+    points: Words,
+    offsets: Words,
+    work: Floats,
+) -> float:
+    """Return the integrand's mean over some blocks of one scrambled Sobol sequence.
+
+    `points[d]` is coordinate d of the first block, and `offsets[block, term, d]` the
+    digital shift that moves it to a later block.
+    """
+    low, high, centre, product = work[0], work[1], work[2], work[3]
+    total = 0.0
+    for j in range(first, z.size):
+        factor, column = factors[j - first], columns[j - first]
+        rank = 0
+        for i in range(j + 1):
+            rank = max(rank, column[i] + 1)
+        for block in range(offsets.shape[0]):
+            for q in range(BLOCK):
+                product[q] = 1.0
+            for d in range(rank):
+                for q in range(BLOCK):
+                    low[q], high[q] = -40.0, 40.0
+                two_sided = False
+                for i in range(j + 1):
+                    if column[i] != d:
+                        continue
+                    limit = (-z[i] if i == j else z[i]) / factor[i, d]
+                    for q in range(BLOCK):
+                        centre[q] = limit
+                    for a in range(d):
+                        slope, normal = factor[i, a] / factor[i, d], work[4 + a]
+                        for q in range(BLOCK):
+                            centre[q] -= slope * normal[q]
+                    if factor[i, d] > 0:
+                        for q in range(BLOCK):
+                            high[q] = centre[q] if centre[q] < high[q] else high[q]
+                    else:
+                        two_sided = True
+                        for q in range(BLOCK):
+                            low[q] = centre[q] if centre[q] > low[q] else low[q]
+                for q in range(BLOCK):
+                    high[q] = _cdf(high[q])
+                if two_sided:
+                    for q in range(BLOCK):
+                        low[q] = _cdf(low[q])
+                        high[q] = high[q] - low[q] if high[q] > low[q] else 0.0
+                else:
+                    for q in range(BLOCK):
+                        low[q] = 0.0
+                for q in range(BLOCK):
+                    product[q] *= high[q]
+                if d < rank - 1:
+                    shift, coordinate, normal = offsets[block, j - first, d], points[d], work[4 + d]
+                    for q in range(BLOCK):
+                        u = (np.int32(coordinate[q] ^ shift) + 0.5) * 2.0**-30
+                        centre[q] = low[q] + u * high[q]
+                    for q in range(BLOCK):
+                        normal[q] = _quantile(centre[q])
+            for q in range(BLOCK):
+                total += product[q]
+    return total / (BLOCK * offsets.shape[0])

@@ -1,0 +1,58 @@
+"""First-crossing probabilities of a few statistics, by Plackett's identity."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from wpgsd_lab.numeric import kernels
+from wpgsd_lab.numeric.arrays import Floats
+
+_MOST_NODES = 96
+_ROUNDING = 2e-15  # of the sum of the marginal tails, from which the result is a difference
+
+
+@functools.cache
+def _gauss_legendre() -> Floats:
+    rules = np.zeros((_MOST_NODES + 1, 2, _MOST_NODES))
+    for count in range(1, _MOST_NODES + 1):
+        nodes, weights = special.roots_legendre(count)
+        rules[count, :, :count] = (nodes + 1) / 2, weights / 2
+    return rules
+
+
+class Plackett:
+    """Nested Gauss-Legendre quadrature; its error is the change under a finer rule."""
+
+    def __init__(self, corr: Floats, first: int, tolerance: float) -> None:
+        size = len(corr)
+        self._corr, self._first = corr, first
+        self._working = min(tolerance, 1e-5) * 1e-2
+        self._stack = np.empty((size * size // 4 * _MOST_NODES + 4 * size, size + 2, size + 1))
+
+    def _tails(self, z: list[float]) -> float:
+        return 0.5 * sum(math.erfc(bound * math.sqrt(0.5)) for bound in z[self._first :])
+
+    def _integrate(self, z: list[float], atol: float) -> float:
+        return kernels.plackett(
+            np.array(z), self._corr, self._first, max(atol, 1e-306), _gauss_legendre(), self._stack
+        )
+
+    def rough(self, z: list[float]) -> float:
+        tails = self._tails(z)
+        value = self._integrate(z, self._working * tails)
+        if value < 1e-3 * tails:  # nearly all of the tails cancelled, and their digits with them
+            value = self._integrate(z, max(self._working * value, 1e-17 * tails))
+        return value
+
+    def fine(self, z: list[float], rtol: float) -> tuple[float, float]:
+        tails = self._tails(z)
+        atol = self._working * tails
+        value = self._integrate(z, atol)
+        while True:
+            atol /= 50
+            previous, value = value, self._integrate(z, atol)
+            error = abs(value - previous) + 50 * atol
+            if error <= 0.5 * rtol * value or atol <= 1e-17 * tails:
+                return value, error + _ROUNDING * tails
