@@ -1,0 +1,1 @@
+"""The design of a trial: what it holds, and the checks that it is possible."""

@@ -1,0 +1,110 @@
+"""The keys of a design and the shape of each, checked before any value is."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pydantic
+
+from wpgsd_lab.errors import InputError, unknown
+
+FORMAT_VERSION = 1
+
+
+class Key(NamedTuple):
+    shape: Any
+    described: str
+    required: bool = False
+
+
+_Lists = dict[str, list[Any]]
+_COUNTS = 'a table of lists, like H1 = [100, 200] and "H1 & H2" = [80, 160]'
+DESIGN_KEYS = {
+    "format_version": Key(int, "a whole number"),
+    "symbols": Key(list[str], "a list of names"),
+    "alpha": Key(Any, "the one-sided level, like 0.025", required=True),
+    "method": Key(str, "bonferroni, fixed, overall or separate", required=True),
+    "hypotheses": Key(list[str], "a list of names", required=True),
+    "weights": Key(list[Any] | dict[str, Any], "a list, or a table by hypothesis", required=True),
+    "transitions": Key(list[list[Any]], "a list of rows, one for each hypothesis"),
+    "edges": Key(dict[str, dict[str, Any]], "a table of tables, like H1 = { H2 = 0.5 }"),
+    "analyses": Key(list[str], "a list of names, one for each analysis"),
+    "look_back": Key(bool, "true or false"),
+    "blocks": Key(list[list[str]], "a list of lists of hypotheses"),
+    "cumulative_alpha": Key(list[Any], "a list with an entry for each analysis"),
+    "spending": Key(Any, 'a table like { family = "hsd", gamma = -4 }'),
+    "spending_time": Key(list[Any] | _Lists, "a list, or a table of lists by hypothesis"),
+    "tested_at": Key(dict[str, list[int]], "a table of lists of analyses, like H1 = [1, 2]"),
+    "counts": Key(_Lists, _COUNTS),
+    "observed_counts": Key(_Lists, _COUNTS),
+    "correlation": Key(list[list[Any]], "a square matrix, as a list of rows"),
+    "trial": Key(dict[str, Any], "a table with comparisons and events"),
+}
+ALTERNATIVES = [
+    ("transitions", "edges"),
+    ("counts", "correlation", "trial"),
+    ("spending", "cumulative_alpha"),
+]
+
+
+def walk(f: Callable[[Any], Any], value: Any) -> Any:
+    """Apply `f` to every leaf of nested tables and lists."""
+    if isinstance(value, Mapping):
+        return {key: walk(f, item) for key, item in value.items()}
+    return [walk(f, item) for item in value] if isinstance(value, list | tuple) else f(value)
+
+
+def builtin(value: Any) -> Any:
+    """Return nested lists and dicts in place of tuples, arrays, matrices and other mappings."""
+    if isinstance(value, Mapping):
+        return {
+            " & ".join(map(str, key)) if isinstance(key, tuple) else key: builtin(item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple | range):
+        return [builtin(item) for item in value]
+    if getattr(getattr(value, "dtype", None), "name", "") == "float32":  # keep 0.3 as 0.3
+        value = value.astype(str).astype(float)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+@functools.cache
+def _adapter(shape: Any) -> pydantic.TypeAdapter[Any]:
+    return pydantic.TypeAdapter(shape)
+
+
+def checked_keys(given: Any, keys: Mapping[str, Key], where: str) -> dict[str, Any]:
+    """Return the entries of a table that are not None, if each has its key's shape."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"Expected a table for {where}, with keys from: {', '.join(keys)}.")
+    for name in sorted(given, key=str):
+        if name not in keys:
+            raise unknown("key", name, keys, where)
+    entries = {}
+    for name, key in keys.items():
+        if given.get(name) is None:
+            if key.required:
+                raise InputError(f"The key {name!r} is missing from {where}. Give {key.described}.")
+            continue
+        entries[name] = builtin(given[name])
+        try:
+            _adapter(key.shape).validate_python(entries[name], strict=True)
+        except pydantic.ValidationError as error:
+            fault = max(error.errors(), key=lambda e: len(e["loc"]))
+            path = [p for p in fault["loc"] if isinstance(p, str) and "[" not in p]
+            at = f" under {path[-1]!r}" if path else ""
+            hint = " A plain key must come before any [table]." if path and path[-1] in keys else ""
+            raise InputError(
+                f"The key {name!r} in {where} must be {key.described}; "
+                f"found {repr(fault['input'])[:60]}{at}.{hint}"
+            ) from None
+    return entries
+
+
+def check_version(version: Any, newest: int, what: str) -> None:
+    """Refuse a stored format that this release does not know."""
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade wpgsd-lab."
+        )
