@@ -1,0 +1,58 @@
+"""Data and small builders that many tests share."""
+
+import itertools
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+
+import wpgsd_lab as wl
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+STUDY_DATA = ROOT / "studies" / "data"
+REFERENCE = ROOT.parent / "shared" / "reference"
+
+CASES = {case["name"]: case for case in json.loads((DATA / "cases.json").read_text())}
+ZHAO = CASES["zhao_table_overall"]["design"]
+ZHAO_P = CASES["zhao_table_overall"]["p"]
+
+
+def case_design(name, **changes):
+    return wl.Design.from_dict(CASES[name]["design"] | changes)
+
+
+def zhao(**changes):
+    return wl.Design.from_dict(ZHAO | changes)
+
+
+def reference_path(name):
+    """Return a file of others' figures, which the project may not hold, or skip the test."""
+    if not (REFERENCE / name).exists():
+        pytest.skip("the reference folder is absent")
+    return REFERENCE / name
+
+
+def reference(name):
+    return json.loads(reference_path(name).read_text())
+
+
+def label(members):
+    return " & ".join(f"H{i}" for i in members)
+
+
+def equicorrelated(graph, rho, information=(1,), **keys):
+    """Return a design whose hypotheses have one correlation and the same information."""
+    counts = {
+        a if a == b else f"{a} & {b}": [
+            n * (1 if a == b else Fraction(str(rho))) for n in information
+        ]
+        for a, b in itertools.combinations_with_replacement(graph.hypotheses, 2)
+    }
+    defaults = {"alpha": 0.025, "method": "overall", "spending": {"family": "ldof"}}
+    return wl.Design(graph, counts=counts, **defaults | keys)
+
+
+def one_hypothesis(information, **keys):
+    return equicorrelated(wl.Graph.holm(1), 1, information, **keys)

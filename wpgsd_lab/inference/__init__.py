@@ -1,0 +1,1 @@
+"""Boundaries, p-values and decisions for a design, with their labels."""

@@ -1,0 +1,141 @@
+"""Nominal p-values, checked against the design so that none is missing or misplaced."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.timing import by_hypothesis
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.numeric.closure import batches
+
+Observed: TypeAlias = Mapping[str, Sequence[float | None]] | pd.DataFrame
+
+
+def analysis_number(label: object, names: Sequence[str]) -> int | None:
+    """Return the analysis, counted from 1, that a number or one of `names` stands for."""
+    text = str(label).strip().casefold()
+    for k, name in enumerate(names, 1):
+        if text == name.strip().casefold():
+            return k
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return int(number) if number.is_integer() and number >= 1 else None
+
+
+def _require_analyses(design: Design, held: int) -> None:
+    if not 1 <= held <= len(design.analyses):
+        raise InputError(
+            f"The p-values cover {held} analyses, and the design has {len(design.analyses)}. "
+            "Give them for each analysis held so far."
+        )
+
+
+def _columns(design: Design, frame: pd.DataFrame) -> dict[str, list[Any]]:
+    if frame.columns.has_duplicates:
+        name = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"The p-values have two columns {name!r}. Keep one.")
+    rows: Iterable[Any] = frame.index
+    if "analysis" in frame.columns and "analysis" not in design.hypotheses:
+        rows, frame = frame["analysis"], frame.drop(columns="analysis")
+    elif frame.index.name != "analysis":
+        if set(frame.index) == set(range(len(frame))):  # pandas counts rows from 0
+            rows = frame.index + 1
+        elif pd.api.types.is_numeric_dtype(frame.index):  # from 1, or from 0 with a row dropped?
+            raise InputError("The p-values need a column 'analysis', or an index of that name.")
+    order: dict[int, int] = {}
+    for row, label in enumerate(rows):
+        k = analysis_number(label, design.analyses)
+        if k is None:
+            raise InputError(
+                f"Unknown analysis {label!r}. Use one of: {', '.join(design.analyses)}."
+            )
+        if k in order:
+            raise InputError(f"The p-values have two rows for analysis {k}. Keep one.")
+        order[k] = row
+    held = max(order, default=0)
+    _require_analyses(design, held)
+    return {
+        name: [frame[name].iloc[order[k]] if k in order else None for k in range(1, held + 1)]
+        for name in frame.columns
+    }
+
+
+def read_observed(design: Design, observed: Observed) -> Floats:
+    """Return one trial's p-values as (hypothesis, analysis), NaN where there is no test."""
+    table = _columns(design, observed) if isinstance(observed, pd.DataFrame) else observed
+    if not isinstance(table, Mapping):
+        raise InputError(
+            'Give the p-values by hypothesis, like {"H1": [0.02, 0.01]}, or as a DataFrame.'
+        )
+    lists = by_hypothesis(table, design.hypotheses, "the p-values")
+    for i, values in lists.items():
+        if isinstance(values, str | bytes) or not (
+            isinstance(values, Sequence) or np.ndim(values) == 1
+        ):
+            raise InputError(
+                f"The p-values of {design.hypotheses[i]} must be a list, one for each analysis."
+            )
+    held = max(map(len, lists.values()), default=0)
+    _require_analyses(design, held)
+    p = np.full((len(design.hypotheses), held), math.nan)
+    for i, values in lists.items():
+        for k, value in enumerate(values):
+            if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+                p[i, k] = value
+            elif value is not None and value is not pd.NA and value is not np.ma.masked:
+                raise InputError(
+                    f"The p-value of {design.hypotheses[i]} at analysis {k + 1} is {value!r}. "
+                    "Give a number, or None where it is not tested."
+                )
+    return read_trials(design, p[None])[0]
+
+
+def read_trials(design: Design, p: ArrayLike) -> Floats:
+    """Return many trials' p-values as (trial, hypothesis, analysis)."""
+    array = np.asarray(p)
+    if (
+        array.ndim != 3
+        or array.shape[1] != len(design.hypotheses)
+        or array.dtype.kind not in "fiuO"
+    ):
+        raise InputError(
+            f"p must be an array of numbers (trial, hypothesis, analysis) with "
+            f"{len(design.hypotheses)} hypotheses; it is {array.dtype} of shape {array.shape}."
+        )
+    array = array.astype(float, copy=False)
+    if np.ma.isMaskedArray(p):  # what lies under a mask is not data
+        array = np.where(np.ma.getmaskarray(p), math.nan, array)
+    _require_analyses(design, array.shape[2])
+    tested = design.tested[:, : array.shape[2]]
+    for batch in batches(len(array), 8 * tested.size):
+        values = array[batch]
+        if tested.all() and values.min() >= 0 and values.max() <= 1:
+            continue
+        wrong = np.where(tested, ~((values >= 0) & (values <= 1)), ~np.isnan(values))
+        for trial, i, k in np.argwhere(wrong)[:1]:
+            where = f"{design.hypotheses[i]} at analysis {k + 1}"
+            where += f" of trial {batch.start + trial}" if len(array) > 1 else ""
+            raise InputError(describe_fault(values[trial, i, k], tested[i, k], where))
+    return array
+
+
+def describe_fault(value: float | None, tested: bool, where: str) -> str | None:
+    """Say what is wrong with one p-value, if anything."""
+    if value is None or math.isnan(value):
+        missing = f"The p-value of {where} is missing, but a test is planned."
+        return f"{missing} Give it, or change tested_at." if tested else None
+    if not tested:
+        return f"There is a p-value for {where}, where no test is planned. Leave it out, or change tested_at."
+    if not 0 <= value <= 1:
+        return f"The p-value of {where} is {value:g}. Give a one-sided p-value between 0 and 1."
+    return None
