@@ -1,0 +1,59 @@
+"""The `wpgsd-lab` program: its commands, and how their errors and warnings are shown."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import wpgsd_lab as wl
+from wpgsd_lab.cli import trial
+from wpgsd_lab.exact.printing import visible
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    trial.analyze,
+    trial.bounds,
+    trial.weights,
+    trial.correlation,
+    trial.explain,
+    trial.report,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"wpgsd-lab {wl.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Multiple testing in group sequential trials."""
+
+
+def _show_warning(message: Warning | str, *_where: object, **_more: object) -> None:
+    print(f"Warning: {visible(str(message))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the program. Bad input exits with status 2, and a failed verification with 1."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="wpgsd-lab")
+        except (wl.InputError, OSError) as error:
+            print(f"Error: {visible(str(error))}", file=sys.stderr)
+            sys.exit(2)

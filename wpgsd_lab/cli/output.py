@@ -1,0 +1,70 @@
+"""Printing: readable tables, and CSV and JSON at full precision."""
+
+import csv
+import json
+import math
+import sys
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from wpgsd_lab.exact.printing import visible
+from wpgsd_lab.reports.tables import TextTable
+
+Records = tuple[Sequence[str], Sequence[Sequence[Any]]]  # the columns, and the rows
+
+
+class Exact(str):
+    """An exact value as text, which unlike a user's name needs no guarding in CSV."""
+
+
+def print_tables(*tables: TextTable) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console = Console(width=100_000)  # a number that is cut or wrapped would mislead
+    for n, (title, columns, rows, labels) in enumerate(tables):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for c, name in enumerate(columns):
+            table.add_column(Text(visible(name)), justify="left" if c < labels else "right")
+        for row in rows:
+            table.add_row(*(Text(visible(cell)) for cell in row))
+        console.print(Text("\n" * bool(n) + visible(title), style="bold"))
+        console.print(table)
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    # A spreadsheet would run text that starts like a formula; the quote mark keeps it text.
+    if type(value) is str and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return value
+
+
+def print_records(form: StrEnum, records: Records) -> None:
+    """Print as CSV, or as a JSON list of objects in which what is not finite is null."""
+    columns, rows = records
+    if form == "json":
+        cleaned = [
+            [None if isinstance(v, float) and not math.isfinite(v) else v for v in row]
+            for row in rows
+        ]
+        print(json.dumps([dict(zip(columns, row, strict=True)) for row in cleaned], indent=1))
+    else:
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerows([map(_csv_cell, row) for row in (columns, *rows)])
+
+
+def records_of(result: xr.Dataset, dims: Sequence[str], where: str | None = None) -> Records:
+    """Return a row for each combination of `dims`, or for those where a variable is true."""
+    names = [str(name) for name in result.data_vars if name != where]
+    arrays = xr.broadcast(*(result[name] for name in (*dims, *names, where or dims[0])))
+    *columns, keep = (array.transpose(*dims).values.ravel() for array in arrays)
+    chosen = keep if where else np.ones(len(keep), bool)
+    return [*dims, *names], list(zip(*(column[chosen].tolist() for column in columns), strict=True))

@@ -1,0 +1,1 @@
+"""Users' files: designs, tables of observed values and counts, ADaM data and results."""

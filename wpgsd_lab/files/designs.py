@@ -1,0 +1,124 @@
+"""Design files, in TOML or JSON."""
+
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from wpgsd_lab.atomic import PathLike, write_text
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.schema import DESIGN_KEYS, FORMAT_VERSION, Key, checked_keys, walk
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.files.text import decode, read_bytes
+
+_ADAM_KEYS = {
+    "adsl": Key(list[str], "a list of files, one for each analysis", True),
+    "adtte": Key(list[str], "a list of files, one for each analysis", True),
+    "hypotheses": Key(dict[str, dict[str, Any]], "a table of column values by hypothesis", True),
+    "arm": Key(str, "the name of a column"),
+}
+ATTACHMENTS = ("counterexample", "study")  # tables that other readers take from a design file
+
+
+def _is_json(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".json"
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice")
+        table[key] = value
+    return table
+
+
+def read_mapping(path: PathLike) -> dict[str, Any]:
+    text = decode(read_bytes(path), path)
+    as_json = _is_json(path) or text.lstrip().startswith("{")
+    try:
+        mapping = (
+            json.loads(text, object_pairs_hook=_without_repeats) if as_json else tomllib.loads(text)
+        )
+        mapping = walk(lambda value: value, mapping)  # fails here, not later, if nested too deeply
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'JSON' if as_json else 'TOML'}: {error}.") from None
+    if not isinstance(mapping, dict):
+        raise InputError(f"{path} must hold a table of keys, such as alpha and hypotheses.")
+    return mapping
+
+
+def write_mapping(path: PathLike, mapping: Mapping[str, Any]) -> None:
+    def storable(value: Any) -> Any:
+        if callable(value):
+            raise InputError(
+                "A file cannot hold a Python spending function. Use a named family; 'linear' "
+                "can follow any curve."
+            )
+        return value
+
+    keys = walk(storable, {"format_version": FORMAT_VERSION, **mapping})
+    write_text(
+        path,
+        json.dumps(keys, indent=1, ensure_ascii=False) + "\n"
+        if _is_json(path)
+        else tomli_w.dumps(keys),
+    )
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before the message of any error in its content."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Replace the names of count tables and ADaM data by the counts that they hold."""
+    for key in ("counts", "observed_counts"):
+        if isinstance(keys.get(key), str):
+            from wpgsd_lab.files.tables import read_counts
+
+            needed = {name: DESIGN_KEYS[name] for name in ("hypotheses", "analyses")}
+            names = checked_keys({name: keys.get(name) for name in needed}, needed, "the design")
+            keys[key] = read_counts(
+                folder / keys[key], names["hypotheses"], analyses=names.get("analyses", ())
+            )
+    if "adam" in keys:
+        from wpgsd_lab.files.adam import adam_counts, endpoints
+
+        adam = checked_keys(keys.pop("adam"), _ADAM_KEYS, "adam")
+        if len(adam["adsl"]) != len(adam["adtte"]) or "observed_counts" in keys:
+            raise InputError(
+                "adam needs one adsl and one adtte for each analysis, and no observed_counts beside it."
+            )
+        pairs = [(folder / a, folder / b) for a, b in zip(adam["adsl"], adam["adtte"], strict=True)]
+        counts = adam_counts(pairs, adam["hypotheses"], arm=adam.get("arm", "TRT01P"))
+        keys["observed_counts" if keys.keys() & {"counts", "trial"} else "counts"] = counts
+        keys.setdefault("blocks", endpoints(adam["hypotheses"]))
+    return keys
+
+
+def design_in(mapping: Mapping[str, Any], path: PathLike) -> Design:
+    keys = {key: value for key, value in mapping.items() if key not in ATTACHMENTS}
+    with naming(path):
+        return Design.from_dict(_with_linked_files(keys, Path(path).parent))
+
+
+def load_design(path: PathLike) -> Design:
+    """Read a design from a TOML or JSON file (docs/design-file.md).
+
+    Files that it names, such as a table of counts, are found from its own folder.
+    """
+    return design_in(read_mapping(path), path)
+
+
+def save_design(design: Design, path: PathLike) -> None:
+    """Write a design, exactly: as JSON if the name ends in .json, and otherwise as TOML."""
+    write_mapping(path, design.to_dict())

@@ -1,0 +1,74 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+from wpgsd_lab.atomic import PathLike
+from wpgsd_lab.errors import InputError
+
+LARGEST_FILE = 5 * 10**6  # bytes, for a design or a table
+_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850)
+]
+
+
+def fold(text: str) -> str:
+    """Return text without differences of case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
+
+
+def read_bytes(path: PathLike, limit: int = LARGEST_FILE) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            # A pipe has no size to ask for, so the read is limited too.
+            data = b"" if Path(path).stat().st_size > limit else file.read(limit + 1)
+            if len(data) > limit or file.read(1):
+                raise InputError(
+                    f"{path} is larger than {limit // 10**6} MB, the limit. Is it the right file?"
+                )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    return data
+
+
+def decode(data: bytes, path: PathLike, expected: Sequence[str] | None = None) -> str:
+    """Decode Unicode in any form, or a code page where the names `expected` can confirm it."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    try:
+        if encoding == "utf-8" and b"\0" in data:
+            encoding = (
+                _detect(data, ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]) or encoding
+            )
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if expected is None or encoding != "utf-8":
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(
+                f"{path} is not {encoding.upper()} text at line {line}. Save it as UTF-8."
+            ) from None
+        pages = [*_CODE_PAGES, "mac_roman"]
+        readings = [
+            data.decode(page, "replace") for page in (_detect(data, pages) or pages[0], *pages)
+        ]
+        names = [fold(name) for name in expected if not name.isascii()]
+        text = max(
+            readings, key=lambda reading: sum(map(fold(reading).count, names)) if names else 0
+        )
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _detect(data: bytes, candidates: list[str]) -> str | None:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(data[:100_000], cp_isolation=candidates, threshold=1.0).best()
+    return best.encoding if best else None

@@ -1,0 +1,1 @@
+"""Answers for people: explanations, plots and the HTML report."""

@@ -1,0 +1,216 @@
+"""Why each hypothesis was or was not rejected."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.exact.graph import Graph
+from wpgsd_lab.exact.printing import visible
+from wpgsd_lab.inference.analysis import analyze
+from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.reports.rounding import apart, beside, rounded
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The reason for one hypothesis's decision.
+
+    Attributes
+    ----------
+    rejected_at
+        The analysis, counted from 1, or None.
+    adjusted_p
+        At that analysis, or at the latest one.
+    intersection
+        The one whose test sets that adjusted p-value.
+    statistic, nominal_p, p_bound
+        The (hypothesis, analysis) that crossed or came nearest in that intersection, its
+        p-value and its bound. None where no bound there is above 0.
+    text
+        All of this in words.
+    """
+
+    hypothesis: str
+    rejected_at: int | None
+    adjusted_p: float
+    intersection: str
+    statistic: tuple[str, int] | None
+    nominal_p: float | None
+    p_bound: float | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Step:
+    """One rejection by weighted Bonferroni, and the graph that it leaves (None if empty)."""
+
+    hypothesis: str
+    analysis: int
+    level: float
+    graph: Graph | None
+    text: str
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """The decisions by hypothesis, remarks on the closure, and Bonferroni's steps."""
+
+    decisions: dict[str, Decision]
+    remarks: tuple[str, ...]
+    steps: tuple[Step, ...]
+
+    def __repr__(self) -> str:
+        texts = [*(decision.text for decision in self.decisions.values()), *self.remarks]
+        steps = [
+            visible(step.text) + (f"\n{step.graph}" if step.graph else "") for step in self.steps
+        ]
+        return "\n\n".join([*map(visible, texts), *steps])
+
+
+class _Reader:
+    """Reads the reasons out of a result of `analyze`."""
+
+    def __init__(self, design: Design, result: xr.Dataset) -> None:
+        self.design, self.names, self.labels = design, design.hypotheses, result.intersection.values
+        ordered = result.transpose("intersection", "hypothesis", "analysis")
+        self.member, self.weight, self.bound = (
+            ordered[n].values for n in ("member", "weight", "p_bound")
+        )
+        self.p, self.adjusted, self.repeated = (
+            ordered[n].values for n in ("nominal_p", "adjusted_p", "repeated_p")
+        )
+        self.rejected, self.borderline = ordered.rejected.values, ordered.borderline.values
+        self.latest = self.p.shape[1] - 1
+
+    def _at(self, k: int) -> str:
+        return f"analysis {self.design.analyses[k]}"
+
+    def _looks(self, k: int) -> range:
+        return range(0 if self.design.look_back else k, k + 1)
+
+    def _local(self, k: int) -> np.ndarray:
+        local = self.repeated[:, self._looks(k)].min(axis=1)
+        if k and not self.design.look_back:
+            local = np.minimum(
+                local, np.where(self.member, self.adjusted[:, k - 1], 1.0).min(axis=1)
+            )
+        return np.asarray(local)
+
+    def _nearest(self, row: int, k: int) -> tuple[int, int] | None:
+        """Return the statistic nearest its bound, at the analysis with the least repeated p."""
+        live = [
+            (j, at) for at in self._looks(k) for j in np.flatnonzero(self.bound[row, :, at] > 0)
+        ]
+        return min(
+            live,
+            key=lambda s: (self.repeated[row, s[1]], self.p[s] / self.bound[row][s]),
+            default=None,
+        )
+
+    def _against(self, row: int, j: int, k: int) -> str:
+        p, bound = float(self.p[j, k]), float(self.bound[row, j, k])
+        shown = apart([p, bound])
+        verb = "crossed" if p <= bound else "came nearest"
+        return (
+            f"{self.names[j]} at {self._at(k)} {verb}: p = {shown[0]} against the bound {shown[1]}."
+        )
+
+    def decision(self, i: int) -> Decision:
+        name, alpha, rejected = self.names[i], self.design.alpha, self.rejected[i, -1]
+        k = int(self.rejected[i].argmax()) if rejected else self.latest
+        local = np.where(self.member[:, i], self._local(k), -1.0)
+        row, adjusted = int(local.argmax()), float(self.adjusted[i, k])
+        verdict = (
+            f"is rejected at {self._at(k)}" if rejected else f"is not rejected by {self._at(k)}"
+        )
+        words = [
+            f"{name} {verdict}: its adjusted p-value is {beside(adjusted, alpha)}, against alpha = {alpha}.",
+            f"That is set by {self.labels[row]}, the hardest to reject of the intersections that hold {name}.",
+        ]
+        if local[row] < self.repeated[row, self._looks(k)].min():
+            earlier = self.names[np.where(self.member[row], self.adjusted[:, k - 1], 2.0).argmin()]
+            words.append(
+                f"Its value is carried over from the adjusted p-value of {earlier} at {self._at(k - 1)}."
+            )
+        found = self._nearest(row, k)
+        if found is None:
+            words.append("No statistic there has any alpha to spend.")
+            return Decision(
+                name,
+                k + 1 if rejected else None,
+                adjusted,
+                self.labels[row],
+                None,
+                None,
+                None,
+                " ".join(words),
+            )
+        j, at = found
+        words.append(f"There, {self._against(row, j, at)}")
+        if rejected and j != i and self.p[j, at] <= self.bound[row, j, at]:
+            words.append(
+                f"Any member that crosses rejects an intersection, so {name} need not cross in this one."
+            )
+        if self.borderline[i, k]:
+            words.append("The adjusted p-value is within its numerical error of alpha.")
+        return Decision(
+            name,
+            k + 1 if rejected else None,
+            adjusted,
+            self.labels[row],
+            (self.names[j], at + 1),
+            float(self.p[j, at]),
+            float(self.bound[row, j, at]),
+            " ".join(words),
+        )
+
+    def remarks(self) -> Iterator[str]:
+        empty = ~(self.member & self.rejected[:, -1]).any(axis=1)
+        for row in np.flatnonzero(empty & (self._local(self.latest) <= self.design.alpha))[:3]:
+            yield (
+                f"{self.labels[row]} is rejected, though none of its members is. A parametric test "
+                "can do this, because a bound may be stricter in a smaller intersection."
+            )
+
+    def steps(self) -> Iterator[Step]:
+        """Follow the graph, always rejecting the hypothesis that is furthest past its bound."""
+        left, rows = list(self.names), {label: row for row, label in enumerate(self.labels)}
+        for k in range(self.latest + 1):
+            while due := [i for i in np.flatnonzero(self.rejected[:, k]) if self.names[i] in left]:
+                row = rows[" & ".join(left)]
+                live = [(i, at) for i in due for at in self._looks(k) if self.bound[row, i, at] > 0]
+                if not live:
+                    return
+                i, at = min(live, key=lambda s: self.p[s] / self.bound[row][s])
+                left.remove(self.names[i])
+                level = float(self.weight[row, i]) * self.design.alpha
+                graph = self.design.graph.remove(*set(self.names) - set(left)) if left else None
+                text = f"At {self._at(k)}, {self.names[i]} holds alpha = {rounded(level)} and is rejected. {self._against(row, i, at)}"
+                yield Step(
+                    self.names[i], k + 1, level, graph, text + " The graph becomes:" * bool(left)
+                )
+
+
+def explanation_of(design: Design, result: xr.Dataset) -> Explanation:
+    reader = _Reader(design, result)
+    return Explanation(
+        {name: reader.decision(i) for i, name in enumerate(design.hypotheses)},
+        tuple(reader.remarks()),
+        tuple(reader.steps()) if design.method == "bonferroni" else (),
+    )
+
+
+def explain(design: Design, p: Observed, *, tolerance: float | None = None) -> Explanation:
+    """Analyse a trial as `analyze` does, and say what decided each hypothesis.
+
+    Examples
+    --------
+    >>> p = {"H1": [0.015, 0.015], "H2": [0.01, 0.012], "H3": [0.01, 0.01]}
+    >>> decision = wl.explain(wl.example_design(), p).decisions["H1"]
+    >>> decision.rejected_at, decision.intersection, decision.statistic
+    (2, 'H1 & H2', ('H2', 2))
+    """
+    return explanation_of(design, analyze(design, p, tolerance=tolerance))

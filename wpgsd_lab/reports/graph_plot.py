@@ -1,0 +1,121 @@
+"""A picture of a weighting graph, with exact labels that keep clear of each other."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import sympy
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch
+from matplotlib.path import Path
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.exact import numbers
+from wpgsd_lab.exact.graph import Graph
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.reports.plots import colour, literal_text
+
+_BEND = 0.1  # of an edge's length, so that the two directions part
+_ALONG = np.linspace(0, 1, 121)[:, None]
+
+
+def _label(value: sympy.Expr) -> str:
+    """Return a fraction if it is short, and otherwise whichever exact form is shorter."""
+    text = (
+        str(value)
+        if value.is_Rational and value.q <= 9
+        else min(str(numbers.plain(value)), str(value), key=len)
+    )
+    return text.replace("epsilon", "ε").replace("**", "^")
+
+
+def _half_size(figure: Figure, text: str, size: float) -> Floats:
+    artist = figure.text(0, 0, text, fontsize=size)
+    box = artist.get_window_extent()
+    artist.remove()
+    return np.array([box.width, box.height]) / (2 * figure.dpi) + 0.035
+
+
+def _place(
+    curves: list[Floats], sizes: list[Floats], centres: Floats, radius: float
+) -> list[Floats] | None:
+    """Put each label on its own edge, clear of nodes and labels and far from other edges."""
+    places: list[Floats] = []
+    for e, (curve, size) in enumerate(zip(curves, sizes, strict=True)):
+        to_nodes = np.maximum(np.abs(curve[:, None] - centres) - size, 0)
+        free = (np.hypot(*to_nodes.T) > radius + 0.1).all(axis=0)
+        for other, other_size in zip(places, sizes, strict=False):
+            free &= (np.abs(curve - other) > size + other_size).any(axis=1)
+        if not free.any():
+            return None
+        cost = np.abs(np.linspace(-0.3, 0.7, len(curve)))  # nearer the tail, to show the direction
+        for crossing in curves[:e] + curves[e + 1 :]:
+            cost += (np.abs(curve[:, None] - crossing) < size * 0.8).all(axis=2).any(axis=1)
+        places.append(curve[np.where(free, cost, np.inf).argmin()])
+    return places
+
+
+@literal_text
+def plot_graph(graph: Graph | Design) -> Figure:
+    """Draw a graph, or a design's, with its exact weights and transitions.
+
+    The figure grows until no labels overlap. Save it with its `savefig`.
+    """
+    graph = graph.graph if isinstance(graph, Design) else graph
+    figure, count = Figure(), len(graph.hypotheses)
+    nodes = [
+        f"{textwrap.fill(name, 14)}\n{_label(w)}"
+        for name, w in zip(graph.hypotheses, graph.weights, strict=True)
+    ]
+    radius = max(0.33, *(float(np.hypot(*_half_size(figure, text, 10))) for text in nodes))
+    edges = [
+        (i, j, _label(g))
+        for i, row in enumerate(graph.transitions)
+        for j, g in enumerate(row)
+        if g != 0
+    ]
+    sizes = [_half_size(figure, text, 9) for _, _, text in edges]
+    angles = math.pi / 2 + math.pi / count - 2 * math.pi * np.arange(count) / count
+    ring = (radius + 0.55) / math.sin(math.pi / count) if count > 1 else 0.0
+    places = None
+    while places is None:
+        centres, curves = ring * np.column_stack([np.cos(angles), np.sin(angles)]), []
+        for i, j, _ in edges:
+            a, b = centres[i], centres[j]
+            control = (a + b) / 2 + _BEND * np.array([a[1] - b[1], b[0] - a[0]]) * (
+                2.2 if count < 4 else 1
+            )
+            curve = (1 - _ALONG) ** 2 * a + 2 * _ALONG * (1 - _ALONG) * control + _ALONG**2 * b
+            curves.append(
+                curve[(np.hypot(*(curve - a).T) > radius) & (np.hypot(*(curve - b).T) > radius)]
+            )
+        places = _place(curves, sizes, centres, radius)
+        ring *= 1.1
+
+    corners = [
+        centres - radius,
+        centres + radius,
+        *curves,
+        *(p + s * [[-1], [1]] for p, s in zip(places, sizes, strict=True)),
+    ]
+    low, high = np.vstack(corners).min(axis=0) - 0.1, np.vstack(corners).max(axis=0) + 0.1
+    figure.set_size_inches(*(high - low))  # one data unit is one inch
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set_axis_off()
+    centred: dict[str, Any] = {"ha": "center", "va": "center"}
+    for i, (centre, text) in enumerate(zip(centres, nodes, strict=True)):
+        axes.add_patch(
+            Circle(centre, radius, facecolor="white", edgecolor=colour(i), linewidth=2, zorder=3)
+        )
+        axes.text(centre[0], centre[1], text, fontsize=10, zorder=4, **centred)
+    for (i, _, text), curve, place in zip(edges, curves, places, strict=True):
+        axes.plot(*curve[:-2].T, color=colour(i), linewidth=1)
+        axes.add_patch(
+            FancyArrowPatch(
+                path=Path(curve[-6:]), arrowstyle="-|>", mutation_scale=13, color=colour(i)
+            )
+        )
+        box = {"facecolor": "white", "edgecolor": colour(i), "linewidth": 0.5, "pad": 1.5}
+        axes.text(place[0], place[1], text, fontsize=9, bbox=box, zorder=4, **centred)
+    return figure
