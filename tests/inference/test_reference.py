@@ -35,7 +35,7 @@ def test_reference_case(name):
         )
 
 
-# Zhao, Liu, Sun and Anderson's table of p-values: (interim, final) for H123, H12, H13, H23, H1, H2, H3.
+# Zhao, Liu, Sun and Anderson's table: (interim, final) for H123, H12, H13, H23, H1, H2, H3.
 @pytest.mark.parametrize(
     ("method", "sequential", "adjusted"),
     [

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import wpgsd_lab as wl
-from wpgsd_lab.cli import trial
+from wpgsd_lab.cli import research, trial
 from wpgsd_lab.exact.printing import visible
 
 app = typer.Typer(
@@ -24,6 +24,9 @@ for command in (
     trial.correlation,
     trial.explain,
     trial.report,
+    research.verify,
+    research.power,
+    research.sweep,
 ):
     app.command()(command)
 

@@ -59,7 +59,8 @@ def analyze(
     options.check_output(output, design_file, observed, counts)
     if intersections and (adjusted_only or form != Format.table):
         raise wl.InputError(
-            "--intersections goes with the table of a whole analysis. For other formats, use --output."
+            "--intersections goes with the table of a whole analysis. For other formats, use "
+            "--output."
         )
     design = options.load(design_file, values, counts)
     p = options.observed_p(observed, design, statistic, sheet)

@@ -140,7 +140,8 @@ def check_counts(
                 continue
             if rows := _impossible_subset(increment, _ROUNDING * total[k][live, live].sum()):
                 raise InfeasibleError(
-                    f"The overlaps of {', '.join(names[live[r]] for r in rows)} at analysis {k + 1} "
+                    f"The overlaps of {', '.join(names[live[r]] for r in rows)} at analysis "
+                    f"{k + 1} "
                     "are impossible together: the counts added there are not positive "
                     "semidefinite. Check their shared counts."
                 )
@@ -182,5 +183,6 @@ def check_correlation(matrix: Floats, statistics: Sequence[str], key: str = "cor
     if rows := _impossible_subset(matrix, 1e-11):
         raise InfeasibleError(
             f"{key} is not a correlation matrix: it is not positive semidefinite for "
-            f"{', '.join(statistics[r] for r in rows)}. If it was rounded, give more digits or counts."
+            f"{', '.join(statistics[r] for r in rows)}. If it was rounded, give more digits or "
+            "counts."
         )

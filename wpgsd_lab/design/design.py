@@ -203,6 +203,9 @@ class Design:
     def __reduce__(self) -> tuple[Any, ...]:
         return Design.from_dict, (self._spec,)
 
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(repr(self))  # Hypothesis would otherwise print every private field
+
     def __repr__(self) -> str:
         lines = "".join(f"    {key!r}: {value!r},\n" for key, value in self.to_dict().items())
         return f"Design.from_dict({{\n{lines}}})"

@@ -216,8 +216,10 @@ class _Reader:
                 for i in block:
                     if spending[i] != spending[block[0]]:
                         raise InputError(
-                            f"Method 'overall' takes one spending function for a block, but those of "
-                            f"{self.names[block[0]]} and {self.names[i]} differ. Use method 'separate'."
+                            "Method 'overall' takes one spending function for a block, but those "
+                            "of "
+                            f"{self.names[block[0]]} and {self.names[i]} differ. Use method "
+                            "'separate'."
                         )
         self.fields["spending"] = tuple(spending)
 
@@ -225,7 +227,8 @@ class _Reader:
         spent = timing.read_rising(self.keys["cumulative_alpha"], "cumulative_alpha", self.symbols)
         if len(spent) != self.count:
             raise InputError(
-                f"cumulative_alpha has {len(spent)} entries. Give one for each of {self.count} analyses."
+                f"cumulative_alpha has {len(spent)} entries. Give one for each of {self.count} "
+                "analyses."
             )
         if numbers.is_negative(self.alpha - spent[-1]):
             raise InfeasibleError(

@@ -251,5 +251,6 @@ class Spending:
             least = {"1": 0.5, "2": second, "3": alpha / 2 * (1 + 1e-12)}[str(self.family)[-1]]
             if numbers.to_float(given["gamma"]) < least:
                 raise InfeasibleError(
-                    f"In {where}, {self!r} overspends at alpha {alpha:g}. Raise gamma past {least:.4g}."
+                    f"In {where}, {self!r} overspends at alpha {alpha:g}. Raise gamma past "
+                    f"{least:.4g}."
                 )

@@ -98,7 +98,8 @@ def update_counts(
     analyses, held = len(planned[0, 0]), max(map(len, observed.values()), default=0)
     for pair in sorted(observed.keys() - planned.keys()):
         raise InputError(
-            f"{pair_label(pair, names)!r} has observed counts but no planned ones. Add them to counts."
+            f"{pair_label(pair, names)!r} has observed counts but no planned ones. Add them to "
+            "counts."
         )
     if not 1 <= held <= analyses:
         raise InputError(

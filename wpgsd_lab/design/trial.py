@@ -137,14 +137,15 @@ def describe(
     for name in sorted(populations.named - {path[-1] for path in events.lists}):
         raise unknown("population", name, {path[-1] for path in events.lists}, "nested or disjoint")
 
-    counts, blocks = {}, dict[tuple[str, ...], list[str]]()
+    counts: dict[str, list[sympy.Expr]] = {}
+    blocks: dict[tuple[str, ...], list[str]] = {}
     for a, b in itertools.combinations_with_replacement(names, 2):
         one, other = comparisons[a], comparisons[b]
         if a == b:
             blocks.setdefault(one.endpoint, []).append(a)
         if one.endpoint != other.endpoint:
             continue
-        # An arm that is the treatment in one comparison and the control in the other counts negatively.
+        # An arm that is the treatment in one and the control in the other counts negatively.
         terms = [
             [
                 sign * other.arms[arm] * n

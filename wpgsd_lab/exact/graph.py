@@ -1,6 +1,7 @@
 """Weighting graphs, and the weights that they give to each intersection."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +44,7 @@ def checked_shares(values: Sequence[Any], names: Sequence[str], each: str, whole
     return tuple(shares)
 
 
-def _by_position(values: Any, names: Sequence[str], where: str, absent: Any = 0) -> list[Any]:
+def by_position(values: Any, names: Sequence[str], where: str, absent: Any = 0) -> list[Any]:
     if not isinstance(values, Mapping):
         return list(values)
     listed = [absent] * len(names)
@@ -119,18 +120,18 @@ class Graph(Printable):
         transitions: Sequence[Sequence[Number]] | Mapping[str, Mapping[str, Number]],
     ) -> None:
         names = labels.hypothesis_names(hypotheses)
-        listed = _by_position(weights, names, "weights")
+        listed = by_position(weights, names, "weights")
         initial = checked_shares(listed, names, "The weight of", "The weights")
         if isinstance(transitions, sympy.MatrixBase):
             transitions = transitions.tolist()
-        given = _by_position(transitions, names, "edges", {})
+        given = by_position(transitions, names, "edges", {})
         if len(given) != len(names):
             raise InputError(
                 f"transitions has {len(given)} rows. Give one for each of {len(names)} hypotheses."
             )
         rows = []
         for i, name in enumerate(names):
-            listed = _by_position(given[i], names, f"the edges from {name}")
+            listed = by_position(given[i], names, f"the edges from {name}")
             whole = f"The transitions from {name} (row {i + 1})"
             rows.append(checked_shares(listed, names, f"The edge {name} ->", whole))
             if rows[i][i] != 0:
@@ -168,9 +169,7 @@ class Graph(Printable):
         """Return the graph in which each hypothesis passes its weight to the next."""
         start = cls.bonferroni(hypotheses, weights)
         names = start.hypotheses
-        return cls(
-            names, start.weights, {a: {b: 1} for a, b in zip(names, names[1:], strict=False)}
-        )
+        return cls(names, start.weights, {a: {b: 1} for a, b in itertools.pairwise(names)})
 
     @classmethod
     def fixed_sequence(cls, hypotheses: int | Iterable[str]) -> "Graph":

@@ -57,7 +57,10 @@ class Printable(ABC):
             " & ".join([latex_text(name), *("-" if v is None else sympy.latex(v) for v in values)])
             for name, values in rows
         )
-        return f"\\begin{{array}}{{l|{'c' * len(columns)}}}\n{head} \\\\ \\hline\n{body}\n\\end{{array}}"
+        return (
+            f"\\begin{{array}}{{l|{'c' * len(columns)}}}\n{head} \\\\ "
+            f"\\hline\n{body}\n\\end{{array}}"
+        )
 
     def _repr_latex_(self) -> str:
         return f"$${self._latex()}$$"

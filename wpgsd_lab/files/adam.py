@@ -39,7 +39,7 @@ def _read(source: Source, needed: set[str], expected: Sequence[str]) -> pd.DataF
         sas = _SAS_FORMATS.get(Path(source).suffix.lower())
         try:
             if sas:
-                frame = pd.read_sas(io.BytesIO(data), format=sas)
+                frame = pd.read_sas(io.BytesIO(data), format=sas, encoding=None)
             else:
                 text = decode(data, source, expected)
                 start = text.rfind("\n", 0, max(text.upper().find("USUBJID"), 0)) + 1  # skip titles
@@ -84,7 +84,8 @@ def _join(adsl: pd.DataFrame, adtte: pd.DataFrame, needed: set[str], where: str)
         raise InputError(f"ADSL of {where} has two rows for subject {subject!r}. Keep one.")
     for subject in adtte.USUBJID[~adtte.USUBJID.isin(adsl.USUBJID)]:
         raise InputError(
-            f"Subject {subject!r} is in ADTTE but not in ADSL of {where}. Use files of one data cut."
+            f"Subject {subject!r} is in ADTTE but not in ADSL of {where}. Use files of one data "
+            "cut."
         )
     joined = adtte.merge(adsl, on="USUBJID", suffixes=("", " in ADSL"))
     for column in sorted(needed & {*adsl.columns} & {*adtte.columns} - {"USUBJID"}):
@@ -111,12 +112,14 @@ def _events(
     rows = rows[rows[arm].isin(choice["treatment"] + choice["control"])]
     for subject in rows.USUBJID[rows.USUBJID.duplicated()]:
         raise InputError(
-            f"{name} selects two ADTTE rows for subject {subject!r} at {where}. Add a column that tells them apart."
+            f"{name} selects two ADTTE rows for subject {subject!r} at {where}. Add a column that "
+            "tells them apart."
         )
     for subject, flag in zip(rows.USUBJID, rows.CNSR, strict=True):
         if not flag.isdigit():
             raise InputError(
-                f"CNSR is {flag!r} for subject {subject!r} at {where}. Give 0 for an event, and above 0 if censored."
+                f"CNSR is {flag!r} for subject {subject!r} at {where}. Give 0 for an event, and "
+                "above 0 if censored."
             )
     events = rows[rows.CNSR.astype(int) == 0]
     return {

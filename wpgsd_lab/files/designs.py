@@ -96,7 +96,8 @@ def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
         adam = checked_keys(keys.pop("adam"), _ADAM_KEYS, "adam")
         if len(adam["adsl"]) != len(adam["adtte"]) or "observed_counts" in keys:
             raise InputError(
-                "adam needs one adsl and one adtte for each analysis, and no observed_counts beside it."
+                "adam needs one adsl and one adtte for each analysis, and no observed_counts "
+                "beside it."
             )
         pairs = [(folder / a, folder / b) for a, b in zip(adam["adsl"], adam["adtte"], strict=True)]
         counts = adam_counts(pairs, adam["hypotheses"], arm=adam.get("arm", "TRT01P"))

@@ -104,7 +104,8 @@ def _find(
         row += [row[0]._replace(text="", column=c) for c in range(len(row), width + named_rows)]
         if len(row) > width + named_rows:
             raise row[-1].error(
-                f"{row[-1].text!r} has no column heading. With decimal commas, separate the columns by semicolons."
+                f"{row[-1].text!r} has no column heading. With decimal commas, separate the "
+                "columns by semicolons."
             )
         table.append(row[named_rows:])
     return Sheet(header, table)
@@ -128,7 +129,8 @@ def _worksheets(data: bytes, source: str, sheet: str | None) -> dict[str, list[S
             > 4 * LARGEST_FILE
         ):
             raise InputError(
-                f"{source} unpacks to more than {4 * LARGEST_FILE // 10**6} MB. Keep only the table."
+                f"{source} unpacks to more than {4 * LARGEST_FILE // 10**6} MB. Keep only the "
+                "table."
             )
         with warnings.catch_warnings(
             action="ignore"
@@ -185,13 +187,14 @@ def read_sheet(
             }
             if len(tables) > 1:
                 raise InputError(
-                    f"{name} has a table on each of the sheets {list(tables)}. Choose one with sheet."
+                    f"{name} has a table on each of the sheets {list(tables)}. Choose one with "
+                    "sheet."
                 )
             found = next(iter(tables.values()), None)
         else:
             text = decode(data, name, names)
             attempts = (
-                # With commas, a cell too many may be a decimal comma, unless R has quoted its row names.
+                # With commas, a cell too many may be a decimal comma, unless it is quoted.
                 _find(
                     _delimited(text, d, name), name, d == ",", is_header, d != "," or '\n"' in text
                 )

@@ -159,7 +159,8 @@ def _unique(sheet: Sheet, cells: Iterator[tuple[K, int, _Entry]]) -> dict[tuple[
     for key, k, entry in cells:
         if (first := entries.setdefault((key, k), entry)) is not entry:
             raise entry.cell.error(
-                f"a duplicate of {first.cell.place}, for the same hypothesis at analysis {k}. Keep one."
+                f"a duplicate of {first.cell.place}, for the same hypothesis at analysis {k}. "
+                "Keep one."
             )
     if not entries:
         raise sheet.header[0].error("no column of the table names a hypothesis.")

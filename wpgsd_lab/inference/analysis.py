@@ -15,10 +15,10 @@ from wpgsd_lab.inference.pruning import adjusted_by_pruning
 from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Variables
 from wpgsd_lab.inference.shortcut import adjusted_by_shortcut, reject_by_shortcut
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import decide
+from wpgsd_lab.numeric.closure import crossable, decide
 from wpgsd_lab.progress import track
 
-_SHORTCUT_FROM = 11  # hypotheses; below this, comparing with every bound is the faster way
+_SHORTCUT_FROM = 13  # hypotheses; below this, comparing with every bound is the faster way
 
 
 def _bound_variables(closure: Closure, analyses: int, tolerance: float | None) -> Variables:
@@ -153,7 +153,18 @@ def adjusted_p(design: Design, p: Observed, *, tolerance: float | None = None) -
 def _bound_table(design: Design, analyses: int, tolerance: float | None) -> tuple[Floats, Bools]:
     require_table_fits(design, analyses)
     closure = Closure(design)
-    return closure.bounds(analyses, tolerance).p_bound, closure.member
+    return crossable(closure.bounds(analyses, tolerance).p_bound), closure.member
+
+
+def bound_table(
+    design: Design, analyses: int, tolerance: float | None
+) -> tuple[Floats, Bools] | None:
+    """Return the limits and members for `decide`, or None where the shortcut should decide."""
+    if design.method == "bonferroni" and len(design.hypotheses) >= _SHORTCUT_FROM:
+        return None
+    # A user's spending function may answer differently next time, so it is never cached.
+    table = _bound_table if all(f._named for f in design.spending) else _bound_table.__wrapped__
+    return table(design, analyses, tolerance)
 
 
 def reject(design: Design, p: ArrayLike, *, tolerance: float | None = None) -> Bools:
@@ -184,8 +195,9 @@ def reject(design: Design, p: ArrayLike, *, tolerance: float | None = None) -> B
     require_design(design)
     check_tolerance(tolerance)
     trials = read_trials(design, p)
-    if design.method == "bonferroni" and len(design.hypotheses) >= _SHORTCUT_FROM:
-        return reject_by_shortcut(design, trials, tolerance)
-    # A user's spending function may answer differently next time, so it is never cached.
-    table = _bound_table if all(f._named for f in design.spending) else _bound_table.__wrapped__
-    return decide(trials, *table(design, trials.shape[2], tolerance), design.look_back)
+    table = bound_table(design, trials.shape[2], tolerance)
+    return (
+        decide(trials, *table, design.look_back)
+        if table
+        else reject_by_shortcut(design, trials, tolerance)
+    )

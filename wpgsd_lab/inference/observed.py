@@ -97,7 +97,8 @@ def read_observed(design: Design, observed: Observed) -> Floats:
                     f"The p-value of {design.hypotheses[i]} at analysis {k + 1} is {value!r}. "
                     "Give a number, or None where it is not tested."
                 )
-    return read_trials(design, p[None])[0]
+    read_trials(design, p[None])
+    return p
 
 
 def read_trials(design: Design, p: ArrayLike) -> Floats:
@@ -135,7 +136,10 @@ def describe_fault(value: float | None, tested: bool, where: str) -> str | None:
         missing = f"The p-value of {where} is missing, but a test is planned."
         return f"{missing} Give it, or change tested_at." if tested else None
     if not tested:
-        return f"There is a p-value for {where}, where no test is planned. Leave it out, or change tested_at."
+        return (
+            f"There is a p-value for {where}, where no test is planned. Leave it out, or change "
+            "tested_at."
+        )
     if not 0 <= value <= 1:
         return f"The p-value of {where} is {value:g}. Give a one-sided p-value between 0 and 1."
     return None

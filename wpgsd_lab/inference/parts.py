@@ -146,8 +146,10 @@ class Closure:
             statistics = design.tested[list(block)].sum()
             if len(block) > MOST_IN_BLOCK or (len(block) > 1 and statistics > MOST_STATISTICS):
                 raise InputError(
-                    f"A block has {len(block)} hypotheses and {statistics} statistics; the limits are "
-                    f"{MOST_IN_BLOCK} and {MOST_STATISTICS}. Split it with blocks, or use method 'bonferroni'."
+                    f"A block has {len(block)} hypotheses and {statistics} statistics; the limits "
+                    "are "
+                    f"{MOST_IN_BLOCK} and {MOST_STATISTICS}. Split it with blocks, or use method "
+                    "'bonferroni'."
                 )
         weights = weights or design.graph.intersection_weights()
         self.labels = list(weights)

@@ -34,7 +34,7 @@ def provenance() -> dict[str, Any]:
     return {"wpgsd_lab_version": version(), "format_version": FORMAT_VERSION}
 
 
-def text_array(texts: Sequence[str]) -> Any:
+def text_array(texts: Sequence[str] | np.ndarray) -> Any:
     """Return text with no fixed width, which a later concat and save could cut it to."""
     return np.array(texts, dtype=object)
 
@@ -67,11 +67,12 @@ def bound_variables(p_bound: Floats) -> Variables:
 
 def decision_variables(design: Design, p: Floats, adjusted: Floats, error: Floats) -> Variables:
     """Return the variables by hypothesis, and warn of any decision too close to call."""
-    borderline = np.abs(adjusted - design.alpha) <= error * adjusted
+    borderline = np.abs(adjusted - design.alpha) < error * adjusted
     for i, k in np.argwhere(borderline):
         warnings.warn(
             f"The adjusted p-value of {design.hypotheses[i]} at analysis {k + 1} is within its "
-            f"error ({error[i, k]:.1g}, relative) of alpha, even after refinement. See 'borderline'.",
+            f"error ({error[i, k]:.1g}, relative) of alpha, even after refinement. See "
+            "'borderline'.",
             AccuracyWarning,
             stacklevel=3,
         )

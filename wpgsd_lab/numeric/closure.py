@@ -14,48 +14,79 @@ T = TypeVar("T", bound=np.generic)
 def close(repeated: NDArray[T], member: Bools, look_back: bool) -> NDArray[T]:
     """Return adjusted p-values (hypothesis, analysis, ...) from repeated ones (intersection, ...).
 
-    Only minima and maxima are taken, so booleans work too, with True for "not rejected".
+    Only minima and maxima are taken, so booleans and packed bits work too, with 1 for
+    "not rejected".
     """
+    bits = repeated.dtype.kind != "f"
+    least: Any = np.bitwise_and if bits else np.minimum
+    most: Any = np.bitwise_or if bits else np.maximum
     adjusted = np.empty((member.shape[1], *repeated.shape[1:]), repeated.dtype)
-    local: NDArray[Any] = repeated[:, 0].copy()
+    local = repeated[:, 0]
     for k in range(repeated.shape[1]):
         if k and look_back:
-            np.minimum(local, repeated[:, k], out=local)
+            local = least(local, repeated[:, k])
         elif k:  # an intersection counts if it crosses now or holds a rejected hypothesis
             local = repeated[:, k].copy()
             for j, holds in enumerate(member.T):
-                local[holds] = np.minimum(local[holds], adjusted[j, k - 1])
+                local[holds] = least(local[holds], adjusted[j, k - 1])
         for i, holds in enumerate(member.T):
-            adjusted[i, k] = local[holds].max(axis=0)
+            adjusted[i, k] = most.reduce(local[holds], axis=0)
     return adjusted
+
+
+def rejected_by_closure(local: Bools, member: Bools) -> Bools:
+    """Tell which intersections (the first axis) are rejected along with all that hold them."""
+    masks = member @ (1 << np.arange(member.shape[1]))
+    row_of = np.argsort(masks)  # of the mask 1, 2, ...
+    rejected = local.copy()
+    for i in range(member.shape[1]):
+        rejected &= rejected[row_of[(masks | 1 << i) - 1]]
+    return rejected
 
 
 def batches(trials: int, bytes_per_trial: int) -> Iterator[slice]:
     """Cut trials into runs that fit the processor's cache, or at worst 64 MB."""
-    size = max(1, min(16384, 2**26 // bytes_per_trial))
+    size = max(1, min(32768, 2**26 // bytes_per_trial))
     return (slice(start, start + size) for start in range(0, trials, size))
 
 
-def crossings(p: Floats, p_bound: Floats) -> Bools:
-    """Tell where an intersection crosses, as (intersection, analysis, trial).
+def crossable(p_bound: Floats) -> Floats:
+    """Return the bounds with NaN for 0: a bound of 0 is never crossed, even by a p of 0."""
+    return np.where(p_bound > 0, p_bound, np.nan)
 
-    `p` is (trial, hypothesis, analysis) and `p_bound` (intersection, hypothesis, analysis).
-    A bound of 0 or NaN is never crossed, and neither is any bound by a p of NaN.
-    """
-    columns = np.ascontiguousarray(p.transpose(1, 2, 0))
-    crossed = np.zeros((len(p_bound), *columns.shape[1:]), bool)
+
+def _packed_crossings(columns: Floats, limits: Floats) -> NDArray[np.uint8]:
+    crossed = np.zeros((len(limits), columns.shape[1], -(-columns.shape[2] // 8)), np.uint8)
     for j, k in np.ndindex(columns.shape[:2]):
-        rows = np.flatnonzero(p_bound[:, j, k] > 0)
-        crossed[rows, k] |= columns[j, k] <= p_bound[rows, j, k, None]
+        rows = np.flatnonzero(~np.isnan(limits[:, j, k]))
+        values = limits[rows, j, k]
+        which: Any = slice(None)
+        if len(rows) > 16:  # many intersections share a bound
+            values, which = np.unique(values, return_inverse=True)
+        below = np.ascontiguousarray(columns[j, k]) <= values[:, None]
+        crossed[rows, k] |= np.packbits(below, axis=1)[which]
     return crossed
 
 
-def decide(p: Floats, p_bound: Floats, member: Bools, look_back: bool) -> Bools:
-    """Return the rejections of many trials, in the shape of `p`."""
-    rejected = np.empty(p.shape, bool)
-    for batch in batches(len(p), len(member) * (p.shape[2] + 2)):
-        retained = close(~crossings(p[batch], p_bound), member, look_back)
-        rejected[batch] = ~retained.transpose(2, 0, 1)
+def crossings(p: Floats, p_bound: Floats) -> Bools:
+    """Tell where an intersection crosses, as (intersection, analysis, trial)."""
+    packed = _packed_crossings(p.transpose(1, 2, 0), crossable(p_bound))
+    return np.unpackbits(packed, axis=2, count=len(p)).view(bool)
+
+
+def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bools:
+    """Return the rejections of many trials, in the shape and memory order of `values`.
+
+    `values` is (trial, hypothesis, analysis): p-values, or any increasing function of them.
+    One crosses if it is at most its limit (intersection, hypothesis, analysis), and NaN
+    on either side never does. Trials are packed eight to a byte.
+    """
+    rejected = np.empty_like(values, bool)
+    for batch in batches(len(values), len(member) * (values.shape[2] // 4 + 2)):
+        columns = values[batch].transpose(1, 2, 0)
+        retained = close(~_packed_crossings(columns, limits), member, look_back)
+        unpacked = np.unpackbits(~retained, axis=2, count=columns.shape[2])
+        rejected[batch] = unpacked.view(bool).transpose(2, 0, 1)
     return rejected
 
 

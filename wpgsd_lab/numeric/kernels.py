@@ -229,7 +229,7 @@ def _cdf(x: float) -> float:
     gaussian = _horner(_POWER_OF_TWO, exponent - (shifted - 1.5 * 2.0**52))
     gaussian *= _from_bits((_bits(shifted) + 1023) << 52)
     t = 4 / (4 + size)
-    tail = gaussian * t * _horner(_MILLS, t)
+    tail: float = gaussian * t * _horner(_MILLS, t)
     return tail if x < 0 else 1 - tail
 
 
@@ -353,4 +353,4 @@ def separate_variables(
                         normal[q] = _quantile(centre[q])
             for q in range(BLOCK):
                 total += product[q]
-    return total / (BLOCK * offsets.shape[0])
+    return total / (BLOCK * len(offsets))

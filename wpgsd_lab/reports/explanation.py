@@ -11,6 +11,7 @@ from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.analysis import analyze
 from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.numeric.closure import rejected_by_closure
 from wpgsd_lab.reports.rounding import apart, beside, rounded
 
 
@@ -102,7 +103,9 @@ class _Reader:
     def _nearest(self, row: int, k: int) -> tuple[int, int] | None:
         """Return the statistic nearest its bound, at the analysis with the least repeated p."""
         live = [
-            (j, at) for at in self._looks(k) for j in np.flatnonzero(self.bound[row, :, at] > 0)
+            (int(j), at)
+            for at in self._looks(k)
+            for j in np.flatnonzero(self.bound[row, :, at] > 0)
         ]
         return min(
             live,
@@ -127,13 +130,16 @@ class _Reader:
             f"is rejected at {self._at(k)}" if rejected else f"is not rejected by {self._at(k)}"
         )
         words = [
-            f"{name} {verdict}: its adjusted p-value is {beside(adjusted, alpha)}, against alpha = {alpha}.",
-            f"That is set by {self.labels[row]}, the hardest to reject of the intersections that hold {name}.",
+            f"{name} {verdict}: its adjusted p-value is {beside(adjusted, alpha)}, against alpha "
+            f"= {alpha}.",
+            f"That is set by {self.labels[row]}, the hardest to reject of the intersections that "
+            f"hold {name}.",
         ]
         if local[row] < self.repeated[row, self._looks(k)].min():
             earlier = self.names[np.where(self.member[row], self.adjusted[:, k - 1], 2.0).argmin()]
             words.append(
-                f"Its value is carried over from the adjusted p-value of {earlier} at {self._at(k - 1)}."
+                f"Its value is carried over from the adjusted p-value of {earlier} at "
+                f"{self._at(k - 1)}."
             )
         found = self._nearest(row, k)
         if found is None:
@@ -152,7 +158,8 @@ class _Reader:
         words.append(f"There, {self._against(row, j, at)}")
         if rejected and j != i and self.p[j, at] <= self.bound[row, j, at]:
             words.append(
-                f"Any member that crosses rejects an intersection, so {name} need not cross in this one."
+                f"Any member that crosses rejects an intersection, so {name} need not cross in "
+                "this one."
             )
         if self.borderline[i, k]:
             words.append("The adjusted p-value is within its numerical error of alpha.")
@@ -169,7 +176,8 @@ class _Reader:
 
     def remarks(self) -> Iterator[str]:
         empty = ~(self.member & self.rejected[:, -1]).any(axis=1)
-        for row in np.flatnonzero(empty & (self._local(self.latest) <= self.design.alpha))[:3]:
+        fallen = rejected_by_closure(self._local(self.latest) <= self.design.alpha, self.member)
+        for row in np.flatnonzero(empty & fallen)[:3]:
             yield (
                 f"{self.labels[row]} is rejected, though none of its members is. A parametric test "
                 "can do this, because a bound may be stricter in a smaller intersection."
@@ -179,7 +187,9 @@ class _Reader:
         """Follow the graph, always rejecting the hypothesis that is furthest past its bound."""
         left, rows = list(self.names), {label: row for row, label in enumerate(self.labels)}
         for k in range(self.latest + 1):
-            while due := [i for i in np.flatnonzero(self.rejected[:, k]) if self.names[i] in left]:
+            while due := [
+                int(i) for i in np.flatnonzero(self.rejected[:, k]) if self.names[i] in left
+            ]:
                 row = rows[" & ".join(left)]
                 live = [(i, at) for i in due for at in self._looks(k) if self.bound[row, i, at] > 0]
                 if not live:
@@ -188,7 +198,10 @@ class _Reader:
                 left.remove(self.names[i])
                 level = float(self.weight[row, i]) * self.design.alpha
                 graph = self.design.graph.remove(*set(self.names) - set(left)) if left else None
-                text = f"At {self._at(k)}, {self.names[i]} holds alpha = {rounded(level)} and is rejected. {self._against(row, i, at)}"
+                text = (
+                    f"At {self._at(k)}, {self.names[i]} holds alpha = {rounded(level)} and is "
+                    f"rejected. {self._against(row, i, at)}"
+                )
                 yield Step(
                     self.names[i], k + 1, level, graph, text + " The graph becomes:" * bool(left)
                 )

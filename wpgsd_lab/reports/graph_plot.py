@@ -34,7 +34,7 @@ def _half_size(figure: Figure, text: str, size: float) -> Floats:
     artist = figure.text(0, 0, text, fontsize=size)
     box = artist.get_window_extent()
     artist.remove()
-    return np.array([box.width, box.height]) / (2 * figure.dpi) + 0.035
+    return np.asarray(np.divide(box.size, 2 * figure.dpi) + 0.035)
 
 
 def _place(
@@ -51,7 +51,8 @@ def _place(
             return None
         cost = np.abs(np.linspace(-0.3, 0.7, len(curve)))  # nearer the tail, to show the direction
         for crossing in curves[:e] + curves[e + 1 :]:
-            cost += (np.abs(curve[:, None] - crossing) < size * 0.8).all(axis=2).any(axis=1)
+            covers = np.all(np.abs(curve[:, None] - crossing) < size * 0.8, axis=2)
+            cost += np.any(covers, axis=1)
         places.append(curve[np.where(free, cost, np.inf).argmin()])
     return places
 

@@ -27,8 +27,14 @@ from wpgsd_lab.reports.tables import TextTable
 _METHODS = {
     "bonferroni": "Weighted Bonferroni (Maurer and Bretz 2013)",
     "fixed": "Weighted parametric, with fixed spends (Anderson et al. 2022, 3a)",
-    "overall": "Weighted parametric, with one spending function for each intersection (Anderson et al. 2022, 3b)",
-    "separate": "Weighted parametric, with a spending function for each hypothesis (Anderson et al. 2022, 3c)",
+    "overall": (
+        "Weighted parametric, with one spending function for each intersection (Anderson et al. "
+        "2022, 3b)"
+    ),
+    "separate": (
+        "Weighted parametric, with a spending function for each hypothesis (Anderson et al. "
+        "2022, 3c)"
+    ),
 }
 _COLUMNS = 9  # of a correlation table, which must fit a printed page
 

@@ -81,7 +81,7 @@ def plot_bounds(result: xr.Dataset, intersection: str | None = None) -> Figure:
         )  # equal bounds stay visible
         finite = np.isfinite(own.z_bound.values)
         name = names[i] if finite.any() else f"{names[i]} (no alpha)"
-        style = {"color": colour(i), "marker": _MARKERS[i % len(_MARKERS)]}
+        style: dict[str, Any] = {"color": colour(i), "marker": _MARKERS[i % len(_MARKERS)]}
         entries[name] = axes.plot(at[finite], own.z_bound.values[finite], **style)[0]
         if "nominal_p" in result:
             axes.plot(

@@ -1,0 +1,110 @@
+"""Every claim of docs/method.md's table "What is true", for every method that it is about."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import wpgsd_lab as wl
+from wpgsd_lab.verification.checks import DEFAULT_CHECKS
+
+METHODS = ["bonferroni", "fixed", "overall", "separate"]
+ignore_borderline = pytest.mark.filterwarnings("ignore:.*within its error")
+
+
+def assert_passes(procedure, check, **options):
+    outcome = wl.verify(procedure, [check], **options)[check]
+    assert outcome.status == "passed", outcome
+
+
+@pytest.mark.parametrize("check", [*DEFAULT_CHECKS, "no_later_counts"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method(method, check, options):
+    assert_passes(method, check, **options)
+
+
+@pytest.mark.parametrize("check", ["consonance", "shortcut"])
+def test_bonferroni(check, options):
+    assert_passes("bonferroni", check, **options)
+
+
+def test_separate_rejects_whatever_bonferroni_does(options):
+    assert_passes("separate", "dominates", against="bonferroni", **options)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_the_search_finds_that_parametric_methods_are_not_consonant(method):
+    (found,) = wl.verify(method, ["consonance"], seed=1).counterexamples
+    result = wl.analyze(found.design, found.p).isel(analysis=-1)
+    assert len(found.design.hypotheses) <= 3
+    assert result.sequential_p[0] <= found.design.alpha
+    assert not result.rejected.all()
+
+
+def test_the_search_finds_that_overall_can_lose_to_bonferroni():
+    (found,) = wl.verify("overall", ["dominates"], against="bonferroni", seed=1).counterexamples
+    overall, bonferroni = (
+        wl.analyze(found.design.replace(method=m), found.p).rejected
+        for m in ("overall", "bonferroni")
+    )
+    assert (bonferroni & ~overall).any()
+
+
+@given(wl.strategies.graphs(hypotheses=st.integers(2, 6)))
+def test_weights_do_not_fall_as_an_intersection_shrinks(graph):
+    weights = graph.intersection_weights()
+    for row in weights.values():
+        assert sum(row.values()) <= 1
+        for kept, gone in itertools.permutations(row, 2):
+            assert 0 <= row[kept] <= weights[set(row) - {gone}][kept]
+
+
+@given(wl.strategies.graphs(hypotheses=st.integers(2, 6)), st.data())
+def test_the_order_of_removal_is_irrelevant(graph, data):
+    left = graph
+    for name in data.draw(st.permutations(graph.hypotheses))[1:]:
+        left = left.remove(name)
+        assert left.weights == tuple(graph.intersection_weights()[left.hypotheses].values())
+
+
+@given(wl.strategies.designs(methods=st.just("separate")))
+def test_xi_is_at_least_one(design):
+    bounds = wl.boundaries(design)
+    assert not (bounds.xi < 1 - bounds.error).any()
+
+
+@ignore_borderline
+@given(wl.strategies.designs(), st.data())
+def test_the_shortcut_and_pruning_equal_the_full_closure(design, data):
+    p = data.draw(wl.strategies.p_values(design))
+    observed = dict(zip(design.hypotheses, p, strict=True))
+    full, quick = wl.analyze(design, observed), wl.adjusted_p(design, observed)
+    np.testing.assert_allclose(quick.adjusted_p, full.adjusted_p, rtol=1e-9)
+    np.testing.assert_array_equal(quick.rejected, full.rejected)
+    assert np.all((wl.reject(design, p[None])[0] == full.rejected) | full.borderline)
+
+
+@given(wl.strategies.designs(methods=st.just("bonferroni")), st.integers(0, 100))
+def test_the_vectorised_shortcut_equals_the_closure(design, seed):
+    from wpgsd_lab.inference.shortcut import reject_by_shortcut
+    from wpgsd_lab.verification.trials import probing_trials
+
+    p = probing_trials(design, None, 300, np.random.default_rng(seed))
+    np.testing.assert_array_equal(reject_by_shortcut(design, p, None), wl.reject(design, p))
+
+
+@given(wl.strategies.designs(blocks=st.just(False), methods=st.sampled_from(METHODS[1:])))
+def test_each_intersection_spends_what_it_says(design):
+    """By plain simulation, which shares nothing with the integrators."""
+    bounds, trials = wl.boundaries(design), 100_000
+    corr = design.correlation.to_numpy()
+    z = np.full((trials, *design.tested.T.shape), -np.inf)
+    z[:, design.tested.T] = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(corr)), corr, trials
+    )
+    whole = bounds.isel(intersection=0).transpose("analysis", "hypothesis")
+    crossed = np.logical_or.accumulate((z >= whole.z_bound.values).any(axis=2), axis=1).mean(axis=0)
+    spent = whole.alpha_spent.values
+    assert np.all(np.abs(crossed - spent) <= 5 * np.sqrt(spent / trials) + 3 / trials)

@@ -1,0 +1,74 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import wpgsd_lab as wl
+from tests.helpers import CASES, ZHAO_P, case_design, zhao
+from wpgsd_lab.reports.rounding import apart, beside
+
+
+def test_the_zhao_trial():
+    decision = wl.explain(zhao(), ZHAO_P).decisions["H1"]
+    bound = CASES["zhao_table_overall"]["p_bound"]["H1 & H2"]["H2"][1]
+    assert (decision.rejected_at, decision.intersection, decision.statistic) == (
+        2,
+        "H1 & H2",
+        ("H2", 2),
+    )
+    assert (decision.nominal_p, decision.p_bound) == (0.012, pytest.approx(bound))
+    assert "H1 need not cross in this one" in decision.text
+
+
+def test_a_rejection_that_rests_on_an_earlier_crossing():
+    name = "intersection_rejected_at_interim_only"
+    assert wl.explain(case_design(name), CASES[name]["p"]).decisions["H3"].rejected_at == 2
+    without = wl.explain(case_design(name, look_back=False), CASES[name]["p"]).decisions["H3"]
+    assert without.rejected_at is None
+    assert "came nearest" in without.text
+
+
+def test_a_failure_of_consonance_is_remarked_on_and_nothing_else_is():
+    (remark, *_) = wl.explain(case_design("not_consonant"), CASES["not_consonant"]["p"]).remarks
+    assert remark.startswith("H1 & H2 & H3 is rejected, though none")
+    assert wl.explain(zhao(method="bonferroni"), ZHAO_P).remarks == ()
+
+
+def test_bonferroni_s_graphs_follow_alpha():
+    p = {"H1": [0.5, 0.009], "H2": [0.5, 0.5], "H3": [0.001, 0.5]}
+    first, second = wl.explain(zhao(method="bonferroni"), p).steps
+    assert (first.hypothesis, first.analysis, first.level) == ("H3", 1, pytest.approx(0.01))
+    assert first.graph == wl.Graph.holm(["H1", "H2"])
+    assert (second.hypothesis, second.analysis, second.level) == ("H1", 2, 0.0125)
+
+
+@pytest.mark.filterwarnings("ignore:.*within its error")
+@settings(max_examples=60, derandomize=True, database=None, deadline=None)
+@given(wl.strategies.designs(), st.data())
+def test_the_named_statistic_crosses_exactly_when_the_hypothesis_is_rejected(design, data):
+    p = dict(zip(design.hypotheses, data.draw(wl.strategies.p_values(design)), strict=True))
+    explanation = wl.explain(design, p)
+    for decision in explanation.decisions.values():
+        if decision.statistic and "carried over" not in decision.text:
+            assert (decision.nominal_p <= decision.p_bound) == (decision.rejected_at is not None)
+    if design.method == "bonferroni":
+        assert {s.hypothesis: s.analysis for s in explanation.steps} == {
+            h: d.rejected_at for h, d in explanation.decisions.items() if d.rejected_at
+        }
+
+
+@pytest.mark.parametrize(
+    ("p", "text"),
+    [
+        (0.0250004, "0.0250004"),
+        (0.02499996, "0.02499996"),
+        (0.025, "0.02500"),
+        (0.0123456, "0.01235"),
+        (1.0, "1.000"),
+    ],
+)
+def test_rounding_keeps_the_side_of_alpha(p, text):
+    assert beside(p, 0.025) == text
+
+
+def test_a_p_value_and_its_bound_stay_apart():
+    assert apart([0.0125, 0.01249999]) == ["0.01250000", "0.01249999"]

@@ -1,0 +1,70 @@
+import collections
+
+import numpy as np
+import pytest
+from hypothesis import find, given, settings
+from hypothesis import strategies as st
+
+import wpgsd_lab as wl
+
+seeded = settings(max_examples=300, derandomize=True, database=None, deadline=None)
+
+
+def test_the_corners_are_reached_often():
+    seen = collections.Counter()
+
+    @seeded
+    @given(wl.strategies.designs())
+    def draw(design):
+        graph, corr = design.graph, design.correlation.to_numpy(design.blocks[0])
+        edges = np.array(graph.transitions, float)
+        corners = {
+            "zero weight": 0 in graph.weights,
+            "closed loop": (edges * edges.T == 1).any(),
+            "sum under 1": sum(graph.weights) < 1,
+            "singular": np.linalg.eigvalsh(corr)[0] < 1e-12,
+            "negative": (corr < 0).any(),
+            "blocks": len(design.blocks) > 1,
+            "skipped": not design.tested.all(),
+        }
+        seen.update({name: int(bool(reached)) for name, reached in corners.items()})
+
+    draw()
+    assert min(seen.values()) >= 9, seen
+
+
+def test_p_values_come_next_to_a_bound_and_effects_keep_a_null():
+    design = wl.example_design().replace(tested_at={"H1": [2]})
+    bound = wl.boundaries(design).p_bound[0, 2, 1].item()
+    p = find(
+        wl.strategies.p_values(design),
+        lambda p: abs(p[2, 1] / bound - 1) < 0.002,
+        settings=settings(seeded, max_examples=3000),
+    )
+    np.testing.assert_array_equal(np.isnan(p), ~design.tested)
+    assert (
+        find(
+            wl.strategies.effects(design), lambda drift: (drift > 0).sum() == 2, settings=seeded
+        ).min()
+        == 0
+    )
+
+
+@settings(seeded, max_examples=60)
+@given(st.data())
+def test_a_domain_draws_only_what_it_admits(data):
+    domain = wl.Domain(
+        hypotheses=(2, 3),
+        analyses=2,
+        negative_correlation=False,
+        equal_weights=True,
+        blocks=False,
+        skipped_analyses=False,
+        methods=["fixed"],
+    )
+    assert domain.excludes(data.draw(domain.designs())) is None
+
+
+def test_a_bare_value_is_explained():
+    with pytest.raises(wl.InputError, match=r"st.just\(3\)"):
+        find(wl.strategies.graphs(hypotheses=3), lambda graph: True, settings=seeded)

@@ -1,0 +1,118 @@
+"""Deciding exactly whether a rational function stays at or above 0 over a range.
+
+The range is mapped onto the unit cube. There a polynomial lies within its Bernstein
+coefficients, so if none is negative, neither is it; halving the cube tightens them.
+"""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+_BOXES = 400
+_COEFFICIENTS = 20_000
+Point = tuple[Fraction, ...]
+
+
+def _bernstein(poly: sympy.Poly) -> Any:
+    table = np.full([degree + 1 for degree in poly.degree_list()], Fraction(0), object)
+    for powers, coefficient in poly.terms():
+        table[powers] = Fraction(coefficient.p, coefficient.q)
+    for axis, size in enumerate(table.shape):
+        change = [
+            [Fraction(math.comb(i, j), math.comb(size - 1, j)) for j in range(size)]
+            for i in range(size)
+        ]
+        table = np.moveaxis(np.tensordot(np.array(change, object), table, (1, axis)), 0, axis)
+    return table
+
+
+def _halves(table: Any, axis: int) -> tuple[Any, Any]:
+    """Split the coefficients at the middle of one side, by de Casteljau's algorithm."""
+    row, left, right = np.moveaxis(table, axis, 0), [], []
+    while len(row):
+        left.append(row[0])
+        right.append(row[-1])
+        row = (row[:-1] + row[1:]) / 2
+    return np.moveaxis(np.array(left, object), 0, axis), np.moveaxis(
+        np.array(right[::-1], object), 0, axis
+    )
+
+
+def _doubts(poly: sympy.Poly) -> Iterator[Point | None]:
+    """Yield points where it is negative, and None on giving up; nothing if it never is."""
+    if math.prod(degree + 1 for degree in poly.degree_list()) > _COEFFICIENTS:
+        yield None
+        return
+    table = _bernstein(poly)
+    boxes = deque([(table, [(Fraction(0), Fraction(1))] * table.ndim)])
+    for _ in range(min(_BOXES, 10 * _COEFFICIENTS // table.size)):
+        table, sides = boxes.popleft()
+        if table.min() < 0:
+            for corner in itertools.product((0, -1), repeat=table.ndim):
+                if table[corner] < 0:  # a corner's coefficient is the value there
+                    yield tuple(side[end] for side, end in zip(sides, corner, strict=True))
+            axis = max(range(table.ndim), key=lambda a: sides[a][1] - sides[a][0])
+            low, high = sides[axis]
+            parts = (low, (low + high) / 2), ((low + high) / 2, high)
+            for half, side in zip(_halves(table, axis), parts, strict=True):
+                boxes.append((half, [*sides[:axis], side, *sides[axis + 1 :]]))
+        if not boxes:
+            return
+    yield None
+
+
+def _never_negative(poly: sympy.Poly) -> bool:
+    return not any(True for _ in _doubts(poly))
+
+
+class Region:
+    """Closed ranges of symbols. A limit may be infinite, or use the symbols before it."""
+
+    def __init__(self, ranges: Mapping[str, Sequence[sympy.Expr]]) -> None:
+        self._units = [sympy.Dummy() for _ in ranges]
+        self._values: dict[str, sympy.Expr] = {}
+        for u, (name, limits) in zip(self._units, ranges.items(), strict=True):
+            low, high = map(self._on_cube, limits)
+            self._values[name] = low + (u / (1 - u) if high is sympy.oo else (high - low) * u)
+
+    def _on_cube(self, expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace({s: self._values[s.name] for s in expression.free_symbols})
+
+    def doubts(self, expression: sympy.Expr) -> Iterator[dict[str, sympy.Expr] | None]:
+        """Yield nothing if `expression` is proved never negative where it is defined.
+
+        Otherwise yield the points to try as witnesses, and None where there is none.
+        """
+        top, bottom = sympy.cancel(self._on_cube(expression)).as_numer_denom()
+        sign, open_factors = sympy.S.One, []
+        for part in (top, bottom):
+            constant, factors = sympy.factor_list(part)
+            sign *= sympy.sign(constant)
+            for factor in (sympy.Poly(f) for f, power in factors if power % 2):
+                if _never_negative(-factor):
+                    sign = -sign
+                elif not _never_negative(factor):
+                    open_factors.append(factor.as_expr())
+        if not open_factors and sign >= 0:
+            return
+        units = [u for u in self._units if (top * bottom).has(u)]
+        centre = dict.fromkeys(self._units, sympy.Rational(1, 2))
+        if not open_factors:  # negative wherever it is not 0
+            found: Iterator[Point | None] = iter(
+                [(Fraction(1, 2),) * len(units), (Fraction(2, 7),) * len(units), None]
+            )
+        else:
+            found = _doubts(sympy.Poly(sign * sympy.Mul(*open_factors), *units))
+        for point in found:
+            if point is None:
+                yield None
+                continue
+            at = centre | dict(zip(units, map(sympy.Rational, point), strict=True))
+            values = {name: value.xreplace(at) for name, value in self._values.items()}
+            yield values if all(v.is_Rational for v in values.values()) else None

@@ -1,0 +1,1 @@
+"""Power, sample size, grid studies and optimisation."""

@@ -1,0 +1,135 @@
+"""A folder that keeps each finished point of a study, so that a rerun does only the rest.
+
+It holds study.json, which says what the study is, and one JSON file for each point, named by
+its position in the grid. Each file appears whole or not at all.
+"""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from wpgsd_lab import atomic
+from wpgsd_lab.atomic import PathLike
+from wpgsd_lab.design.schema import check_version
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.exploration.points import Assembly, Point
+
+FORMAT_VERSION = 1
+_MANIFEST = "study.json"
+_DAMAGE = (ValueError, KeyError, TypeError, AttributeError)
+
+
+class Store:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.manifest: dict[str, Any] | None = None
+        if (self.path / _MANIFEST).is_file():
+            try:
+                self.manifest = manifest = json.loads((self.path / _MANIFEST).read_bytes())
+                version = manifest["format_version"]
+                if version == FORMAT_VERSION and not all(
+                    isinstance(manifest[key], dict) for key in ("grid", "evaluate", "attrs")
+                ):
+                    raise TypeError
+            except _DAMAGE:
+                raise InputError(
+                    f"{self.path / _MANIFEST} is damaged, or is not a study's. Use another store."
+                ) from None
+            check_version(version, FORMAT_VERSION, f"The store {path}")
+        elif self.path.exists() and not (
+            self.path.is_dir() and all(f.suffix == atomic.SUFFIX for f in self.path.iterdir())
+        ):
+            raise InputError(
+                f"{path} exists and is not a study's store. Name a new or empty folder."
+            )
+
+    def require_same(self, axes: Mapping[str, Sequence[Any]], evaluate: Mapping[str, str]) -> None:
+        """Refuse the store unless it is new, or from this grid and this function."""
+        if self.manifest is None:
+            return
+        same_grid = list(self.manifest["grid"].items()) == [
+            (name, list(values)) for name, values in axes.items()
+        ]
+        changed = [
+            name
+            for name, digest in self.manifest["evaluate"].items()
+            if evaluate.get(name) != digest
+        ]
+        if not same_grid or changed:
+            what = (
+                f"evaluate differs in {', '.join(sorted(changed))}"
+                if same_grid
+                else "the grid differs"
+            )
+            raise InputError(
+                f"The store {self.path} is from a different study: {what}. It is left as it is; "
+                "name another folder."
+            )
+
+    def start(
+        self,
+        axes: Mapping[str, Sequence[Any]],
+        evaluate: Mapping[str, str],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.manifest = {
+            "format_version": FORMAT_VERSION,
+            "grid": axes,
+            "evaluate": evaluate,
+            "attrs": attrs,
+        }
+        self.path.mkdir(parents=True, exist_ok=True)
+        atomic.write_text(self.path / _MANIFEST, json.dumps(self.manifest, indent=1))
+
+    def write(self, index: int, point: Point) -> None:
+        arrays = {
+            name: [dims, a.dtype.name, a.ravel().tolist()]
+            for name, (dims, a) in point.arrays.items()
+        }
+        atomic.write_text(
+            self.path / f"{index}.json", json.dumps(point._asdict() | {"arrays": arrays})
+        )
+
+    def points(self) -> Iterator[tuple[int, Point]]:
+        for index in (
+            range(math.prod(map(len, self.manifest["grid"].values()))) if self.manifest else ()
+        ):
+            if (file := self.path / f"{index}.json").exists():
+                yield index, _read_point(file)
+
+
+def _read_point(file: Path) -> Point:
+    try:
+        stored = json.loads(file.read_bytes())
+        labels = {
+            dim: own if isinstance(own, int) else tuple(own)
+            for dim, own in stored["labels"].items()
+        }
+        sizes = {dim: own if isinstance(own, int) else len(own) for dim, own in labels.items()}
+        arrays = {
+            name: (tuple(dims), np.array(values, dtype).reshape([sizes[dim] for dim in dims]))
+            for name, (dims, dtype, values) in stored["arrays"].items()
+        }
+        return Point(str(stored["reason"]), labels, arrays, dict(stored["attrs"]))
+    except _DAMAGE:
+        raise InputError(
+            f"{file} is damaged. Delete it, and a rerun will compute that point again."
+        ) from None
+
+
+def load_store(path: PathLike) -> xr.Dataset:
+    """Return what a study's store holds, with the points not yet computed masked as such."""
+    store = Store(path)
+    if store.manifest is None:
+        raise InputError(f"{path} holds no study yet.")
+    assembly = Assembly(store.manifest["grid"])
+    for index in range(math.prod(map(len, store.manifest["grid"].values()))):
+        assembly.add(index, Point("Not computed yet.", {}, {}, {}))
+    for index, point in store.points():
+        assembly.add(index, point)
+    return assembly.dataset(store.manifest["attrs"])

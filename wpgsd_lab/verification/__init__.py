@@ -1,0 +1,1 @@
+"""New procedures, and the search for counterexamples to what they should satisfy."""

@@ -1,0 +1,112 @@
+"""The designs that a procedure claims to be valid for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hypothesis import strategies as st
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.reading import METHODS, Method
+from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.exact.graph import Graph
+from wpgsd_lab.verification import strategies
+
+
+def size_range(limit: int | tuple[int, int] | None) -> tuple[int, float]:
+    return (
+        limit
+        if isinstance(limit, tuple)
+        else (limit, limit)
+        if limit is not None
+        else (1, float("inf"))
+    )
+
+
+def _sizes(
+    limit: int | tuple[int, int] | None, usual: st.SearchStrategy[int]
+) -> st.SearchStrategy[int]:
+    return usual if limit is None else st.integers(*map(int, size_range(limit)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain:
+    """The designs that a procedure is meant for. It refuses others, and `verify` tries no others.
+
+    Attributes
+    ----------
+    hypotheses, analyses
+        An exact number, a range (fewest, most), or None for any. Where any will do, the
+        search tries up to 4 hypotheses and 3 analyses.
+    negative_correlation
+        Whether statistics may be negatively correlated, within or between blocks.
+    equal_weights
+        Whether every intersection must weight its members equally.
+    blocks, skipped_analyses
+        Whether a design may have several blocks, and hypotheses that skip analyses.
+    methods
+        The design's methods that the procedure can work from.
+    alphas
+        The levels that the search tries. Other levels are not refused.
+    """
+
+    hypotheses: int | tuple[int, int] | None = None
+    analyses: int | tuple[int, int] | None = None
+    negative_correlation: bool = True
+    equal_weights: bool = False
+    blocks: bool = True
+    skipped_analyses: bool = True
+    methods: Sequence[Method] = METHODS
+    alphas: Sequence[float] = strategies.ALPHAS
+
+    def __post_init__(self) -> None:
+        for name in ("hypotheses", "analyses"):
+            fewest, most = size_range(getattr(self, name))
+            if not (isinstance(fewest, int) and 1 <= fewest <= most):
+                raise InputError(
+                    f"The domain's {name} must be a number from 1, or a pair (fewest, most)."
+                )
+        for name in ("methods", "alphas"):
+            if not isinstance(getattr(self, name), list | tuple) or not getattr(self, name):
+                raise InputError(f"The domain's {name} must be a list of at least one.")
+            vars(self)[name] = tuple(getattr(self, name))
+        for method in set(self.methods) - set(METHODS):
+            raise unknown("method", method, METHODS, "the domain")
+
+    def excludes(self, design: Design) -> str | None:
+        """Return why the design is outside the domain, or None if it is inside."""
+        for name, count in zip(("hypotheses", "analyses"), design.tested.shape, strict=True):
+            fewest, most = size_range(getattr(self, name))
+            if not fewest <= count <= most:
+                return f"it has {count} {name}, and the domain has {name}={getattr(self, name)}"
+        if design.method not in self.methods:
+            return f"its method is {design.method!r}"
+        if not self.blocks and len(design.blocks) > 1:
+            return "it has several blocks"
+        if not self.skipped_analyses and not design.tested.all():
+            return "a hypothesis skips an analysis"
+        if not self.negative_correlation and (design.correlation.to_numpy() < 0).any():
+            return "it has a negative correlation"
+        if self.equal_weights and any(
+            len(set(w)) > 1 for _, w in design.graph.intersection_weights().by_index()
+        ):
+            return "an intersection has unequal weights"
+        return None
+
+    def designs(self) -> st.SearchStrategy[Design]:
+        """Return a Hypothesis strategy for designs in the domain."""
+        sizes = _sizes(self.hypotheses, strategies._HYPOTHESES)
+        equal = st.builds(Graph.holm, sizes) | st.builds(Graph.bonferroni, sizes)
+        allowed = {
+            "negative": self.negative_correlation,
+            "blocks": self.blocks,
+            "skipped": self.skipped_analyses,
+        }
+        barred: dict[str, Any] = {name: st.just(False) for name, yes in allowed.items() if not yes}
+        return strategies.designs(
+            graphs=equal if self.equal_weights else strategies.graphs(hypotheses=sizes),
+            analyses=_sizes(self.analyses, strategies._ANALYSES),
+            methods=st.sampled_from(self.methods),
+            alphas=st.sampled_from(self.alphas),
+            **barred,
+        )

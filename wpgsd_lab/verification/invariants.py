@@ -1,0 +1,273 @@
+"""The checks that hold or fail on single trials, with no statistics needed.
+
+Each looks at a design and a batch of trials, and returns its first violation. Any second
+input, such as raised p-values, is derived from those, so one trial replays a failure.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.exact import labels
+from wpgsd_lab.inference.parts import member_table
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.numeric.closure import crossable, decide, rejected_by_closure
+from wpgsd_lab.verification.relatives import at_level, with_hypotheses
+from wpgsd_lab.verification.subject import Subject
+
+_SLACK = 3e-4  # a violation must outlast a relative change of p by more than any bound's error
+_ANALYSED = 2  # the trials of a batch whose p-values are computed too, which is far slower
+
+Decisions: TypeAlias = Callable[[Floats], Bools]  # to (trial, hypothesis or intersection, analysis)
+
+
+class Violation(NamedTuple):
+    trial: int | None  # None if it does not depend on p-values
+    observed: str
+    required: str
+
+
+class Probe(NamedTuple):
+    subject: Subject
+    design: Design
+    p: Floats
+    other: Subject | None  # the procedure to dominate
+
+    def reject(self, p: Floats) -> Bools:
+        return self.subject.reject(self.design, p)
+
+    def name(self, i: int, k: int) -> str:
+        return f"{self.design.hypotheses[i]} at analysis {k + 1}"
+
+    def without(self, premise: Decisions, conclusion: Decisions) -> Iterator[tuple[int, int, int]]:
+        """Yield the (trial, row, analysis) where the premise holds and the conclusion does not."""
+        broken = premise(self.p) & ~conclusion(self.p)
+        if broken.any():
+            broken &= premise(np.minimum(self.p * (1 + _SLACK), 1.0)) & ~conclusion(
+                self.p * (1 - _SLACK)
+            )
+        yield from ((int(t), int(i), int(k)) for t, i, k in np.argwhere(broken)[:1])
+
+    def differences(self, other: Decisions, how: str, required: str) -> Iterator[Violation]:
+        for t, i, k in self.without(self.reject, other):
+            yield Violation(t, f"{self.name(i, k)} is rejected, but not {how}", required)
+        for t, i, k in self.without(other, self.reject):
+            yield Violation(t, f"{self.name(i, k)} is not rejected, but it is {how}", required)
+
+    def adjusted(self) -> Iterator[tuple[int, Floats]]:
+        for t, p in enumerate(self.p[: _ANALYSED if self.subject.procedure.analyze else 0]):
+            yield t, self.subject.adjusted(self.design, p)
+
+
+def consonance(probe: Probe) -> Iterator[Violation]:
+    design, member = probe.design, member_table(len(probe.design.hypotheses))
+
+    def fallen(p: Floats) -> Bools:
+        local = probe.subject.crossings(design, p)
+        if design.look_back:
+            local = np.logical_or.accumulate(local, axis=1)
+        else:
+            local[:, 1:] |= (member @ probe.reject(p)).transpose(1, 2, 0)[:, :-1]
+        return rejected_by_closure(local, member).transpose(2, 0, 1)
+
+    for t, row, k in probe.without(fallen, lambda p: member @ probe.reject(p)):
+        name = labels.label(np.flatnonzero(member[row]), design.hypotheses)
+        yield Violation(
+            t,
+            f"{name} is rejected at analysis {k + 1}, but none of its members is",
+            "a rejected intersection holds a rejected hypothesis",
+        )
+
+
+def monotone_in_p(probe: Probe) -> Iterator[Violation]:
+    design, p = probe.design, probe.p
+    before, required = (
+        probe.reject(p),
+        "a larger p-value brings no new rejection and no smaller adjusted p-value",
+    )
+    for j, at in np.argwhere(design.tested):
+        raised = np.stack([p] * 3)
+        own = p[:, j, at]
+        raised[:, :, j, at] = np.minimum([own * 1.05, own * 3 + 1e-4, 0.5 + own / 2], 1.0)
+        after = probe.reject(raised.reshape(-1, *p.shape[1:])).reshape(raised.shape)
+        for n, t, i, k in np.argwhere(after & ~before)[:1]:
+            yield Violation(
+                t,
+                f"{probe.name(i, k)} is rejected only once the p-value of {probe.name(j, at)} "
+                f"rises to {raised[n, t, j, at]:.6g}",
+                required,
+            )
+    for t, low in probe.adjusted():
+        for j, at in np.argwhere(p[t] == np.nanmin(p[t]))[:1]:
+            higher = p[t].copy()
+            higher[j, at] = min(higher[j, at] * 1.5 + 1e-9, 1.0)
+            high = probe.subject.adjusted(design, higher)
+            for i, k in np.argwhere(high < low * (1 - _SLACK)):
+                yield Violation(
+                    t,
+                    f"the adjusted p-value of {probe.name(i, k)} falls from {low[i, k]:.6g} to "
+                    f"{high[i, k]:.6g} as the p-value of {probe.name(j, at)} rises to "
+                    f"{higher[j, at]:.6g}",
+                    required,
+                )
+
+
+def monotone_over_analyses(probe: Probe) -> Iterator[Violation]:
+    rejected, required = (
+        probe.reject(probe.p),
+        "a rejection stays, and an adjusted p-value never rises",
+    )
+    for t, i, k in np.argwhere(rejected[..., :-1] & ~rejected[..., 1:])[:1]:
+        yield Violation(
+            t, f"{probe.name(i, k)} is rejected, but not at the next analysis", required
+        )
+    for t, adjusted in probe.adjusted():
+        for i, k in np.argwhere(adjusted[:, 1:] > adjusted[:, :-1] * (1 + _SLACK)):
+            yield Violation(
+                t,
+                f"the adjusted p-value of {probe.name(i, k)} rises at the next analysis",
+                required,
+            )
+
+
+def monotone_in_alpha(probe: Probe) -> Iterator[Violation]:
+    for factor in (0.9, 0.5, 0.1):
+        lower = at_level(probe.design, factor)
+        for t, i, k in probe.without(partial(probe.subject.reject, lower), probe.reject):
+            yield Violation(
+                t,
+                f"{probe.name(i, k)} is not rejected, but it is at alpha = {lower.alpha}",
+                "what a lower alpha rejects, a higher one does",
+            )
+
+
+def well_ordered(probe: Probe) -> Iterator[Violation]:
+    design, names = probe.design, probe.design.hypotheses
+    above, alpha = np.asarray(probe.subject.bounds(design)), design.alpha
+    for factor in (0.9, 0.7, 0.5, 0.25, 0.1, 0.01):
+        lower = at_level(design, factor)
+        below = np.asarray(probe.subject.bounds(lower))
+        for row, i, k in np.argwhere(above < below * (1 - _SLACK))[-1:]:
+            name = labels.label(labels.intersections(len(names))[row], names)
+            observed = (
+                f"in {name}, the bound of {probe.name(i, k)} falls from {below[row, i, k]:.6g} at "
+                f"alpha = {lower.alpha} to {above[row, i, k]:.6g} at {alpha}"
+            )
+            yield Violation(None, observed, "no bound falls as the level rises")
+        above, alpha = below, lower.alpha
+
+
+def _earlier_differences(
+    probe: Probe, design: Design, p: Floats, k: int, change: str
+) -> Iterator[Violation]:
+    differs = probe.reject(probe.p)[..., : k + 1] != probe.subject.reject(design, p)[..., : k + 1]
+    for t, i, at in np.argwhere(differs)[:1]:
+        yield Violation(
+            t,
+            f"the decision on {probe.name(i, at)} changes when {change}",
+            "a decision uses nothing from a later analysis",
+        )
+
+
+def no_later_data(probe: Probe) -> Iterator[Violation]:
+    for k in range(probe.p.shape[2] - 1):
+        later = probe.design.tested & (np.arange(probe.p.shape[2]) > k)
+        for value in (1.0, 1e-12):
+            changed = np.where(later, value, probe.p)
+            yield from _earlier_differences(
+                probe,
+                probe.design,
+                changed,
+                k,
+                f"all p-values after analysis {k + 1} are {value:g}",
+            )
+
+
+def no_later_counts(probe: Probe) -> Iterator[Violation]:
+    design = probe.design
+    if not design._counts:
+        return
+    times = dict(zip(design.hypotheses, design.spending_time.tolist(), strict=True))
+    counts = {
+        labels.label(sorted(set(pair)), design.hypotheses): row
+        for pair, row in design._counts.items()
+    }
+    held = design.replace(spending_time=times, counts=counts, observed_counts=None)
+    for k in range(probe.p.shape[2] - 1):
+        larger = {
+            name: [*row[: k + 1], *(3 * n - 2 * row[k] for n in row[k + 1 :])]
+            for name, row in counts.items()
+        }
+        change = f"the counts added after analysis {k + 1} triple, at the same spending times"
+        yield from _earlier_differences(
+            probe._replace(design=held), held.replace(counts=larger), probe.p, k, change
+        )
+
+
+def relabelling(probe: Probe) -> Iterator[Violation]:
+    names, count = probe.design.hypotheses, len(probe.design.hypotheses)
+    for order in {(*range(1, count), 0), tuple(range(count))[::-1]} if count > 1 else ():
+        moved = with_hypotheses(probe.design, list(order))
+
+        def reject(p: Floats, order: tuple[int, ...] = order, moved: Design = moved) -> Bools:
+            return probe.subject.reject(moved, p[:, order])[:, np.argsort(order)]
+
+        how = f"when {', '.join(names[i] for i in order)} are relabelled {', '.join(names)}"
+        yield from probe.differences(reject, how, "decisions do not depend on names or order")
+
+
+def bounds_agree(probe: Probe) -> Iterator[Violation]:
+    design, required = probe.design, "decisions, bounds and adjusted p-values agree"
+    if (bounds := probe.subject.bounds(design)) is not None:
+        member = member_table(len(design.hypotheses))
+        yield from probe.differences(
+            lambda p: decide(p, crossable(bounds), member, design.look_back),
+            "by the closure of the declared bounds",
+            required,
+        )
+    for t, adjusted in probe.adjusted():
+        clear = np.abs(adjusted / design.alpha - 1) > _SLACK
+        for i, k in np.argwhere(
+            clear & (probe.reject(probe.p[t : t + 1])[0] != (adjusted <= design.alpha))
+        ):
+            verdict = "not rejected" if adjusted[i, k] <= design.alpha else "rejected"
+            yield Violation(
+                t,
+                f"{probe.name(i, k)} is {verdict}, with adjusted p-value {adjusted[i, k]:.6g}",
+                required,
+            )
+
+
+def shortcut(probe: Probe) -> Iterator[Violation]:
+    design, count = probe.design, len(probe.design.hypotheses)
+    bits = 1 << np.arange(count)
+    by_set = np.zeros((2**count, *design.tested.shape))  # the bounds, by the hypotheses left
+    by_set[member_table(count) @ bits] = np.nan_to_num(np.asarray(probe.subject.bounds(design)))
+
+    def stepwise(p: Floats) -> Bools:
+        rejected, left = np.zeros(p.shape, bool), np.ones(p.shape[:2], bool)
+        for k in range(p.shape[2]):
+            looks = slice(0 if design.look_back else k, k + 1)
+            for _ in range(count):
+                bounds = by_set[left @ bits][..., looks]
+                left &= ~((p[..., looks] <= bounds) & (bounds > 0)).any(axis=2)
+            rejected[..., k] = ~left
+        return rejected
+
+    yield from probe.differences(
+        stepwise, "by the shortcut", "rejecting one hypothesis at a time gives the closure"
+    )
+
+
+def dominates(probe: Probe) -> Iterator[Violation]:
+    assert probe.other is not None
+    name = probe.other.procedure.name
+    for t, i, k in probe.without(partial(probe.other.reject, probe.design), probe.reject):
+        yield Violation(
+            t,
+            f"{probe.name(i, k)} is not rejected, but {name} rejects it",
+            f"whatever {name} rejects is rejected",
+        )

@@ -1,0 +1,44 @@
+"""P-values placed where procedures go wrong: on either side of their bounds."""
+
+import numpy as np
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.exact import labels
+from wpgsd_lab.inference.analysis import boundaries
+from wpgsd_lab.numeric.arrays import Floats
+
+NEXT_TO = (0.999, 1.001, 0.97, 1.03, 0.7, 1.4)  # multiples of a bound
+
+
+def landmarks(design: Design, bounds: Floats | None = None) -> list[list[Floats]]:
+    """Return the distinct bounds above 0, by hypothesis and analysis; alpha if there are none."""
+    if bounds is None:
+        listed = len(design.hypotheses) <= labels.MOST_IN_CLOSURE // 2
+        bounds = (
+            boundaries(design).p_bound.values if listed else np.zeros((1, *design.tested.shape))
+        )
+    return [
+        [np.unique(at[at > 0]) if np.any(at > 0) else np.array([design.alpha]) for at in own]
+        for own in bounds.transpose(1, 2, 0)
+    ]
+
+
+def probing_trials(
+    design: Design, bounds: Floats | None, count: int, random: np.random.Generator
+) -> Floats:
+    """Return p-values (trial, hypothesis, analysis): large, tiny and marginal ones mixed."""
+    p = np.full((count, *design.tested.shape), np.nan)
+    marks = landmarks(design, bounds)
+    # Each trial has its own share of large p-values, so that some have one statistic cross alone.
+    large = random.choice([0.15, 0.5, 0.85], count)
+    for i, k in np.argwhere(design.tested):
+        kinds = [
+            random.choice(marks[i][k], count) * random.choice(NEXT_TO, count),
+            design.alpha * 10 ** random.uniform(-2.5, 0.5, count),
+            random.choice([0.0, 1e-15, 1e-6, 1.0], count),
+        ]
+        small = np.choose(random.choice(3, count, p=[0.65, 0.25, 0.1]), kinds)
+        p[:, i, k] = np.where(
+            random.random(count) < large, random.uniform(design.alpha, 1, count), small
+        )
+    return p.clip(max=1.0)
