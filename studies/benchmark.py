@@ -68,7 +68,7 @@ def yardstick():
 
 
 def trial(m, analyses, method, block=None, graph=None):
-    """Return a design with unequal arms and a shared control, so that nothing repeats by symmetry."""
+    """Return a design with a shared control, and unequal arms so that no two are alike."""
     graph, names = graph or wl.Graph.holm(m), [f"H{i + 1}" for i in range(m)]
     blocks = [names[i : i + (block or m)] for i in range(0, m, block or m)]
     counts = {

@@ -4,8 +4,8 @@ Examples
 --------
 >>> from hypothesis import find, strategies as st
 >>> pairs = wl.strategies.graphs(hypotheses=st.just(2))
->>> find(pairs, lambda graph: True).weights
-(1/2, 1/2)
+>>> sum(find(pairs, lambda graph: sum(graph.weights) < 1).weights) < 1
+True
 """
 
 from wpgsd_lab.verification.strategies import (

@@ -4,14 +4,14 @@ import csv
 import json
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from wpgsd_lab.exact.printing import visible
+from wpgsd_lab.inference.results import Variables
 from wpgsd_lab.reports.tables import TextTable
 
 Records = tuple[Sequence[str], Sequence[Sequence[Any]]]  # the columns, and the rows
@@ -61,10 +61,23 @@ def print_records(form: StrEnum, records: Records) -> None:
         writer.writerows([map(_csv_cell, row) for row in (columns, *rows)])
 
 
-def records_of(result: xr.Dataset, dims: Sequence[str], where: str | None = None) -> Records:
-    """Return a row for each combination of `dims`, or for those where a variable is true."""
-    names = [str(name) for name in result.data_vars if name != where]
-    arrays = xr.broadcast(*(result[name] for name in (*dims, *names, where or dims[0])))
-    *columns, keep = (array.transpose(*dims).values.ravel() for array in arrays)
-    chosen = keep if where else np.ones(len(keep), bool)
-    return [*dims, *names], list(zip(*(column[chosen].tolist() for column in columns), strict=True))
+def records_of(
+    variables: Variables, coords: Mapping[str, Any], dims: Sequence[str], where: str | None = None
+) -> Records:
+    """Return a row for each combination of `dims`, or for those where a variable is true.
+
+    Each variable's own dimensions are some of `dims`, in that order.
+    """
+    shape = [len(coords[dim]) for dim in dims]
+    columns = {
+        name: np.broadcast_to(
+            np.expand_dims(values, [n for n, d in enumerate(dims) if d not in own]), shape
+        ).ravel()
+        for name, (own, values) in (
+            {dim: ((dim,), coords[dim]) for dim in dims} | variables
+        ).items()
+    }
+    chosen = columns.pop(where) if where else slice(None)
+    return list(columns), list(
+        zip(*(column[chosen].tolist() for column in columns.values()), strict=True)
+    )

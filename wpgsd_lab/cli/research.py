@@ -3,17 +3,17 @@
 import importlib
 import itertools
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
-import xarray as xr
 
 import wpgsd_lab as wl
 from wpgsd_lab.cli import options
 from wpgsd_lab.cli.options import Format
-from wpgsd_lab.cli.output import print_records, print_tables, records_of
+from wpgsd_lab.cli.output import Records, print_records, print_tables, records_of
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
 from wpgsd_lab.reports.tables import TextTable
@@ -92,7 +92,12 @@ def verify(
     raise typer.Exit(0 if report.passed else 1)
 
 
-def _with_error(result: xr.Dataset, name: str) -> list[str]:
+def _records(result: Any, dims: Sequence[str]) -> Records:
+    variables = {name: (array.dims, array.values) for name, array in result.data_vars.items()}
+    return records_of(variables, {dim: result[dim].values for dim in dims}, dims)
+
+
+def _with_error(result: Any, name: str) -> list[str]:
     pairs = zip(result[name].values, result[f"{name}_se"].values, strict=True)
     return ["-" if np.isnan(value) else f"{value:.4f} ({error:.4f})" for value, error in pairs]
 
@@ -143,7 +148,7 @@ def power(
     if output:
         wl.save_result(result, output)
     if form != Format.table:
-        return print_records(form, records_of(result, BY_HYPOTHESIS))
+        return print_records(form, _records(result, BY_HYPOTHESIS))
     analyses, names = list(design.analyses), design.hypotheses
     rows = [
         [name, *_with_error(result.sel(hypothesis=name), "power"), mean]
@@ -205,7 +210,7 @@ def sweep(
         shown = shown.assign(
             {name: last[name] for name in ("power_any", "power_all") if name in last}
         )
-    columns, rows = records_of(shown.assign(reason=result.reason), list(grid))
+    columns, rows = _records(shown.assign(reason=result.reason), list(grid))
     if form != Format.table:
         return print_records(form, (columns, rows))
     cells = [

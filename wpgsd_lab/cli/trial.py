@@ -13,6 +13,7 @@ from wpgsd_lab.cli import options
 from wpgsd_lab.cli.options import Format
 from wpgsd_lab.cli.output import Exact, print_records, print_tables, records_of
 from wpgsd_lab.exact.printing import Printable
+from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of, boundaries_of
 from wpgsd_lab.inference.results import BY_BOUND, BY_HYPOTHESIS
 from wpgsd_lab.reports import tables
 
@@ -64,21 +65,22 @@ def analyze(
         )
     design = options.load(design_file, values, counts)
     p = options.observed_p(observed, design, statistic, sheet)
-    result = (wl.adjusted_p if adjusted_only else wl.analyze)(design, p, tolerance=tolerance)
+    result = (adjusted_p_of if adjusted_only else analysis_of)(design, p, tolerance)
     if output:
-        wl.save_result(result, output)
-    if form == Format.table:
-        more = (
-            [tables.intersection_table(design, result), tables.bound_table(design, result)]
-            if intersections
-            else []
-        )
-        return print_tables(tables.decision_table(design, result), *more)
-    own = tables.by_hypothesis(result).get("sequential_p", result.nominal_p.values * float("nan"))
-    columns = result.assign(sequential_p=(BY_HYPOTHESIS, own))[
-        ["nominal_p", "sequential_p", "adjusted_p", "rejected"]
-    ]
-    print_records(form, records_of(columns, BY_HYPOTHESIS))
+        wl.save_result(result.dataset(), output)
+    if form != Format.table:
+        own = result.variables | {"sequential_p": (BY_HYPOTHESIS, tables.own_sequential_p(result))}
+        columns = {
+            name: own[name] for name in ("nominal_p", "sequential_p", "adjusted_p", "rejected")
+        }
+        return print_records(form, records_of(columns, result.coords, BY_HYPOTHESIS))
+    shown = [tables.decision_table(result)]
+    if intersections:
+        shown += [
+            tables.intersection_table(result),
+            tables.bound_table(result, observed=result["nominal_p"]),
+        ]
+    print_tables(*shown)
 
 
 def bounds(
@@ -95,16 +97,16 @@ def bounds(
     """Compute the bounds of every intersection."""
     options.check_output(output, design_file, counts)
     design = options.load(design_file, values, counts)
-    result = wl.boundaries(design, tolerance=tolerance)
+    result = boundaries_of(design, tolerance)
     if output:
-        wl.save_result(result, output)
+        wl.save_result(result.dataset(), output)
     if form == BoundsFormat.table:
-        print_tables(tables.bound_table(design, result, z))
+        print_tables(tables.bound_table(result, z))
     elif form == BoundsFormat.wpgsd:
-        frame = wl.wpgsd_table(result)
+        frame = wl.wpgsd_table(result.dataset())
         print_records(Format.csv, (list(frame.columns), frame.to_numpy(object).tolist()))
     else:
-        print_records(form, records_of(result, BY_BOUND, where="member"))
+        print_records(form, records_of(result.variables, result.coords, BY_BOUND, where="member"))
 
 
 def _print_exact(title: str, printable: Printable, form: ExactFormat) -> None:

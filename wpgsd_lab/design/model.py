@@ -39,9 +39,8 @@ def square_root(corr: Floats) -> Floats:
     trials. The ridge lets a singular matrix through, and moves a statistic by about 1e-4.
     """
     ridge = 1e-9
-    return np.linalg.cholesky((corr[::-1, ::-1] + ridge * np.eye(len(corr))) / (1 + ridge))[
-        ::-1
-    ].copy()
+    factor = np.linalg.cholesky((corr[::-1, ::-1] + ridge * np.eye(len(corr))) / (1 + ridge))
+    return np.array(factor[::-1], float)
 
 
 def last_information(design: Design) -> Floats:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,10 +22,10 @@ from wpgsd_lab.exploration.power import power
 from wpgsd_lab.exploration.study import Study
 from wpgsd_lab.progress import progress
 
-_TRIALS = 2**17
+_TRIALS = 2**18
 _STARTS = 3
 _DENOMINATORS = (1, 2, 4, 5, 10, 20, 50, 100, 200, 1000, 10**4, 10**6)
-_READABLE_LOSS = 2e-5  # of the objective, given up for a shorter fraction
+_READABLE_LOSS = 1e-4  # of the objective, given up for a shorter fraction
 _INFEASIBLE, _BELOW_FLOOR = 1e9, 1e6  # losses that rank after every admissible point
 
 
@@ -84,6 +84,33 @@ def _minimise(loss: Callable[[Any], float], dimensions: int) -> np.ndarray:
         }
         best.append(solvers.minimize(loss, start, method="Nelder-Mead", options=options).x)
     return np.asarray(np.clip(min(best, key=loss), 0, 1))
+
+
+def _readable(
+    loss: Callable[[tuple[Any, ...]], float], found: tuple[Any, ...], limits: list[tuple[Any, Any]]
+) -> tuple[Any, ...]:
+    """Round one symbol after another to the shortest fraction that costs next to nothing."""
+    allowed, point = loss(found) + _READABLE_LOSS, found
+    left = sorted(range(len(found)), key=lambda i: limits[i][0] - limits[i][1])  # widest first
+
+    def moved(point: tuple[Any, ...], i: int, value: Any) -> tuple[Any, ...]:
+        return (*point[:i], min(max(value, limits[i][0]), limits[i][1]), *point[i + 1 :])
+
+    def candidates(i: int) -> Iterator[tuple[Any, ...]]:
+        for denominator in _DENOMINATORS:
+            ends = {
+                sympy.Rational(r(point[i] * denominator), denominator)
+                for r in (math.floor, math.ceil)
+            }
+            rounded = sorted((moved(point, i, end) for end in sorted(ends)), key=loss)
+            yield rounded[0]
+            # Where a floor binds, another symbol has to give way.
+            for j, step in itertools.product(left, (-0.002, 0.002, -0.02, 0.02)):
+                yield moved(rounded[0], j, point[j] + step * float(limits[j][1] - limits[j][0]))
+
+    while left:
+        point = next((c for c in candidates(left.pop(0)) if loss(c) <= allowed), point)
+    return tuple(numbers.exact(value, "The optimum") for value in point)
 
 
 def optimize(
@@ -168,22 +195,7 @@ def optimize(
                 f"No point that was tried is feasible and meets the floors: {why}"
             )
 
-        best = tuple(numbers.exact(x, "The optimum") for x in found)
-        for denominator in _DENOMINATORS:
-            sides = [
-                {
-                    min(max(sympy.Rational(r(x * denominator), denominator), a), b)
-                    for r in (math.floor, math.ceil)
-                }
-                for x, (a, b) in zip(found, limits.values(), strict=True)
-            ]
-            nearest = sorted(
-                itertools.product(*map(sorted, sides)),
-                key=lambda c: np.abs(np.array(c, float) - found).sum(),
-            )
-            if loss_at(candidate := min(nearest[:16], key=loss_at)) <= least + _READABLE_LOSS:
-                best = candidate
-                break
+        best = _readable(loss_at, found, list(limits.values()))
 
     values = dict(zip(limits, best, strict=True))
     design, options = study._at(values)

@@ -131,7 +131,7 @@ def power(
     --------
     >>> result = wl.power(wl.example_design(), hazard_ratio=[0.65, 0.7, 0.75])
     >>> result.power.sel(analysis=2).values.round(2)
-    array([0.83, 0.74, 0.83])
+    array([0.81, 0.71, 0.82])
     """
     require_design(design)
     if not (isinstance(seed, int) and seed >= 0 and standard_error > 0):
@@ -179,4 +179,4 @@ def power(
         )
         variables |= {name: (dims, value), f"{name}_se": (dims, error)}
 
-    return results.dataset(design, len(design.analyses), variables, attrs=about)
+    return results.Result(design, len(design.analyses), variables).dataset(**about)

@@ -1,20 +1,23 @@
 """CSV, TSV and xlsx files as rows of cells that know their place."""
 
+from __future__ import annotations
+
 import csv
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.files.text import LARGEST_FILE, decode, fold, read_bytes
+from wpgsd_lab.inference.observed import is_frame
 
-Source: TypeAlias = PathLike | pd.DataFrame
+if TYPE_CHECKING:
+    import pandas as pd
+Source: TypeAlias = "PathLike | pd.DataFrame"
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "none", "null"}
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]{1,3})?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -165,8 +168,9 @@ def read_sheet(
 ) -> Sheet:
     """Return the table in a file. `names` are expected in it, and `wanted` describes its header."""
     found: Sheet | None
-    if isinstance(source, pd.DataFrame):
-        frame = source.reset_index() if source.index.name else source
+    if is_frame(source):
+        frame: Any = source
+        frame = frame.reset_index() if frame.index.name else frame
         rows = [frame.columns, *frame.itertuples(index=False)]
         name, found = "The table", _find(enumerate(rows, 1), "The table", True, is_header, False)
     else:

@@ -1,24 +1,36 @@
 """The four ways to ask a design for an answer."""
 
+from __future__ import annotations
+
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.exact.graph import IntersectionWeights
 from wpgsd_lab.inference import results
 from wpgsd_lab.inference.local import LocalTests
 from wpgsd_lab.inference.observed import Observed, read_observed, read_trials
-from wpgsd_lab.inference.parts import Closure, check_tolerance, require_design, require_table_fits
+from wpgsd_lab.inference.parts import Closure, require_design, require_table_fits
 from wpgsd_lab.inference.pruning import adjusted_by_pruning
-from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Variables
+from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Result, Variables
 from wpgsd_lab.inference.shortcut import adjusted_by_shortcut, reject_by_shortcut
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossable, decide
 from wpgsd_lab.progress import track
 
+if TYPE_CHECKING:
+    import xarray as xr
 _SHORTCUT_FROM = 13  # hypotheses; below this, comparing with every bound is the faster way
+
+
+def _require(design: Design, tolerance: float | None) -> None:
+    require_design(design)
+    if tolerance is not None and not (isinstance(tolerance, float) and 1e-11 <= tolerance <= 0.01):
+        raise InputError(f"tolerance is {tolerance!r}. Give a relative error from 1e-11 to 0.01.")
 
 
 def _bound_variables(closure: Closure, analyses: int, tolerance: float | None) -> Variables:
@@ -35,14 +47,27 @@ def _bound_variables(closure: Closure, analyses: int, tolerance: float | None) -
     return variables
 
 
-def boundaries_of(closure: Closure, tolerance: float | None) -> xr.Dataset:
+def boundaries_of(
+    design: Design, tolerance: float | None, weights: IntersectionWeights | None = None
+) -> Result:
+    _require(design, tolerance)
+    require_table_fits(design, len(design.analyses))
+    closure = Closure(design, weights)
     analyses = len(closure.design.analyses)
     variables = _bound_variables(closure, analyses, tolerance)
-    return results.dataset(closure.design, analyses, variables, closure.labels)
+    return Result(closure.design, analyses, variables, closure.labels)
 
 
-def analysis_of(closure: Closure, p: Floats, tolerance: float | None) -> xr.Dataset:
-    design, analyses = closure.design, p.shape[1]
+def analysis_of(
+    design: Design,
+    observed: Observed,
+    tolerance: float | None,
+    weights: IntersectionWeights | None = None,
+) -> Result:
+    _require(design, tolerance)
+    p = read_observed(design, observed)
+    require_table_fits(design, analyses := p.shape[1])
+    closure = Closure(design, weights)
     variables = _bound_variables(closure, analyses, tolerance)
     tests = LocalTests(design, p, tolerance)
     by_part = [
@@ -56,7 +81,18 @@ def analysis_of(closure: Closure, p: Floats, tolerance: float | None) -> xr.Data
     variables |= results.p_value_variables(design, p, closure.member, repeated, error)
     worst = np.maximum(variables["error"][1], np.maximum.accumulate(error, axis=1))
     variables["error"] = (BY_INTERSECTION, worst)
-    return results.dataset(design, analyses, variables, closure.labels)
+    return Result(design, analyses, variables, closure.labels)
+
+
+def adjusted_p_of(design: Design, p: Observed, tolerance: float | None) -> Result:
+    _require(design, tolerance)
+    observed = read_observed(design, p)
+    if design.method == "bonferroni":
+        adjusted, error = adjusted_by_shortcut(design, observed, tolerance)
+    else:
+        adjusted, error = adjusted_by_pruning(Closure(design), observed, tolerance)
+    variables = results.decision_variables(design, observed, adjusted, error)
+    return Result(design, observed.shape[1], variables)
 
 
 def boundaries(design: Design, *, tolerance: float | None = None) -> xr.Dataset:
@@ -82,10 +118,7 @@ def boundaries(design: Design, *, tolerance: float | None = None) -> xr.Dataset:
     >>> bounds.p_bound.sel(intersection="H1 & H2", hypothesis="H1").values.round(6)
     array([0.001693, 0.014426])
     """
-    require_design(design)
-    check_tolerance(tolerance)
-    require_table_fits(design, len(design.analyses))
-    return boundaries_of(Closure(design), tolerance)
+    return boundaries_of(design, tolerance).dataset()
 
 
 def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> xr.Dataset:
@@ -114,11 +147,7 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
     >>> wl.analyze(wl.example_design(), p).adjusted_p.sel(analysis=2).values.round(4)
     array([0.021 , 0.021 , 0.0206])
     """
-    require_design(design)
-    check_tolerance(tolerance)
-    observed = read_observed(design, p)
-    require_table_fits(design, observed.shape[1])
-    return analysis_of(Closure(design), observed, tolerance)
+    return analysis_of(design, p, tolerance).dataset()
 
 
 def adjusted_p(design: Design, p: Observed, *, tolerance: float | None = None) -> xr.Dataset:
@@ -138,15 +167,7 @@ def adjusted_p(design: Design, p: Observed, *, tolerance: float | None = None) -
     >>> wl.adjusted_p(wl.example_design(), interim).rejected.values.ravel()
     array([ True, False, False])
     """
-    require_design(design)
-    check_tolerance(tolerance)
-    observed = read_observed(design, p)
-    if design.method == "bonferroni":
-        adjusted, error = adjusted_by_shortcut(design, observed, tolerance)
-    else:
-        adjusted, error = adjusted_by_pruning(Closure(design), observed, tolerance)
-    variables = results.decision_variables(design, observed, adjusted, error)
-    return results.dataset(design, observed.shape[1], variables)
+    return adjusted_p_of(design, p, tolerance).dataset()
 
 
 @functools.lru_cache(maxsize=2)
@@ -192,8 +213,7 @@ def reject(design: Design, p: ArrayLike, *, tolerance: float | None = None) -> B
            [False,  True],
            [False, False]])
     """
-    require_design(design)
-    check_tolerance(tolerance)
+    _require(design, tolerance)
     trials = read_trials(design, p)
     table = bound_table(design, trials.shape[2], tolerance)
     return (

@@ -1,13 +1,15 @@
 """Nominal p-values, checked against the design so that none is missing or misplaced."""
 
+from __future__ import annotations
+
 import math
 import numbers
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.design import Design
@@ -16,7 +18,14 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import batches
 
-Observed: TypeAlias = Mapping[str, Sequence[float | None]] | pd.DataFrame
+if TYPE_CHECKING:
+    import pandas as pd
+Observed: TypeAlias = "Mapping[str, Sequence[float | None]] | pd.DataFrame"
+
+
+def is_frame(value: object) -> bool:
+    """Tell a DataFrame without importing pandas, which is slow."""
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
 def analysis_number(label: object, names: Sequence[str]) -> int | None:
@@ -50,7 +59,7 @@ def _columns(design: Design, frame: pd.DataFrame) -> dict[str, list[Any]]:
     elif frame.index.name != "analysis":
         if set(frame.index) == set(range(len(frame))):  # pandas counts rows from 0
             rows = frame.index + 1
-        elif pd.api.types.is_numeric_dtype(frame.index):  # from 1, or from 0 with a row dropped?
+        elif frame.index.dtype.kind in "iuf":  # from 1, or from 0 with a row dropped?
             raise InputError("The p-values need a column 'analysis', or an index of that name.")
     order: dict[int, int] = {}
     for row, label in enumerate(rows):
@@ -72,7 +81,7 @@ def _columns(design: Design, frame: pd.DataFrame) -> dict[str, list[Any]]:
 
 def read_observed(design: Design, observed: Observed) -> Floats:
     """Return one trial's p-values as (hypothesis, analysis), NaN where there is no test."""
-    table = _columns(design, observed) if isinstance(observed, pd.DataFrame) else observed
+    table = _columns(design, observed) if is_frame(observed) else observed
     if not isinstance(table, Mapping):
         raise InputError(
             'Give the p-values by hypothesis, like {"H1": [0.02, 0.01]}, or as a DataFrame.'
@@ -92,7 +101,7 @@ def read_observed(design: Design, observed: Observed) -> Floats:
         for k, value in enumerate(values):
             if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
                 p[i, k] = value
-            elif value is not None and value is not pd.NA and value is not np.ma.masked:
+            elif type(value).__name__ not in ("NoneType", "NAType", "MaskedConstant"):
                 raise InputError(
                     f"The p-value of {design.hypotheses[i]} at analysis {k + 1} is {value!r}. "
                     "Give a number, or None where it is not tested."

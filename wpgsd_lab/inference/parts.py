@@ -116,11 +116,6 @@ def require_table_fits(design: Design, analyses: int) -> None:
         )
 
 
-def check_tolerance(tolerance: float | None) -> None:
-    if tolerance is not None and not (isinstance(tolerance, float) and 1e-11 <= tolerance <= 0.01):
-        raise InputError(f"tolerance is {tolerance!r}. Give a relative error from 1e-11 to 0.01.")
-
-
 def warn_if_missed(error: float, due: float, what: str) -> None:
     if not error <= due:
         warnings.warn(

@@ -1,14 +1,16 @@
 """The labels and attributes that every result carries."""
 
+from __future__ import annotations
+
 import functools
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
 from wpgsd_lab.design.design import Design
@@ -17,6 +19,8 @@ from wpgsd_lab.errors import AccuracyWarning, InputError
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import close
 
+if TYPE_CHECKING:
+    import xarray as xr
 FORMAT_VERSION = 1
 Variables = dict[str, tuple[tuple[str, ...], Any]]
 BY_MEMBER = ("intersection", "hypothesis")
@@ -39,18 +43,40 @@ def text_array(texts: Sequence[str] | np.ndarray) -> Any:
     return np.array(texts, dtype=object)
 
 
-def dataset(
-    design: Design,
-    analyses: int,
-    variables: Variables,
-    intersections: Sequence[str] = (),
-    attrs: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
-    coords = {"hypothesis": text_array(design.hypotheses), "analysis": np.arange(1, analyses + 1)}
-    if intersections:
-        coords["intersection"] = text_array(intersections)
-    about = {"design": design._json, "alpha": design.alpha, "method": design.method}
-    return xr.Dataset(variables, coords, about | provenance() | dict(attrs or {}))
+@dataclass(frozen=True)
+class Result:
+    """A result as plain arrays, with dimensions in the order of the constants above.
+
+    The command line prints from this, because importing xarray would take a third of its time.
+    """
+
+    design: Design
+    analyses: int
+    variables: Variables
+    intersections: Sequence[str] = ()
+
+    def __getitem__(self, name: str) -> Any:
+        return self.variables[name][1]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        coords = {
+            "hypothesis": text_array(self.design.hypotheses),
+            "analysis": np.arange(1, self.analyses + 1),
+        }
+        return coords | (
+            {"intersection": text_array(self.intersections)} if self.intersections else {}
+        )
+
+    def dataset(self, **attrs: Any) -> xr.Dataset:
+        import xarray as xr
+
+        about = {
+            "design": self.design._json,
+            "alpha": self.design.alpha,
+            "method": self.design.method,
+        }
+        return xr.Dataset(self.variables, self.coords, about | provenance() | attrs)
 
 
 def design_of(result: xr.Dataset) -> Design:

@@ -28,10 +28,11 @@ BLOCK = 256  # Sobol points taken together, so that the loops over them vectoris
 BLOCK_BITS = 8
 _PERFECT = 1 - 2e-13  # a correlation beyond this is 1 but for rounding
 _NO_VARIANCE = 1e-11
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _kernel(function: F) -> F:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # a read-only install with no writable cache folder
@@ -39,8 +40,7 @@ def _kernel(function: F) -> F:
 
 
 def _helper(function: F) -> F:
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **options)(function))
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_ARITHMETIC)(function))
 
 
 # ---- Plackett's identity -------------------------------------------------------------

@@ -15,10 +15,15 @@ _ROUNDING = 2e-15  # of the sum of the marginal tails, from which the result is 
 
 @functools.cache
 def _gauss_legendre() -> Floats:
+    """Return every rule up to the largest, by Newton's method on all their nodes at once."""
+    count, node = np.tril_indices(_MOST_NODES + 1, -1)
+    x = np.cos(np.pi * (node + 0.75) / (count + 0.5))
+    for _ in range(5):
+        value = special.eval_legendre(count, x)
+        slope = count * (special.eval_legendre(count - 1, x) - x * value) / (1 - x * x)
+        x -= value / slope
     rules = np.zeros((_MOST_NODES + 1, 2, _MOST_NODES))
-    for count in range(1, _MOST_NODES + 1):
-        nodes, weights = special.roots_legendre(count)
-        rules[count, :, :count] = (nodes + 1) / 2, weights / 2
+    rules[count, 0, node], rules[count, 1, node] = (1 - x) / 2, 1 / ((1 - x * x) * slope * slope)
     return rules
 
 

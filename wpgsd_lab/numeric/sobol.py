@@ -9,7 +9,7 @@ from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats, Words
 from wpgsd_lab.numeric.kernels import BLOCK, BLOCK_BITS
 
 _REPLICATES = 10
-_STANDARD_ERRORS = 3.7  # Student's t with 9 degrees of freedom, two-sided 99.5%
+_STANDARD_ERRORS = 4.8  # Student's t with 9 degrees of freedom, two-sided 99.9%
 _INDEX_BITS = 19  # a replicate has at most 2**19 points
 _DIGITS = 30
 _ROUGH_BLOCKS = 2

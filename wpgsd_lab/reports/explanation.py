@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.exact.printing import visible
-from wpgsd_lab.inference.analysis import analyze
+from wpgsd_lab.inference.analysis import analysis_of
 from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.closure import rejected_by_closure
 from wpgsd_lab.reports.rounding import apart, beside, rounded
 
@@ -74,17 +74,20 @@ class Explanation:
 class _Reader:
     """Reads the reasons out of a result of `analyze`."""
 
-    def __init__(self, design: Design, result: xr.Dataset) -> None:
-        self.design, self.names, self.labels = design, design.hypotheses, result.intersection.values
-        ordered = result.transpose("intersection", "hypothesis", "analysis")
-        self.member, self.weight, self.bound = (
-            ordered[n].values for n in ("member", "weight", "p_bound")
+    def __init__(self, result: Result) -> None:
+        self.design, self.names, self.labels = (
+            result.design,
+            result.design.hypotheses,
+            result.intersections,
         )
+        self.member, self.weight, self.bound = result["member"], result["weight"], result["p_bound"]
         self.p, self.adjusted, self.repeated = (
-            ordered[n].values for n in ("nominal_p", "adjusted_p", "repeated_p")
+            result["nominal_p"],
+            result["adjusted_p"],
+            result["repeated_p"],
         )
-        self.rejected, self.borderline = ordered.rejected.values, ordered.borderline.values
-        self.latest = self.p.shape[1] - 1
+        self.rejected, self.borderline = result["rejected"], result["borderline"]
+        self.latest = result.analyses - 1
 
     def _at(self, k: int) -> str:
         return f"analysis {self.design.analyses[k]}"
@@ -207,8 +210,8 @@ class _Reader:
                 )
 
 
-def explanation_of(design: Design, result: xr.Dataset) -> Explanation:
-    reader = _Reader(design, result)
+def explanation_of(result: Result) -> Explanation:
+    reader, design = _Reader(result), result.design
     return Explanation(
         {name: reader.decision(i) for i, name in enumerate(design.hypotheses)},
         tuple(reader.remarks()),
@@ -226,4 +229,4 @@ def explain(design: Design, p: Observed, *, tolerance: float | None = None) -> E
     >>> decision.rejected_at, decision.intersection, decision.statistic
     (2, 'H1 & H2', ('H2', 2))
     """
-    return explanation_of(design, analyze(design, p, tolerance=tolerance))
+    return explanation_of(analysis_of(design, p, tolerance))

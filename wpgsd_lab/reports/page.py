@@ -1,5 +1,7 @@
 """The report: one self-contained HTML page for a data monitoring committee or an analysis plan."""
 
+from __future__ import annotations
+
 import base64
 import io
 import warnings
@@ -14,7 +16,7 @@ from wpgsd_lab.design.counts import pair_label
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.spending import Spending
 from wpgsd_lab.exact import numbers
-from wpgsd_lab.inference.analysis import adjusted_p, analyze, boundaries
+from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of, boundaries_of
 from wpgsd_lab.inference.observed import Observed
 from wpgsd_lab.inference.results import version
 from wpgsd_lab.reports import tables
@@ -122,24 +124,23 @@ def report(
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        plan = boundaries(design, tolerance=tolerance)
-        result = plan if p is None else analyze(design, p, tolerance=tolerance)
+        plan = boundaries_of(design, tolerance)
+        result = plan if p is None else analysis_of(design, p, tolerance)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
-    shown = plan if p is None else plan.assign(nominal_p=result.nominal_p)
-    findings = None
+    shown = plan.dataset()
+    findings = observed = None
     if p is not None:
+        observed, shown = result["nominal_p"], shown.assign(nominal_p=result.dataset().nominal_p)
         parametric = design.method != "bonferroni"
         bonferroni = (
-            adjusted_p(design.replace(method="bonferroni"), p, tolerance=tolerance)
-            if parametric
-            else None
+            adjusted_p_of(design.replace(method="bonferroni"), p, tolerance) if parametric else None
         )
         findings = {
-            "held": design.analyses[result.sizes["analysis"] - 1],
-            "decisions": tables.decision_table(design, result, bonferroni),
-            "intersections": tables.intersection_table(design, result),
-            "explanation": explanation_of(design, result),
+            "held": design.analyses[result.analyses - 1],
+            "decisions": tables.decision_table(result, bonferroni),
+            "intersections": tables.intersection_table(result),
+            "explanation": explanation_of(result),
         }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -162,8 +163,8 @@ def report(
             weights=tables.exact_table(
                 "Weights of each intersection", design.graph.intersection_weights()
             ),
-            bounds=[tables.bound_table(design, shown), tables.bound_table(design, plan, z=True)],
-            error=rounded(max(float(plan.error.max()), float(result.error.max())), 1),
+            bounds=[tables.bound_table(plan, observed=observed), tables.bound_table(plan, z=True)],
+            error=rounded(max(plan["error"].max(), result["error"].max()), 1),
             cautions=dict.fromkeys(str(warning.message) for warning in caught),
             version=version(),
         )

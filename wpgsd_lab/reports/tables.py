@@ -1,13 +1,13 @@
 """Results as tables of text, which the terminal and the HTML report both show."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from wpgsd_lab.design.design import Design
 from wpgsd_lab.exact.printing import Printable
-from wpgsd_lab.inference.results import BY_BOUND, BY_HYPOTHESIS, BY_INTERSECTION
+from wpgsd_lab.inference.results import Result
+from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.rounding import beside, rounded
 
 
@@ -24,91 +24,87 @@ def exact_table(title: str, printable: Printable) -> TextTable:
     return TextTable(title, [corner, *columns], cells)
 
 
-def by_hypothesis(result: xr.Dataset) -> dict[str, np.ndarray]:
-    """Return the variables over (hypothesis, analysis), with each one's own sequential p."""
-    variables = {
-        name: result[name].transpose(*BY_HYPOTHESIS).values
-        for name in ("nominal_p", "adjusted_p", "rejected", "borderline")
-    }
-    if "sequential_p" in result:
-        own = result.sequential_p.sel(intersection=result.hypothesis.values)
-        variables["sequential_p"] = own.transpose(*BY_INTERSECTION).values
-    return variables
+def own_sequential_p(result: Result) -> Floats:
+    """Return each hypothesis's sequential p-values: those of the intersection of it alone."""
+    if "sequential_p" not in result.variables:
+        return np.full(result["nominal_p"].shape, np.nan)
+    return np.asarray(result["sequential_p"][-len(result.design.hypotheses) :])
 
 
-def decision_table(
-    design: Design, result: xr.Dataset, bonferroni: xr.Dataset | None = None
-) -> TextTable:
-    values = by_hypothesis(result)
-    shown = {
-        name.replace("_", " "): values[name]
-        for name in ("nominal_p", "sequential_p", "adjusted_p")
-        if name in values
-    }
-    if bonferroni is not None:
-        shown["Bonferroni adjusted p"] = by_hypothesis(bonferroni)["adjusted_p"]
-    rows = [
-        [
-            design.analyses[k],
-            name,
-            *(beside(float(column[i, k]), design.alpha) for column in shown.values()),
-            ("yes" if values["rejected"][i, k] else "no")
-            + " (borderline)" * int(values["borderline"][i, k]),
-        ]
-        for k in range(result.sizes["analysis"])
-        for i, name in enumerate(design.hypotheses)
+def _by_analysis(
+    result: Result, names: Sequence[str], cells: Callable[[int, int], list[str]]
+) -> list[list[str]]:
+    analyses = enumerate(result.design.analyses[: result.analyses])
+    return [
+        [analysis, name, *cells(row, k)]
+        for k, analysis in analyses
+        for row, name in enumerate(names)
     ]
+
+
+def decision_table(result: Result, bonferroni: Result | None = None) -> TextTable:
+    design, shown = result.design, {"nominal p": result["nominal_p"]}
+    if result.intersections:
+        shown["sequential p"] = own_sequential_p(result)
+    shown["adjusted p"] = result["adjusted_p"]
+    if bonferroni:
+        shown["Bonferroni adjusted p"] = bonferroni["adjusted_p"]
+
+    def cells(i: int, k: int) -> list[str]:
+        verdict = ("yes" if result["rejected"][i, k] else "no") + " (borderline)" * int(
+            result["borderline"][i, k]
+        )
+        return [*(beside(float(p[i, k]), design.alpha) for p in shown.values()), verdict]
+
     title = f"Decisions at alpha = {design.alpha} (method {design.method})"
-    return TextTable(title, ["analysis", "hypothesis", *shown, "rejected"], rows, 2)
-
-
-def intersection_table(design: Design, result: xr.Dataset) -> TextTable:
-    repeated, sequential = (
-        result[n].transpose(*BY_INTERSECTION).values for n in ("repeated_p", "sequential_p")
-    )
-    rows = [
-        [
-            design.analyses[k],
-            label,
-            *(beside(float(p[row, k]), design.alpha) for p in (repeated, sequential)),
-        ]
-        for k in range(result.sizes["analysis"])
-        for row, label in enumerate(result.intersection.values)
-    ]
     return TextTable(
-        "P-values of the intersections",
-        ["analysis", "intersection", "repeated p", "sequential p"],
-        rows,
+        title,
+        ["analysis", "hypothesis", *shown, "rejected"],
+        _by_analysis(result, design.hypotheses, cells),
         2,
     )
 
 
-def bound_table(design: Design, result: xr.Dataset, z: bool = False) -> TextTable:
-    bounds = result["z_bound" if z else "p_bound"].transpose(*BY_BOUND).values
-    spent = result.alpha_spent.transpose(*BY_INTERSECTION).values
-    observed = result.nominal_p.transpose(*BY_HYPOTHESIS).values if "nominal_p" in result else None
+def intersection_table(result: Result) -> TextTable:
+    def cells(row: int, k: int) -> list[str]:
+        return [
+            beside(float(result[name][row, k]), result.design.alpha)
+            for name in ("repeated_p", "sequential_p")
+        ]
+
+    columns = ["analysis", "intersection", "repeated p", "sequential p"]
+    return TextTable(
+        "P-values of the intersections",
+        columns,
+        _by_analysis(result, result.intersections, cells),
+        2,
+    )
+
+
+def bound_table(result: Result, z: bool = False, observed: Floats | None = None) -> TextTable:
+    """Return the bounds, with enough digits to show the side of any `observed` p-value."""
 
     def cell(row: int, i: int, k: int) -> str:
-        bound = float(bounds[row, i, k])
         if z:
-            return rounded(bound, 5)
-        return rounded(bound) if observed is None else beside(bound, float(observed[i, k]))
+            return rounded(result["z_bound"][row, i, k], 5)
+        seen = observed[i, k] if observed is not None and k < observed.shape[1] else np.nan
+        return beside(float(result["p_bound"][row, i, k]), float(seen))
 
-    rows = [
-        [
-            design.analyses[k],
-            label,
-            *(cell(row, i, k) for i in range(bounds.shape[1])),
-            rounded(spent[row, k]),
+    def cells(row: int, k: int) -> list[str]:
+        return [
+            *(cell(row, i, k) for i in range(len(names))),
+            rounded(result["alpha_spent"][row, k]),
         ]
-        for k in range(result.sizes["analysis"])
-        for row, label in enumerate(result.intersection.values)
-    ]
+
+    names = result.design.hypotheses
     title = (
         "Z bounds (inf: cannot be crossed)"
         if z
         else "Nominal p-value bounds (0: cannot be crossed)"
     )
     return TextTable(
-        title, ["analysis", "intersection", *design.hypotheses, "alpha spent"], rows, 2
+        title,
+        ["analysis", "intersection", *names, "alpha spent"],
+        _by_analysis(result, result.intersections, cells),
+        2,
     )

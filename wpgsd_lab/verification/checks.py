@@ -122,7 +122,7 @@ class Run:
 
     def _smaller(self, design: Design) -> Iterator[Design]:
         domains = [party.domain for party in (self.procedure, self.against) if party]
-        for smaller in () if self.design else reductions(design):
+        for smaller in () if self.design else reductions(design, domains[0].alphas[0]):
             if not any(domain.excludes(smaller) for domain in domains):
                 yield smaller
 

@@ -135,7 +135,7 @@ def from_local_test(
             design, p, variables["member"][1], local, np.zeros_like(local)
         )
         del variables["adjusted_p_error"], variables["borderline"]  # the test states no error
-        return results.dataset(design, p.shape[1], variables, names, {"method": name})
+        return results.Result(design, p.shape[1], variables, names).dataset(method=name)
 
     return Procedure(reject, domain=domain, analyze=analyze, name=name, _crossings=crossings)
 
@@ -171,7 +171,7 @@ def from_bounds(rule: Callable[[Intersection], Any], *, domain: Domain = ANY_DES
         require_design(design)
         variables, names = _layout(design)
         variables |= results.bound_variables(table(design))
-        return results.dataset(design, len(design.analyses), variables, names, {"method": name})
+        return results.Result(design, len(design.analyses), variables, names).dataset(method=name)
 
     def reject(design: Design, p: Floats) -> Bools:
         return decide(p, crossable(table(design)), member_table(p.shape[1]), design.look_back)

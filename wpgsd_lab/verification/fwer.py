@@ -79,13 +79,13 @@ class FwerCheck:
         return self._trials > self._first_failure + _SHRINKING_TRIALS
 
     def summary(self) -> str:
+        unseen = f", so an excess of {self._unseen - 1:.0%} could have gone unseen" * (
+            self._unseen > 1
+        )
         text = (
-            f"Simulated {self._trials:,} trials in {self._scenarios:,} scenarios of effects and "
-            f"correlation, on {len(self._swept)} design{'s' * (len(self._swept) > 1)}. In the "
-            "least "
-            f"certain scenario, an FWER of up to {self._unseen:.2f} times alpha could have gone "
-            "unseen "
-            "(99% limit); scenarios not tried could hide more."
+            f"Tried {self._trials:,} trials, in {self._scenarios:,} scenario(s) of effects and "
+            f"correlation on {len(self._swept)} design(s). The highest 99% upper limit of the FWER "
+            f"is {self._unseen:.2f} times alpha{unseen}. Scenarios not tried could hide any excess."
         )
         if self._integrals:
             text += (

@@ -14,8 +14,8 @@ from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.graph import IntersectionWeights, by_position, checked_shares
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.inference import analysis
-from wpgsd_lab.inference.observed import Observed, read_observed, read_trials
-from wpgsd_lab.inference.parts import Closure, require_design
+from wpgsd_lab.inference.observed import Observed, read_trials
+from wpgsd_lab.inference.parts import require_design
 from wpgsd_lab.inference.procedure import Reject, name_of, rejections
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossable, decide
@@ -136,7 +136,7 @@ def from_weights(
     array([0.5, 0. , 0.5])
     """
 
-    def closure(design: Design) -> Closure:
+    def weights(design: Design) -> IntersectionWeights:
         require_design(design)
         rows = {}
         for members in labels.intersections(len(design.hypotheses)):
@@ -146,20 +146,16 @@ def from_weights(
                 strategy(design, names), names, f"the weights of {' & '.join(names)}"
             )
             rows[members] = checked_shares(listed, names, f"{where} of", f"{where}s")
-        return Closure(design, IntersectionWeights(design.hypotheses, rows))
+        return IntersectionWeights(design.hypotheses, rows)
 
     def reject(design: Design, p: Floats) -> Bools:
-        table = closure(design)
-        return decide(
-            p, crossable(table.bounds(p.shape[2], None).p_bound), table.member, design.look_back
-        )
+        table = analysis.boundaries_of(design, None, weights(design))
+        return decide(p, crossable(table["p_bound"]), table["member"], design.look_back)
 
     return Procedure(
         reject,
         domain=domain,
-        boundaries=lambda design: analysis.boundaries_of(closure(design), None),
-        analyze=lambda design, p: analysis.analysis_of(
-            closure(design), read_observed(design, p), None
-        ),
+        boundaries=lambda design: analysis.boundaries_of(design, None, weights(design)).dataset(),
+        analyze=lambda design, p: analysis.analysis_of(design, p, None, weights(design)).dataset(),
         name=name_of(strategy),
     )

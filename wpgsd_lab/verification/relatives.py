@@ -88,8 +88,8 @@ def textbook_designs(domain: Domain) -> Iterator[Design]:
                 yield design
 
 
-def reductions(design: Design) -> Iterator[Design]:
-    """Yield simpler versions of a generated design, the boldest first."""
+def reductions(design: Design, alpha: float) -> Iterator[Design]:
+    """Yield simpler versions of a generated design, the boldest first; `alpha` is the usual level."""
     count, analyses = design.tested.shape
     for gone in reversed(range(count)) if count > 1 else ():
         yield with_hypotheses(design, [i for i in range(count) if i != gone])
@@ -105,3 +105,5 @@ def reductions(design: Design) -> Iterator[Design]:
     for key, value in plain.items():
         if (simpler := design.replace(**{key: value})) != design:
             yield simpler
+    if design.alpha != alpha:
+        yield at_level(design, alpha / design.alpha)

@@ -1,0 +1,92 @@
+"""Every example in the README, the manual and the docstrings runs, and so does every study."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import runpy
+import shlex
+import shutil
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+import sympy
+
+import wpgsd_lab as wl
+from tests.helpers import ROOT, STUDY_DATA
+from wpgsd_lab.cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+STUDIES = sorted(
+    {file.stem for file in (ROOT / "studies").glob("*.py")}
+    - {"__init__", "common", "baseline", "benchmark"}
+)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(STUDY_DATA, tmp_path / "studies" / "data")
+    monkeypatch.chdir(tmp_path)
+    assert not doctest.testfile(
+        str(page), module_relative=False, optionflags=FLAGS, encoding="utf-8"
+    ).failed
+    for text in blocks(page, "toml"):
+        assert wl.boundaries(wl.Design.from_dict(tomllib.loads(text))).p_bound.max() > 0
+    for command, expected in re.findall(
+        r"^\$ wpgsd-lab (.*)\n([^$]*)", "".join(blocks(page, "console")), re.M
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            main(shlex.split(command))
+        printed = capsys.readouterr().out
+        assert doctest.OutputChecker().check_output(expected, printed, FLAGS), printed
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_docstrings():
+    names = {"wl": wl, "np": np, "sympy": sympy}
+    modules = [
+        importlib.import_module(found.name)
+        for found in pkgutil.walk_packages(wl.__path__, "wpgsd_lab.")
+    ]
+    results = [doctest.testmod(module, extraglobs=names, optionflags=FLAGS) for module in modules]
+    assert sum(result.attempted for result in results) > 30
+    assert not any(result.failed for result in results)
+
+
+def test_the_reference_lists_every_public_name_with_its_parameters():
+    listed = dict(
+        re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", (ROOT / "docs" / "api.md").read_text(), re.M)
+    )
+    assert set(listed) == set(wl.__all__)
+    for name, parameters in listed.items():
+        if parameters:
+            assert set(re.findall(r"\w+", parameters)) <= set(
+                inspect.signature(getattr(wl, name)).parameters
+            )
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_study_at_small_size(study, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [study, "--small", "--output", str(tmp_path)])
+    runpy.run_module(f"studies.{study}", run_name="__main__")
+    assert any(tmp_path.iterdir()) or "within the reported error" in capsys.readouterr().out
+
+
+def test_the_benchmark_s_baseline_is_the_published_algorithm():
+    from studies import baseline
+    from tests.helpers import CASES, case_design
+
+    for name in ("zhao_table_overall", "common_control_3x2"):
+        bounds = baseline.all_bounds(case_design(name), baseline.scipy_cdf)["H1 & H2"]
+        np.testing.assert_allclose(
+            bounds, list(CASES[name]["p_bound"]["H1 & H2"].values()), atol=3e-5
+        )
