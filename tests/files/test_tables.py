@@ -133,6 +133,8 @@ def test_wide_and_long_counts(tmp_path):
     wide = pd.DataFrame(ZHAO["counts"]).assign(analysis=["IA", "FA"])
     for table in (wide, wide.melt("analysis", var_name="hypothesis", value_name="events")):
         assert wl.read_counts(table, NAMES, analyses=["IA", "FA"]) == ZHAO["counts"]
+    with pytest.raises(wl.InputError, match="analysis 2 has no counts"):
+        wl.read_counts(pd.DataFrame({"analysis": [1, 2], "H1": [100, None]}), NAMES)
     (tmp_path / "n.csv").write_text("analysis;H1\n1;1.234\n")
     with pytest.raises(wl.InputError, match=r"cell B2.*thousands or a decimal"):
         wl.read_counts(tmp_path / "n.csv", NAMES)

@@ -285,4 +285,8 @@ def read_counts(
                     f"{name} has a count here but none at analysis {len(listed) + 1}. Add it."
                 )
             listed.append(value)
+    filled = max(map(len, counts.values()), default=0)
+    for (_, k), (cell, _) in entries.items():
+        if k > filled:  # dropping it would make the analysis before it the final one
+            raise cell.error(f"analysis {k} has no counts. Give them, or remove it from the table.")
     return counts

@@ -89,7 +89,7 @@ def textbook_designs(domain: Domain) -> Iterator[Design]:
 
 
 def reductions(design: Design, alpha: float) -> Iterator[Design]:
-    """Yield simpler versions of a generated design, the boldest first; `alpha` is the usual level."""
+    """Yield simpler versions of a generated design, down to the usual level `alpha`."""
     count, analyses = design.tested.shape
     for gone in reversed(range(count)) if count > 1 else ():
         yield with_hypotheses(design, [i for i in range(count) if i != gone])
