@@ -214,9 +214,10 @@ def _warm(function, arguments, keywords):
     design = trial(3, 3, "overall")
     wl.analyze(design, observed(design))
     result = function(*arguments, **keywords)
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    return result, max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def alone(function, *arguments, **keywords):

@@ -165,6 +165,13 @@ def test_long_work_shows_progress_on_a_terminal_and_ctrl_c_stops_it(tmp_path):
     os.close(screen)
 
 
+def test_a_terminal_that_knows_only_ascii(tmp_path):
+    wl.save_design(equicorrelated(wl.Graph.holm(["Größe"]), 0), tmp_path / "d.toml")
+    command = [sys.executable, "-m", "wpgsd_lab", "weights", tmp_path / "d.toml"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert rb"Gr\xf6\xdfe" in subprocess.run(command, env=environment, capture_output=True).stdout
+
+
 def test_importing_needs_no_writable_cache(tmp_path):
     # This leaves numba no place for its cache, as a read-only install with no home folder does.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}

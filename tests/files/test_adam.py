@@ -104,6 +104,8 @@ def test_a_design_file_names_one_pair_for_each_analysis(tmp_path):
         (lambda sl, tte: (sl, tte.assign(CNSR=tte.CNSR.where(tte.index > 0))), {}, "CNSR is ''"),
         (lambda sl, tte: (sl, tte.assign(TRT01P="Low")), {}, "disagree on TRT01P"),
         (lambda sl, tte: (tte, sl), {}, "no column PARAMCD"),
+        (lambda sl, tte: (sl, tte.replace("PFS", "os")), {}, "also holds 'os'"),
+        (lambda sl, tte: (sl, tte[:0]), {}, "ADTTE of analysis 1 has no rows"),
     ],
 )
 def test_bad_data(spoil, changes, message):

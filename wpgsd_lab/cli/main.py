@@ -1,5 +1,6 @@
 """The `wpgsd-lab` program: its commands, and how their errors and warnings are shown."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -53,6 +54,8 @@ def _show_warning(message: Warning | str, *_where: object, **_more: object) -> N
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the program. Bad input exits with status 2, and a failed verification with 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot encode
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -1,6 +1,7 @@
 """The keys of a design and the shape of each, checked before any value is."""
 
 import functools
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -103,6 +104,8 @@ def checked_keys(given: Any, keys: Mapping[str, Key], where: str) -> dict[str, A
 
 def check_version(version: Any, newest: int, what: str) -> None:
     """Refuse a stored format that this release does not know."""
+    if not isinstance(version, numbers.Integral):
+        raise InputError(f"{what} has the format version {version!r}. It must be a whole number.")
     if version not in range(1, newest + 1):
         raise InputError(
             f"{what} has format version {version}, and this release reads up to {newest}. "

@@ -12,7 +12,7 @@ import pandas as pd
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.files.sheets import Source
-from wpgsd_lab.files.text import decode, read_bytes
+from wpgsd_lab.files.text import decode, fold, read_bytes
 
 LARGEST_DATA_SET = 200 * 10**6  # bytes
 _SAS_FORMATS = {".sas7bdat": "sas7bdat", ".xpt": "xport"}
@@ -73,6 +73,8 @@ def _join(adsl: pd.DataFrame, adtte: pd.DataFrame, needed: set[str], where: str)
         ("ADSL", adsl, ["USUBJID"]),
         ("ADTTE", adtte, ["USUBJID", "PARAMCD", "CNSR"]),
     ):
+        if frame.empty:
+            raise InputError(f"{name} of {where} has no rows. Is it the right file?")
         for column in columns:
             if column not in frame:
                 raise InputError(f"{name} of {where} has no column {column}. Is it the right file?")
@@ -107,6 +109,13 @@ def _events(
             raise unknown(
                 f"{column} value", value, sorted(set(data[column]))[:20], f"{name}, at {where}"
             )
+        meant = {fold(value).rstrip(".") for value in values}
+        for value in sorted(set(data[column]) - set(values)):
+            if fold(value).rstrip(".") in meant:  # leaving it out would lose events unnoticed
+                raise InputError(
+                    f"{column} at {where} also holds {value!r}, beside what {name} selects. "
+                    "Correct the data, or list both spellings."
+                )
         if key not in _ROLES:
             rows = rows[rows[column].isin(values)]
     rows = rows[rows[arm].isin(choice["treatment"] + choice["control"])]
@@ -115,13 +124,14 @@ def _events(
             f"{name} selects two ADTTE rows for subject {subject!r} at {where}. Add a column that "
             "tells them apart."
         )
-    for subject, flag in zip(rows.USUBJID, rows.CNSR, strict=True):
-        if not flag.isdigit():
+    codes = pd.to_numeric(rows.CNSR, errors="coerce")
+    for subject, flag, code in zip(rows.USUBJID, rows.CNSR, codes, strict=True):
+        if not (code >= 0 and float(code).is_integer()):
             raise InputError(
                 f"CNSR is {flag!r} for subject {subject!r} at {where}. Give 0 for an event, and "
                 "above 0 if censored."
             )
-    events = rows[rows.CNSR.astype(int) == 0]
+    events = rows[codes == 0]
     return {
         s: 1 if a in choice["treatment"] else -1
         for s, a in zip(events.USUBJID, events[arm], strict=True)
