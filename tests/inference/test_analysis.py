@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 import xarray as xr
 from scipy import optimize, special
 
@@ -217,3 +218,75 @@ def test_a_result_survives_netcdf(tmp_path):
     xr.testing.assert_identical(loaded, result)
     assert loaded.rejected.dtype == bool
     assert wl.design_of(loaded) == design
+
+
+@pytest.mark.parametrize("placeholder", [0, 1])
+def test_matrix_entries_of_untested_statistics_are_not_used(placeholder):
+    x, r = placeholder, 0.5**0.5
+    keys = {"correlation": [[1, x, x], [x, 1, r], [x, r, 1]], "tested_at": {"H1": [2, 3]}}
+    bounds = wl.boundaries(one_hypothesis([1, 2, 4]).replace(**keys)).p_bound.values.ravel()
+    assert bounds[:2] == pytest.approx([0, 2 * special.ndtr(special.ndtri(0.0125) / r)])
+    with pytest.raises(wl.InputError, match="spending time of H1 at analysis 1"):
+        zhao().replace(correlation=zhao().correlation.to_numpy(), tested_at={"H1": [2]})
+
+
+def test_labelled_p_values_go_by_their_labels():
+    design, backwards = (
+        one_hypothesis([1, 2]),
+        pd.Series([0.3, 0.02], pd.Index([2, 1], name="analysis")),
+    )
+    for values in (backwards, backwards.to_xarray()):
+        assert wl.analyze(design, {"H1": values}).nominal_p.values.tolist() == [[0.02, 0.3]]
+    p = xr.DataArray(
+        np.full((1, 3, 2), 0.5),
+        {"trial": [0], "hypothesis": ["H1", "H2", "H3"], "analysis": [1, 2]},
+    )
+    assert not wl.reject(zhao(), p).any()
+    for turned in (p[:, ::-1], p[:, :, ::-1]):
+        with pytest.raises(wl.InputError, match="in the order"):
+            wl.reject(zhao(), turned)
+
+
+def test_a_list_of_times_that_stops_does_not_hold_back_the_others():
+    times = {"H1": [0.4], "H2": [0.4, 0.7, 1]}
+    design = equicorrelated(
+        wl.Graph.holm(2), 0.5, [1, 2, 3], tested_at={"H1": [1]}, spending_time=times
+    )
+    expected = 2 * special.ndtr(special.ndtri(0.0125) / np.sqrt(times["H2"]))
+    np.testing.assert_allclose(wl.boundaries(design).alpha_spent[0], expected)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_separate_is_accurate_where_two_members_all_but_tie(seed):
+    spending = {"H1": {"family": "ldof"}, "H2": {"family": "ldpocock"}}
+    design = equicorrelated(wl.Graph.holm(2), 0.8, [1, 2, 4], method="separate", spending=spending)
+    p = wl.boundaries(design).p_bound.values[0, :, 1] * (
+        1 + np.random.default_rng(seed).normal(0, 1e-6, 2)
+    )
+    result = wl.analyze(design.replace(alpha=0.05), {"H1": [0.5, p[0]], "H2": [0.5, p[1]]})
+    bounds = wl.boundaries(design.replace(alpha=result.repeated_p[0, 1].item())).p_bound[0, :, 1]
+    assert (bounds / p).max() == pytest.approx(1, rel=2e-8)
+
+
+def test_p_values_past_the_observed_counts_are_refused():
+    with pytest.raises(wl.InputError, match="observed counts stop at analysis 1"):
+        wl.analyze(one_hypothesis([1, 2, 3], observed_counts={"H1": [1]}), {"H1": [0.5, 0.005]})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: wl.reject(zhao(), np.full((1, 3, 2), pd.NA)),
+        lambda: wl.analyze(one_hypothesis([1]), {"H1": [10**400]}),
+        lambda: wl.Graph(2, 0.5, {}),
+        lambda: wl.Graph(2, [0.5, 0.5], [1, 1]),
+        lambda: wl.Graph.holm({"H1", "H2"}),
+        lambda: wl.Graph.holm(np.int64(2), [sympy.Symbol("lambda"), 0]),
+        lambda: zhao(spending=lambda t: t),
+        lambda: zhao().correlation[("H1", "IA"), ("H2", 1)],
+        lambda: zhao().subs(3),
+    ],
+)
+def test_input_of_the_wrong_kind_is_an_input_error(call):
+    with pytest.raises(wl.InputError):
+        call()

@@ -95,6 +95,7 @@ class Design:
     correlation: CCS
     _spec: dict[str, Any]  # the keys in one canonical order, with exact values
     _counts: counting.CountLists  # those in force; empty where a matrix is given
+    _observed: int  # the number of analyses whose counts are observed
     _information: timing.Times
     _times: timing.Times
 

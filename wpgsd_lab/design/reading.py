@@ -157,6 +157,7 @@ class _Reader:
         self.fields |= {
             "correlation": CountedCCS(names, statistics, counts),
             "_counts": counts,
+            "_observed": held,
             "_information": [counts[i, i] for i in range(len(names))],
             "_times": timing.information_times(planned, counts, held, self.tested_at),
         }
@@ -178,19 +179,37 @@ class _Reader:
             }
             counting.check_correlation(floats[list(rows)][:, list(rows)], list(rows.values()))
         # With independent increments, the squared correlation with the last is the fraction.
-        fractions = [
-            [
-                matrix[at[-1] * size + i][k * size + i] ** 2 if k < at[-1] else sympy.S.One
-                for k in range(self.count)
-            ]
-            for i, at in enumerate(self.tested_at)
-        ]
+        fractions = []
+        for i, at in enumerate(self.tested_at):
+            own = {k: matrix[at[-1] * size + i][k * size + i] ** 2 for k in at[:-1]} | {
+                at[-1]: sympy.S.One
+            }
+            latest = [max((a for a in at if a <= k), default=-1) for k in range(self.count)]
+            fractions.append([own.get(k, sympy.S.Zero) for k in latest])
+            self._require_time_where_skipped(i)
         self.fields |= {
             "correlation": GivenCCS(self.names, statistics, matrix, self.blocks),
             "_counts": {},
+            "_observed": 0,
             "_information": fractions,
             "_times": list(fractions),
         }
+
+    def _require_time_where_skipped(self, i: int) -> None:
+        """A matrix gives no time for an untested statistic, and `overall` may need one."""
+        name, at, given = self.names[i], self.tested_at[i], self.keys.get("spending_time", {})
+        if (
+            self.method != "overall"
+            or not isinstance(given, Mapping)
+            or name.strip() in map(str.strip, given)
+        ):
+            return
+        (block,) = (block for block in self.blocks if i in block)
+        for k in sorted({k for j in block for k in self.tested_at[j] if k < at[-1]} - set(at)):
+            raise InputError(
+                f"Method 'overall' needs the spending time of {name} at analysis {k + 1}, which "
+                "skips it, and a correlation matrix does not give that. Add spending_time."
+            )
 
     def _spending(self) -> None:
         if "spending_time" in self.keys:

@@ -1,6 +1,7 @@
 """Spending functions by name, with their exact parameters and the ranges of those."""
 
 import functools
+import inspect
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -144,6 +145,15 @@ class Spending:
                 f"{where} was the Python function {given.get('name')}, which a file cannot hold. "
                 "Pass that function as the spending again."
             )
+        if callable(family):
+            try:
+                inspect.signature(family).bind(0.5, 0.025)
+            except TypeError:
+                raise InputError(
+                    f"The function in {where} must take two arguments, t and alpha."
+                ) from None
+            except ValueError:  # a compiled function may have no signature
+                pass
         if not callable(family) and str(family) not in _FAMILIES:
             raise unknown("spending family", family, _FAMILIES, where)
         forms = ((),) if callable(family) else _FAMILIES[family].forms

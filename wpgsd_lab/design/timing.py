@@ -79,7 +79,11 @@ def read_spending_time(
     times = {}
     for i, listed in lists.items():
         what = f"spending_time for {names[i]}" if table else "spending_time"
-        times[i] = padded(read_rising(listed, what, symbols), tested_at[i][-1] + 1, analyses, what)
+        exact = read_rising(listed, what, symbols)
+        # Past the end of its list a hypothesis is done, and must not hold back a shared time.
+        done = exact[-1:] if exact and numbers.is_negative(1 - exact[-1]) else [sympy.S.One]
+        padded(exact, tested_at[i][-1] + 1, analyses, what)
+        times[i] = exact + done * (analyses - len(exact))
         if numbers.is_negative(2 - times[i][-1]):
             raise InfeasibleError(
                 f"{what} reaches {numbers.plain(times[i][-1])}. Give fractions, ending near 1."
@@ -109,7 +113,12 @@ def update_counts(
     for pair in planned:
         needed = min(held, *(tested_at[i][-1] + 1 for i in pair))
         what = f"The list of observed counts for {pair_label(pair, names)}"
-        so_far[pair] = padded(observed.get(pair, []), needed, held, what)
+        if len(seen := observed.get(pair, [])) < needed:
+            raise InputError(
+                f"{what} has no entry for analysis {len(seen) + 1}. Give one for each analysis "
+                "held, tested there or not."
+            )
+        so_far[pair] = padded(seen, needed, held, what)
     counts = {pair: so_far[pair] + row[held:] for pair, row in planned.items()}
     try:
         check_counts(counts, names, tested_at, blocks)

@@ -42,9 +42,14 @@ class CCS(Printable):
 
     def _find(self, statistic: tuple[str, int]) -> Statistic:
         name, analysis = statistic
-        found = labels.position(name, self._hypotheses), analysis - 1
+        found = (
+            labels.position(name, self._hypotheses),
+            -1 if isinstance(analysis, str) else analysis - 1,
+        )
         if found not in self._tested:
-            raise InputError(f"{name} is not tested at analysis {analysis}. Analyses count from 1.")
+            raise InputError(
+                f"{name} is not tested at analysis {analysis}. Analyses go by number, from 1."
+            )
         return found
 
     def __getitem__(self, pair: tuple[tuple[str, int], tuple[str, int]]) -> sympy.Expr:

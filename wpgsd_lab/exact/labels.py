@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 from wpgsd_lab.errors import InputError, unknown
 
@@ -11,10 +12,10 @@ MOST_IN_CLOSURE = 16
 
 def hypothesis_names(hypotheses: int | Iterable[str]) -> tuple[str, ...]:
     """Return checked names; a number m stands for H1 to Hm."""
-    if isinstance(hypotheses, int):
-        hypotheses = [f"H{i + 1}" for i in range(min(hypotheses, MOST_HYPOTHESES + 1))]
-    if isinstance(hypotheses, str):
-        raise InputError(f"hypotheses must be a list of names, such as [{hypotheses!r}].")
+    if isinstance(hypotheses, int | Integral):
+        hypotheses = [f"H{i + 1}" for i in range(min(int(hypotheses), MOST_HYPOTHESES + 1))]
+    if isinstance(hypotheses, str | set) or not isinstance(hypotheses, Iterable):
+        raise InputError(f"hypotheses is {hypotheses!r}. Give a list of names, in order.")
     names = tuple(hypotheses)
     if not 1 <= len(names) <= MOST_HYPOTHESES:
         raise InputError(f"Name between 1 and {MOST_HYPOTHESES} hypotheses.")

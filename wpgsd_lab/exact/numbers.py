@@ -1,6 +1,7 @@
 """Exact numbers and expressions, from what users write and back again."""
 
 import ast
+import keyword
 import math
 import numbers
 import operator
@@ -86,6 +87,11 @@ def exact(value: Any, where: str, symbols: Iterable[str] = ()) -> sympy.Expr:
     if isinstance(value, sympy.Expr):
         swaps = {f: exact(float(f), where) for f in value.atoms(sympy.Float)}
         swaps |= {s: epsilon for s in value.free_symbols if s.name in _EPSILON_NAMES}
+        for name in map(str, value.free_symbols):
+            if not name.isidentifier() or keyword.iskeyword(name):  # a file could not spell it
+                raise InputError(
+                    f"{where} holds the symbol {name!r}. Name it like a Python variable."
+                )
         value = value.xreplace(swaps)
         if value.has(sympy.zoo, sympy.nan):
             raise InfeasibleError(f"{where} divides by zero. Give a finite number.")
@@ -144,6 +150,8 @@ def symbol_names(values: Iterable[sympy.Expr]) -> tuple[str, ...]:
 
 def substitutions(values: Mapping[Any, Any], symbols: Iterable[str]) -> dict[str, sympy.Expr]:
     """Return exact values by symbol name, refusing a name that is not among `symbols`."""
+    if not isinstance(values, Mapping):
+        raise InputError('Give the values by symbol, like {"w": 0.3}.')
     known, chosen = list(symbols), {}
     for symbol, value in values.items():
         name = "epsilon" if str(symbol) in _EPSILON_NAMES else str(symbol)

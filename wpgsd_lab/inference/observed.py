@@ -88,7 +88,10 @@ def read_observed(design: Design, observed: Observed) -> Floats:
         )
     lists = by_hypothesis(table, design.hypotheses, "the p-values")
     for i, values in lists.items():
-        if isinstance(values, str | bytes) or not (
+        if hasattr(values, "to_frame") or hasattr(values, "to_series"):  # go by its labels
+            series = values if hasattr(values, "to_frame") else values.to_series()
+            lists[i] = _columns(design, series.to_frame("p"))["p"]
+        elif isinstance(values, str | bytes) or not (
             isinstance(values, Sequence) or np.ndim(values) == 1
         ):
             raise InputError(
@@ -96,11 +99,16 @@ def read_observed(design: Design, observed: Observed) -> Floats:
             )
     held = max(map(len, lists.values()), default=0)
     _require_analyses(design, held)
+    if 0 < design._observed < held:
+        raise InputError(
+            f"The p-values reach analysis {held}, but the observed counts stop at analysis "
+            f"{design._observed}. Add the later counts."
+        )
     p = np.full((len(design.hypotheses), held), math.nan)
     for i, values in lists.items():
         for k, value in enumerate(values):
             if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-                p[i, k] = value
+                p[i, k] = math.inf if isinstance(value, int) and abs(value) > 1e300 else value
             elif type(value).__name__ not in ("NoneType", "NAType", "MaskedConstant"):
                 raise InputError(
                     f"The p-value of {design.hypotheses[i]} at analysis {k + 1} is {value!r}. "
@@ -110,8 +118,29 @@ def read_observed(design: Design, observed: Observed) -> Floats:
     return p
 
 
+def _require_order(design: Design, p: Any) -> None:
+    """Refuse a labelled array whose labels say that its positions mean something else."""
+    dims = getattr(p, "dims", ())
+    for place, dim, expected in (
+        (1, "hypothesis", design.hypotheses),
+        (2, "analysis", range(1, len(design.analyses) + 1)),
+    ):
+        if dim in dims:
+            labels = p[dim].values.tolist() if dim in p.coords else []
+            named = design.analyses if dim == "analysis" else expected
+            if dims.index(dim) != place or labels not in (
+                list(expected[: len(labels)]),
+                list(named[: len(labels)]),
+            ):
+                raise InputError(
+                    f"p must be (trial, hypothesis, analysis), with {dim} in the order "
+                    f"{list(expected)}."
+                )
+
+
 def read_trials(design: Design, p: ArrayLike) -> Floats:
     """Return many trials' p-values as (trial, hypothesis, analysis)."""
+    _require_order(design, p)
     array = np.asarray(p)
     if (
         array.ndim != 3
@@ -122,7 +151,10 @@ def read_trials(design: Design, p: ArrayLike) -> Floats:
             f"p must be an array of numbers (trial, hypothesis, analysis) with "
             f"{len(design.hypotheses)} hypotheses; it is {array.dtype} of shape {array.shape}."
         )
-    array = array.astype(float, copy=False)
+    try:
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("p must hold only numbers, with NaN where there is no test.") from None
     if np.ma.isMaskedArray(p):  # what lies under a mask is not data
         array = np.where(np.ma.getmaskarray(p), math.nan, array)
     _require_analyses(design, array.shape[2])

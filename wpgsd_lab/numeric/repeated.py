@@ -37,6 +37,60 @@ def _rough_root(f: Callable[[float], float], u: float, slope: float, top: float)
     return Root(top, slope, 0.0) if 0 < slope < math.inf else None
 
 
+class _Equation:
+    """The log of the alpha due at a level over the spend that the observed p-values need."""
+
+    def __init__(self, solver: Solver, k: int, observed: dict[int, float]) -> None:
+        self._solver, self._k, self._observed = solver, k, observed
+        self.rough = functools.cache(self._rough)
+
+    def _scales(self, v: dict[int, float]) -> dict[int, float]:
+        """Return the x at which each member would be on its bound."""
+        return {j: p / v[j] for j, p in self._observed.items() if j in v}
+
+    def _at(self, u: float, spend_rtol: float | None) -> tuple[Stage | None, float]:
+        solver, k, level, fine = self._solver, self._k, math.exp(u), spend_rtol is not None
+        v = solver.directions(level, k + 1, fine)
+        if not (scales := self._scales(v[k])):
+            return None, math.inf
+        return solver.stage(level, solver.solve(level, k, fine, v, spend_rtol), v[k]), min(
+            scales.values()
+        )
+
+    def _rough(self, u: float) -> float:
+        stage, x = self._at(u, None)
+        return -stage.rough(x) if stage else -math.inf
+
+    def rivals(self, u: float) -> list["_Equation"]:
+        """Return an equation for each distinct member that is nearly the first to cross."""
+        scales = self._scales(self._solver.directions(math.exp(u), self._k + 1, False)[self._k])
+        singles, least = self._solver.share.singles, min(scales.values(), default=0.0)
+        near = {(singles[j], x): j for j, x in scales.items() if x <= 1.05 * least}
+        return [_Equation(self._solver, self._k, {j: self._observed[j]}) for j in near.values()]
+
+    def finish(self, root: Root, bracket: tuple[float, float], tol: float) -> tuple[float, float]:
+        budget = min(0.9 * tol * root.slope, 0.01)
+
+        def fine(u: float, strictness: float) -> tuple[float, float]:
+            stage, x = self._at(u, min(tol, budget) * strictness)
+            if stage is None:
+                return -math.inf, 0.0
+            excess, error = stage.fine(x, 1.0 + root.slope, budget)
+            return -excess, error
+
+        for strictness in (1.0, 0.2, 0.04):  # earlier analyses may need extra accuracy
+            u, error = polish(
+                functools.partial(fine, strictness=strictness),
+                root,
+                bracket,
+                tol,
+                abs(root.x) + 1e-9,
+            )
+            if error <= tol:
+                break
+        return u, error
+
+
 def repeated_level(
     share: Share, k: int, p: Sequence[float], tolerance: float | None, top: float = 1.0
 ) -> tuple[float, float]:
@@ -58,35 +112,18 @@ def repeated_level(
     if spent_over_p(highest) < 0:
         return 1.0, 0.0
     start = secant(spent_over_p, (floor + highest) / 2, 1.0, (floor, highest), 1e-3)
-    solver = Solver(share, tolerance)
-
-    def equation(u: float, spend_rtol: float | None) -> tuple[Stage | None, float]:
-        level, fine = math.exp(u), spend_rtol is not None
-        v = solver.directions(level, k + 1, fine)
-        stage = solver.stage(level, solver.solve(level, k, fine, v, spend_rtol), v[k])
-        return stage, min((observed[j] / vj for j, vj in v[k].items()), default=math.inf)
-
-    @functools.cache
-    def rough(u: float) -> float:
-        stage, x = equation(u, None)
-        return -stage.rough(x) if stage else -math.inf
-
-    root = _rough_root(rough, min(start.x, highest) - 0.005, start.slope, highest)
+    equation = _Equation(Solver(share, tolerance), k, observed)
+    root = _rough_root(equation.rough, min(start.x, highest) - 0.005, start.slope, highest)
     if root is None:
         return 1.0, 0.0
-    tol = share.tolerance(k, tolerance)
-    budget = min(0.9 * tol * root.slope, 0.01)
-
-    def fine(u: float, strictness: float) -> tuple[float, float]:
-        stage, x = equation(u, min(tol, budget) * strictness)
-        if stage is None:
-            return -math.inf, 0.0
-        excess, error = stage.fine(x, 1.0 + root.slope, budget)
-        return -excess, error
-
-    for strictness in (1.0, 0.2, 0.04):  # earlier analyses may need more than their own accuracy
-        accurate = functools.partial(fine, strictness=strictness)
-        u, error = polish(accurate, root, (floor, _HIGHEST), tol, abs(root.x) + 1e-9)
-        if error <= tol:
-            break
+    tol, bracket = share.tolerance(k, tolerance), (floor, _HIGHEST)
+    branches = [(equation, root)]
+    # Where members have their own schedules, the one that crosses first can change with the
+    # level. Such a kink misleads the slope, so near a tie each gets its own equation.
+    if share.singles and len(rivals := equation.rivals(root.x)) > 1:
+        branches = [(own, secant(own.rough, root.x, root.slope, bracket, 1e-6)) for own in rivals]
+    lowest = min(root.x for _, root in branches)
+    u, error = min(
+        own.finish(root, bracket, tol) for own, root in branches if root.x <= lowest + 30 * tol
+    )
     return (1.0, error - _HIGHEST) if u >= _HIGHEST else (math.exp(u), error + 1e-13)

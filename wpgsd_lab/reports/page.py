@@ -56,7 +56,7 @@ def _described(spending: Spending) -> str:
 
 
 def _count_table(design: Design) -> TextTable | None:
-    held = max(map(len, design._spec.get("observed_counts", {}).values()), default=0)
+    held = design._observed
     columns = [
         f"{name} ({'observed' if k < held else 'planned'})" if held else name
         for k, name in enumerate(design.analyses)

@@ -58,7 +58,11 @@ class Probe(NamedTuple):
             yield Violation(t, f"{self.name(i, k)} is not rejected, but it is {how}", required)
 
     def adjusted(self) -> Iterator[tuple[int, Floats]]:
-        for t, p in enumerate(self.p[: _ANALYSED if self.subject.procedure.analyze else 0]):
+        for t, p in enumerate(
+            self.p[
+                : _ANALYSED if self.subject.procedure.analyze and not self.design._observed else 0
+            ]
+        ):
             yield t, self.subject.adjusted(self.design, p)
 
 
