@@ -46,6 +46,14 @@ def test_fwer_searches_past_the_plain_designs():
     assert (found.design.look_back, found.design.tested.shape) == (False, (1, 1))
 
 
+def test_fwer_tries_larger_designs_than_it_draws():
+    def counts_to_four(design, p):
+        return np.logical_or.accumulate(p <= design.alpha / min(p.shape[1], 4) / p.shape[2], axis=2)
+
+    (found,) = wl.verify(counts_to_four, ["fwer"], seed=1).counterexamples
+    assert len(found.design.hypotheses) == 5
+
+
 def two_sided(design, p):
     return wl.reject(design, np.minimum(p, 1 - p))
 

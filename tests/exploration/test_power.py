@@ -66,6 +66,18 @@ def test_effects_become_drifts():
     assert found[2] == pytest.approx(0.3 / np.sqrt(1 / 300 + 1 / 150))
 
 
+def test_labelled_effects_and_weights_go_by_their_labels():
+    drift = wl.power(zhao(), DRIFT).drift[::-1]
+    for given in (drift, drift.to_series()):
+        assert wl.power(zhao(), given).drift.values.tolist() == DRIFT
+    weights = (drift / 10).to_series()
+    assert (
+        zhao(weights=weights).graph.weights
+        == wl.Graph.holm(3, weights).weights
+        == zhao(weights=[0.3, 0.25, 0.32]).graph.weights
+    )
+
+
 def test_the_true_correlation_and_a_rule_of_success():
     design = equicorrelated(wl.Graph.bonferroni(2), 0, method="bonferroni", blocks=[["H1"], ["H2"]])
     drift, corr = -special.ndtri(0.0125), [[1, 0.5], [0.5, 1]]  # each is rejected half of the time
@@ -82,6 +94,12 @@ def test_the_true_correlation_and_a_rule_of_success():
 def test_an_open_correlation_is_never_assumed_silently():
     with pytest.warns(wl.AssumptionWarning, match="between"):
         assert wl.power(case_design("two_endpoints_overall"), 3).attrs["between"] == 0
+
+
+def test_an_impossible_correlation_between_blocks_gives_the_range():
+    design = equicorrelated(wl.Graph.holm(4), 0.5, blocks=[["H1", "H2"], ["H3", "H4"]])
+    with pytest.raises(wl.InfeasibleError, match=r"from about -0\.75 to 0\.75"):  # (1 + rho) / 2
+        wl.power(design, 3, between=0.99)
 
 
 def test_any_procedure_on_the_same_draws():

@@ -1,4 +1,7 @@
+import dataclasses
 import functools
+import importlib
+import logging
 import os
 import shutil
 import signal
@@ -127,6 +130,62 @@ def test_the_store_of_another_study_is_refused_and_left_alone(tmp_path):
         with pytest.raises(wl.InputError, match=why):
             wl.sweep(evaluate, {"x": grid}, store=tmp_path)
     assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    factor: int
+
+    def __call__(self, x):
+        return square(x) * self.factor
+
+
+def test_a_changed_setting_is_seen_wherever_it_is_kept(tmp_path, monkeypatch):
+    (tmp_path / "my_settings.py").write_text("factor = 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    module, table, slotted = (
+        importlib.import_module("my_settings"),
+        {"factor": 1, "calls": 0},
+        Slotted(1),
+    )
+
+    class Settings:
+        factor = 1
+
+    def evaluate(x, more=1):
+        table["calls"] += 1
+        return slotted(x) * module.factor * Settings.factor * table["factor"] * more
+
+    run = functools.partial(wl.sweep, grid={"x": [1, 2]}, store=tmp_path / "store")
+    run(evaluate)
+    with pytest.raises(wl.InputError, match="the argument more"):
+        run(functools.partial(evaluate, more=2))
+    for holder in (module, Settings, slotted, table):
+        with monkeypatch.context() as patch:
+            (patch.setitem if holder is table else patch.setattr)(holder, "factor", 5)
+            with pytest.raises(wl.InputError, match="check=False"):
+                run(evaluate)
+            assert run(evaluate, check=False).y.values.tolist() == [1, 4]
+    assert run(evaluate).feasible.all()
+
+
+def test_what_cannot_change_a_result_does_not_bar_a_rerun(tmp_path):
+    state, late, log = {"fail": True, "calls": 0}, [], logging.getLogger("study")
+
+    def evaluate(x):
+        if state["fail"] and x == 3:
+            raise RuntimeError
+        state["calls"] += 1
+        log.debug("at %s", x)
+        late.extend([x] * (x > 1))
+        return square(x)
+
+    with pytest.raises(RuntimeError):
+        wl.sweep(evaluate, {"x": [1, 2, 3]}, store=tmp_path)
+    state["fail"] = False
+    logging.getLogger("another")
+    assert wl.sweep(evaluate, {"x": [1, 2, 3]}, store=tmp_path).y.values.tolist() == [1, 4, 9]
+    assert state["calls"] == 3
 
 
 def test_a_study_with_other_effects_is_another_study(tmp_path):

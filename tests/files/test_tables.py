@@ -42,8 +42,11 @@ def read(tmp_path):
         '"","analysis","H1","H2","H3"\n"1",1,0.015,0.01,0.01\n"2",2,0.015,0.012,0.01\n',
         '"analysis" "H1" "H2" "H3"\n"1" 1 0.015 0.01 0.01\n"2" 2 0.015 0.012 0.01\n',
         "h3,Comment,ANALYSIS,h1,H2\n1e-2,final,fa,1.5E-02,.012\n0.01,,IA1,0.015,0.01\n",
+        '"","IA1","FA"\n"H3",0.01,0.01\n"H1",0.015,0.015\n"H2",0.01,0.012\n',
+        ",H1,H2,H3\nFA,0.015,0.012,0.01\nIA1,0.015,0.01,0.01\n",
+        "analysis,z_H1,p_H1,H2,H3\n1,2.17,0.015,0.01,0.01\n2,2.17,0.015,0.012,0.01\n",
         "hypothesis,IA1,FA\nH3,0.01,0.01\nH1,0.015,0.015\nH2,0.01,0.012\n",
-        "P-value,Analysis,Hypothesis\n"
+        "P-value (one-sided),Analysis,Hypothesis\n"
         + "".join(f"{p},{k + 1},{h}\n" for h, row in ZHAO_P.items() for k, p in enumerate(row)),
     ],
 )
@@ -66,6 +69,7 @@ def test_a_table_as_people_save_it(read, content):
         (CLEAN.replace("1,0.015,0.01,0.01\n", ""), "H1 at analysis 1 is missing"),
         ("analysis,H1,H2,H3\n", "no rows"),
         ("", "no header row"),
+        (CLEAN.replace("analysis", ""), "head it 'analysis'"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
         (b"\xd0\xcf\x11\xe0", "xls"),
         pytest.param(b"0" * 5_000_001, "larger than 5 MB", id="large"),

@@ -27,6 +27,12 @@ def test_a_rejection_that_rests_on_an_earlier_crossing():
     assert "came nearest" in without.text
 
 
+def test_a_value_carried_over_names_the_earlier_statistic():
+    p = {"H1": [0.002, 0.5], "H2": [0.3, 0.3], "H3": [0.3, 0.001]}
+    decision = wl.explain(zhao(look_back=False), p).decisions["H1"]
+    assert (decision.statistic, decision.nominal_p) == (("H1", 1), 0.002)
+
+
 def test_a_failure_of_consonance_is_remarked_on_and_nothing_else_is():
     (remark, *_) = wl.explain(case_design("not_consonant"), CASES["not_consonant"]["p"]).remarks
     assert remark.startswith("H1 & H2 & H3 is rejected, though none")
@@ -48,7 +54,7 @@ def test_the_named_statistic_crosses_exactly_when_the_hypothesis_is_rejected(des
     p = dict(zip(design.hypotheses, data.draw(wl.strategies.p_values(design)), strict=True))
     explanation = wl.explain(design, p)
     for decision in explanation.decisions.values():
-        if decision.statistic and "carried over" not in decision.text:
+        if decision.statistic:
             assert (decision.nominal_p <= decision.p_bound) == (decision.rejected_at is not None)
     if design.method == "bonferroni":
         assert {s.hypothesis: s.analysis for s in explanation.steps} == {

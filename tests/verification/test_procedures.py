@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -72,6 +73,7 @@ def test_each_level_can_restate_the_built_in_method():
     [
         (lambda design, p: 1 / 0, "ZeroDivisionError.*test_procedures.py line"),
         (lambda design, p: p[:, :, -1] < 0.01, "returns booleans in the shape of p"),
+        (lambda design, p: sys.exit(0), "SystemExit"),
         (lambda design, p: p, "returned float64"),
         (wl.from_local_test(lambda intersection, p: np.full(len(p), np.nan)), "holds NaN"),
         (wl.from_bounds(lambda intersection: 0.01), "must be numbers of shape"),

@@ -36,7 +36,7 @@ def _procedure(reference: str) -> Any:
     sys.path.insert(0, str(folder.resolve()))
     try:
         return getattr(importlib.import_module(module), name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise wl.InputError(f"Cannot load {reference}: {type(error).__name__}: {error}") from None
 
 

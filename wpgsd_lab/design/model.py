@@ -32,6 +32,15 @@ def completed(design: Design, corr: Floats, between: float) -> Floats:
     return np.where(np.isnan(corr), between * paths @ paths.T, corr)
 
 
+def is_possible(design: Design, corr: Floats, between: float) -> bool:
+    return bool(np.linalg.eigvalsh(completed(design, corr, between))[0] > -1e-10)
+
+
+def possible_between(design: Design, corr: Floats) -> list[float]:
+    """Return the values, in steps of 0.05, that complete the matrix to a correlation."""
+    return [n / 20 for n in range(-20, 21) if is_possible(design, corr, n / 20)]
+
+
 def square_root(corr: Floats) -> Floats:
     """Return a factor of the matrix that puts the last analysis on the first normals.
 

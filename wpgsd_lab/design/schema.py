@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pydantic
 
 from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.exact.labels import from_series
 
 FORMAT_VERSION = 1
 
@@ -57,6 +58,9 @@ def walk(f: Callable[[Any], Any], value: Any) -> Any:
 
 def builtin(value: Any) -> Any:
     """Return nested lists and dicts in place of tuples, arrays, matrices and other mappings."""
+    value = from_series(value)
+    if hasattr(value, "to_numpy") and getattr(value, "ndim", None) == 0:
+        value = value.to_numpy()
     if isinstance(value, Mapping):
         return {
             " & ".join(map(str, key)) if isinstance(key, tuple) else key: builtin(item)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from numbers import Integral
+from typing import Any
 
 from wpgsd_lab.errors import InputError, unknown
 
@@ -30,6 +31,22 @@ def hypothesis_names(hypotheses: int | Iterable[str]) -> tuple[str, ...]:
             raise InputError(f"The hypothesis {name!r} is listed twice. Give each its own name.")
         seen.add(name.strip())
     return tuple(map(str, names))
+
+
+def from_series(values: Any) -> Any:
+    """Return a Series or a one-dimensional DataArray as a mapping if its labels are names."""
+    if getattr(values, "ndim", None) != 1 or not (
+        hasattr(values, "to_frame") or hasattr(values, "to_series")
+    ):
+        return values
+    series = values if hasattr(values, "to_frame") else values.to_series()
+    if series.index.is_unique and all(isinstance(name, str) for name in series.index):
+        return dict(zip(series.index, series.tolist(), strict=True))
+    if not (series.index.is_unique and series.index.is_monotonic_increasing):
+        raise InputError(
+            f"A Series has the labels {list(series.index)}. Sort it, or label it by hypothesis."
+        )
+    return series.to_numpy()
 
 
 def position(name: object, names: Sequence[str], where: str = "") -> int:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -85,7 +86,7 @@ def power(
     allocation: ByHypothesis | None = None,
     correlation: Design | Floats | None = None,
     between: float | None = None,
-    procedure: Reject | None = None,
+    procedure: Reject | str | None = None,
     success: Success | None = None,
     standard_error: float = 5e-4,
     trials: int | None = None,
@@ -109,7 +110,7 @@ def power(
         The true correlation of statistics in different blocks. If it is needed and not
         given, 0 is used with a warning.
     procedure
-        Any callable with the signature of `reject`, in place of the design's method.
+        Any callable with the signature of `reject`, or a method's name, in place of the design's.
     success
         Your own rule. It gets each hypothesis's rejections (trial, analysis) by name, and
         returns booleans of that shape.
@@ -134,10 +135,12 @@ def power(
     array([0.81, 0.71, 0.82])
     """
     require_design(design)
-    if not (isinstance(seed, int) and seed >= 0 and standard_error > 0):
+    if not (isinstance(seed, Integral) and seed >= 0 and standard_error > 0):
         raise InputError("seed must be a whole number from 0, and standard_error above 0.")
     if trials is not None and not 1 <= trials <= sampling.BLOCK * sampling.MOST_BLOCKS:
         raise InputError(f"trials must be from 1 to {sampling.BLOCK * sampling.MOST_BLOCKS:,}.")
+    if isinstance(procedure, str):
+        design, procedure = design.replace(method=procedure), None
     drifts = true_drift(design, drift, hazard_ratio, standardized_difference, allocation)
     matrix, filled = true_correlation(design, correlation, between)
     root, shift = model.square_root(matrix), model.means(design, drifts)[:, None]

@@ -48,43 +48,51 @@ class Store:
                 f"{path} exists and is not a study's store. Name a new or empty folder."
             )
 
-    def require_same(self, axes: Mapping[str, Sequence[Any]], evaluate: Mapping[str, str]) -> None:
-        """Refuse the store unless it is new, or from this grid and this function."""
+    def require_same(
+        self, axes: Mapping[str, Sequence[Any]], evaluate: Mapping[str, str] | None
+    ) -> None:
+        """Refuse the store unless it is new, or from this grid and, if given, this function."""
         if self.manifest is None:
             return
-        same_grid = list(self.manifest["grid"].items()) == [
+        refusal = f"The store {self.path} is from a different study, and is left as it is:"
+        if list(self.manifest["grid"].items()) != [
             (name, list(values)) for name, values in axes.items()
-        ]
-        changed = [
-            name
-            for name, digest in self.manifest["evaluate"].items()
-            if evaluate.get(name) != digest
-        ]
-        if not same_grid or changed:
-            what = (
-                f"evaluate differs in {', '.join(sorted(changed))}"
-                if same_grid
-                else "the grid differs"
-            )
+        ]:
+            raise InputError(f"{refusal} the grid differs. Name another folder.")
+        stored = self.manifest["evaluate"]
+        names = sorted(stored.keys() | evaluate.keys()) if evaluate else []
+        if evaluate and (
+            changed := [n for n in names if stored.get(n, "") not in (None, evaluate.get(n))]
+        ):
             raise InputError(
-                f"The store {self.path} is from a different study: {what}. It is left as it is; "
-                "name another folder."
+                f"{refusal} evaluate differs in {', '.join(changed)}. Name another folder; or, if "
+                "that changes no result, pass check=False."
             )
 
-    def start(
+    def record(
         self,
         axes: Mapping[str, Sequence[Any]],
-        evaluate: Mapping[str, str],
         attrs: Mapping[str, Any],
+        before: Mapping[str, str],
+        after: Mapping[str, str],
     ) -> None:
-        self.manifest = {
+        """Write what the study is. What its calls change, like a counter, gets no digest."""
+        evaluate = dict(self.manifest["evaluate"] if self.manifest else before)
+        evaluate |= {
+            name: None
+            for name in before.keys() | after.keys()
+            if before.get(name) != after.get(name)
+        }
+        manifest = {
             "format_version": FORMAT_VERSION,
             "grid": axes,
             "evaluate": evaluate,
             "attrs": attrs,
         }
-        self.path.mkdir(parents=True, exist_ok=True)
-        atomic.write_text(self.path / _MANIFEST, json.dumps(self.manifest, indent=1))
+        if self.manifest is None or evaluate != self.manifest["evaluate"]:
+            self.path.mkdir(parents=True, exist_ok=True)
+            atomic.write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
+            self.manifest = manifest
 
     def write(self, index: int, point: Point) -> None:
         arrays = {

@@ -1,5 +1,6 @@
 """Grid studies: one function over every combination of some parameters."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -73,6 +74,7 @@ def sweep(
     grid: Mapping[Any, Sequence[Any] | Mapping[str, Any] | np.ndarray],
     *,
     store: PathLike | None = None,
+    check: bool = True,
     workers: int = 1,
     client: Any = None,
 ) -> xr.Dataset:
@@ -88,6 +90,8 @@ def sweep(
     store
         A folder that keeps each point as it finishes. A rerun computes only what is missing,
         and the store of another grid or another function is refused.
+    check
+        False resumes a store although the function seems to have changed.
     workers
         The number of local processes; -1 for all cores.
     client
@@ -128,10 +132,13 @@ def sweep(
         opaque = [given for given, labels in both.values() if isinstance(labels[0], str)]
         return fingerprint(evaluate) | {"the grid's values": digest(opaque)}
 
+    def record(kept: Store) -> None:
+        kept.record(axes, attrs, before, identity())
+
     assembly, stored, kept = Assembly(axes), set(), None if store is None else Store(store)
     if kept:
         before = identity()
-        kept.require_same(axes, before)
+        kept.require_same(axes, before if check else None)
         for index, point in kept.points():
             assembly.add(index, point)
             stored.add(index)
@@ -145,12 +152,15 @@ def sweep(
     with (
         progress("Sweeping", size - len(stored)) as advance,
         runner(workers if len(stored) < size else 1, client) as run,
+        contextlib.ExitStack() as at_the_end,
     ):
+        if kept:
+            at_the_end.callback(lambda: record(kept) if kept.manifest else None)
         for index, point, caught in run(functools.partial(_evaluate, evaluate), tasks):
             assembly.add(index, point)
             if kept:
-                if kept.manifest is None:  # what a call changes, like a counter, is not a parameter
-                    kept.start(axes, dict(before.items() & identity().items()), attrs)
+                if kept.manifest is None:
+                    record(kept)
                 kept.write(index, point)
             for warning in caught:
                 if str(warning) not in warned:

@@ -116,6 +116,15 @@ def true_correlation(
             stacklevel=3,
         )
     value = _number(between or 0.0, "between")
-    matrix = model.completed(source, matrix, value)
-    check_correlation(matrix, statistics, f"With between = {value:g}, the true correlation")
-    return matrix, {"between": value}
+    if not model.is_possible(source, matrix, value):
+        possible = model.possible_between(source, matrix)
+        advice = (
+            f"Give one from about {min(possible):g} to {max(possible):g}, or the"
+            if possible
+            else "Give the"
+        )
+        raise InfeasibleError(
+            f"between = {value:g} is impossible beside the design's own correlations. {advice} "
+            "whole matrix as correlation."
+        )
+    return model.completed(source, matrix, value), {"between": value}

@@ -33,7 +33,7 @@ _TAGGED = [
 
 
 def _heading(text: str) -> str | None:
-    bare = re.sub(r"[ _.-]", "", fold(text))
+    bare = re.sub(r"[ _.()-]|(one|1)[ _.-]?sided", "", fold(text))
     return next((meaning for meaning, spellings in _HEADINGS.items() if bare in spellings), None)
 
 
@@ -66,6 +66,10 @@ class _Layout(Generic[K]):
 
     def is_header(self, texts: list[str]) -> bool:
         meanings = {_heading(text) for text in texts}
+        if len(texts) > 1 and not texts[0]:  # a matrix from R, with names on both sides
+            named = {fold(name) for name in self._analyses if not name.isdigit()}
+            if all(map(self._column, texts[1:])) or set(map(fold, texts[1:])) <= named:
+                return True
         if "analysis" in meanings:
             return (
                 "hypothesis" in meanings
@@ -127,6 +131,12 @@ class _Layout(Generic[K]):
                 if meaning in at:
                     raise cell.error(f"a second column for {meaning}. Keep one.")
                 at[meaning] = c
+        if not at.keys() & {"analysis", "hypothesis"}:
+            if sheet.rows[0][0].text.isdigit():  # row numbers need not be analyses
+                raise sheet.header[0].error(
+                    "if this column holds the analyses, head it 'analysis'."
+                )
+            at["analysis" if self._column(sheet.header[1].text) else "hypothesis"] = 0
         if "analysis" in at and "hypothesis" in at:
             kind = next((kind for kind in (*self._kinds, "value") if kind in at), None)
             if kind is None:
@@ -137,9 +147,15 @@ class _Layout(Generic[K]):
                 key, k = self.key(row[at["hypothesis"]]), self.analysis(row[at["analysis"]])
                 yield key, k, _Entry(row[at[kind]], None if kind == "value" else kind)
         elif "analysis" in at:
-            for c, heading in self._values(sheet, at["analysis"]):
-                key, tag = self._column(heading.text) or (self.key(heading), None)
-                for row in sheet.rows:
+            columns = {
+                c: self._column(heading.text) or (self.key(heading), None)
+                for c, heading in self._values(sheet, at["analysis"])
+            }
+            for c, (key, tag) in columns.items():
+                spare = (
+                    tag not in (None, self._kinds[0]) and (key, self._kinds[0]) in columns.values()
+                )
+                for row in () if spare else sheet.rows:
                     yield key, self.analysis(row[at["analysis"]]), _Entry(row[c], tag)
         elif "hypothesis" in at:
             for c, heading in self._values(sheet, at["hypothesis"]):

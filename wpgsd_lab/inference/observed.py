@@ -54,9 +54,19 @@ def _columns(design: Design, frame: pd.DataFrame) -> dict[str, list[Any]]:
         name = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"The p-values have two columns {name!r}. Keep one.")
     rows: Iterable[Any] = frame.index
-    if "analysis" in frame.columns and "analysis" not in design.hypotheses:
-        rows, frame = frame["analysis"], frame.drop(columns="analysis")
-    elif frame.index.name != "analysis":
+    others = {
+        str(name).strip().casefold(): name
+        for name in frame.columns
+        if name not in design.hypotheses
+    }
+    if "hypothesis" in others:
+        raise InputError(
+            "The p-values must have a column for each hypothesis. For other layouts, use "
+            "read_p_values."
+        )
+    if "analysis" in others:
+        rows, frame = frame[others["analysis"]], frame.drop(columns=others["analysis"])
+    elif str(frame.index.name).casefold() != "analysis":
         if set(frame.index) == set(range(len(frame))):  # pandas counts rows from 0
             rows = frame.index + 1
         elif frame.index.dtype.kind in "iuf":  # from 1, or from 0 with a row dropped?
@@ -175,7 +185,7 @@ def describe_fault(value: float | None, tested: bool, where: str) -> str | None:
     """Say what is wrong with one p-value, if anything."""
     if value is None or math.isnan(value):
         missing = f"The p-value of {where} is missing, but a test is planned."
-        return f"{missing} Give it, or change tested_at." if tested else None
+        return f"{missing} Give it, or leave out an analysis not yet held." if tested else None
     if not tested:
         return (
             f"There is a p-value for {where}, where no test is planned. Leave it out, or change "

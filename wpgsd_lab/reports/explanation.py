@@ -29,7 +29,8 @@ class Decision:
         The one whose test sets that adjusted p-value.
     statistic, nominal_p, p_bound
         The (hypothesis, analysis) that crossed or came nearest in that intersection, its
-        p-value and its bound. None where no bound there is above 0.
+        p-value and its bound. None where no bound there is above 0. Without look-back,
+        they may be from the earlier test whose value the intersection carries over.
     text
         All of this in words.
     """
@@ -103,6 +104,9 @@ class _Reader:
             )
         return np.asarray(local)
 
+    def _hardest(self, i: int, k: int) -> int:
+        return int(np.where(self.member[:, i], self._local(k), -1.0).argmax())
+
     def _nearest(self, row: int, k: int) -> tuple[int, int] | None:
         """Return the statistic nearest its bound, at the analysis with the least repeated p."""
         live = [
@@ -127,8 +131,7 @@ class _Reader:
     def decision(self, i: int) -> Decision:
         name, alpha, rejected = self.names[i], self.design.alpha, self.rejected[i, -1]
         k = int(self.rejected[i].argmax()) if rejected else self.latest
-        local = np.where(self.member[:, i], self._local(k), -1.0)
-        row, adjusted = int(local.argmax()), float(self.adjusted[i, k])
+        row, adjusted = self._hardest(i, k), float(self.adjusted[i, k])
         verdict = (
             f"is rejected at {self._at(k)}" if rejected else f"is not rejected by {self._at(k)}"
         )
@@ -138,43 +141,37 @@ class _Reader:
             f"That is set by {self.labels[row]}, the hardest to reject of the intersections that "
             f"hold {name}.",
         ]
-        if local[row] < self.repeated[row, self._looks(k)].min():
-            earlier = self.names[np.where(self.member[row], self.adjusted[:, k - 1], 2.0).argmin()]
-            words.append(
-                f"Its value is carried over from the adjusted p-value of {earlier} at "
-                f"{self._at(k - 1)}."
+        source, at = row, k
+        while self._local(at)[source] < self.repeated[source, self._looks(at)].min():
+            at -= 1  # without look-back, a member's earlier adjusted p-value can stand in
+            j = int(np.where(self.member[source], self.adjusted[:, at], 2.0).argmin())
+            source = self._hardest(j, at)
+            carried = (
+                f"Its value is carried over from the adjusted p-value of {self.names[j]} at "
+                f"{self._at(at)}, set by {self.labels[source]}."
             )
-        found = self._nearest(row, k)
-        if found is None:
+        words += [carried] if at < k else []
+        statistic = nominal_p = bound = None
+        if found := self._nearest(source, at):
+            j, at = found
+            statistic, nominal_p, bound = (
+                (self.names[j], at + 1),
+                float(self.p[found]),
+                float(self.bound[source][found]),
+            )
+            words.append(f"There, {self._against(source, j, at)}")
+            if rejected and j != i and source == row:
+                words.append(
+                    f"Any member that crosses rejects an intersection, so {name} need not cross "
+                    "in this one."
+                )
+        else:
             words.append("No statistic there has any alpha to spend.")
-            return Decision(
-                name,
-                k + 1 if rejected else None,
-                adjusted,
-                self.labels[row],
-                None,
-                None,
-                None,
-                " ".join(words),
-            )
-        j, at = found
-        words.append(f"There, {self._against(row, j, at)}")
-        if rejected and j != i and self.p[j, at] <= self.bound[row, j, at]:
-            words.append(
-                f"Any member that crosses rejects an intersection, so {name} need not cross in "
-                "this one."
-            )
         if self.borderline[i, k]:
             words.append("The adjusted p-value is within its numerical error of alpha.")
+        when = k + 1 if rejected else None
         return Decision(
-            name,
-            k + 1 if rejected else None,
-            adjusted,
-            self.labels[row],
-            (self.names[j], at + 1),
-            float(self.p[j, at]),
-            float(self.bound[row, j, at]),
-            " ".join(words),
+            name, when, adjusted, self.labels[row], statistic, nominal_p, bound, " ".join(words)
         )
 
     def remarks(self) -> Iterator[str]:

@@ -19,6 +19,7 @@ from wpgsd_lab.design.design import Design, SpendingLike
 from wpgsd_lab.design.spending import Spending
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
+from wpgsd_lab.inference.analysis import boundaries
 
 P = ParamSpec("P")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -64,11 +65,12 @@ def _legend(figure: Figure, entries: Mapping[str, Artist], title: str | None = N
 
 
 @literal_text
-def plot_bounds(result: xr.Dataset, intersection: str | None = None) -> Figure:
+def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) -> Figure:
     """Plot one intersection's Z bounds by analysis, with any observed statistics as crosses.
 
-    `result` is from `boundaries` or `analyze`. The default intersection is that of all.
+    `result` is a design, or from `boundaries` or `analyze`. The default intersection holds all.
     """
+    result = boundaries(result) if isinstance(result, Design) else result
     names = list(result.hypothesis.values)
     members = labels.positions(intersection or names, names)
     chosen = result.sel(intersection=labels.label(members, names))

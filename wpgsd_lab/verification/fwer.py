@@ -55,8 +55,8 @@ class _Law:
             if np.isnan(self._known[inside][:, inside]).any():
                 self._known[np.outer(inside, inside) & (owner[:, None] != owner)] = np.nan
         self.open = bool(np.isnan(self._known).any())
-        grid = np.linspace(-1, 1, 41).round(2)[0 if negative else 20 :] if self.open else [0.0]
-        possible = [float(r) for r in grid if np.linalg.eigvalsh(self.correlation(r))[0] > -1e-10]
+        possible = model.possible_between(design, self._known) if self.open else [0.0]
+        possible = [r for r in possible if negative or r >= 0]
         self.extremes = sorted({min(possible), max(possible)})
 
     def correlation(self, between: float) -> Floats:
@@ -82,10 +82,14 @@ class FwerCheck:
         unseen = f", so an excess of {self._unseen - 1:.0%} could have gone unseen" * (
             self._unseen > 1
         )
+        hypotheses, analyses = np.max(
+            [design.tested.shape for design in self._swept] or [(0, 0)], axis=0
+        )
         text = (
             f"Tried {self._trials:,} trials, in {self._scenarios:,} scenario(s) of effects and "
-            f"correlation on {len(self._swept)} design(s). The highest 99% upper limit of the FWER "
-            f"is {self._unseen:.2f} times alpha{unseen}. Scenarios not tried could hide any excess."
+            f"correlation on {len(self._swept)} design(s), with up to {hypotheses} hypotheses and "
+            f"{analyses} analyses. The highest 99% upper limit of the FWER is {self._unseen:.2f} "
+            f"times alpha{unseen}. Scenarios not tried could hide any excess."
         )
         if self._integrals:
             text += (

@@ -58,15 +58,28 @@ def _without_analysis(design: Design, gone: int) -> Design:
 
 def textbook_designs(domain: Domain) -> Iterator[Design]:
     """Yield the plain designs in which most faults show, so that no seed can miss those."""
-    sizes = [size_range(domain.hypotheses), size_range(domain.analyses)]
-    counts, looks = (
-        sorted({int(min(max(n, low), high)) for n in usual})
-        for usual, (low, high) in zip([(2, 3), (1, 3)], sizes, strict=True)
+    ranges = [size_range(domain.hypotheses), size_range(domain.analyses)]
+    shapes = [(Graph.holm, 2), (Graph.holm, 3), (Graph.fixed_sequence, 2)]
+    # The maker, hypotheses, analyses and shared tenths; the last two are larger than any drawn.
+    wanted = [
+        (*shape, analyses, shared)
+        for analyses in (1, 3)
+        for shape in shapes
+        for shared in (5, 7, -4)
+    ]
+    wanted += [(Graph.holm, 6, 1, 0), (Graph.holm, 2, 6, 0)]
+    plans: dict[Any, None] = dict.fromkeys(
+        (
+            make,
+            *(int(min(max(n, low), high)) for n, (low, high) in zip(size, ranges, strict=True)),
+            shared,
+        )
+        for make, *size, shared in wanted
     )
-    graphs = [*map(Graph.holm, counts), Graph.fixed_sequence(counts[0])]
     methods = itertools.cycle([m for m in domain.methods if m != "bonferroni"] or domain.methods)
     alphas = itertools.cycle([domain.alphas[0], max(domain.alphas)])
-    for analyses, graph, shared in itertools.product(looks, graphs, (5, 7, -4)):
+    for make, count, analyses, shared in plans:
+        graph = make(count)
         method, alpha, steps = (
             next(methods),
             numbers.exact(next(alphas), "alpha"),

@@ -26,7 +26,7 @@ class ProcedureError(Exception):
 def _guarded(call: Callable[[], T]) -> T:
     try:
         return call()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = next((f for f in frames if not Path(f.filename).is_relative_to(_PACKAGE)), None)
         where = f" (in {own.name}, {Path(own.filename).name} line {own.lineno})" if own else ""

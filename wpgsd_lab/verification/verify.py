@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import hypothesis.errors
@@ -83,14 +84,14 @@ def verify(
     False
     """
     subject, names = as_procedure(procedure), _names(checks, against)
-    if not (isinstance(seed, int) and seed >= 0 and 0 < effort < 1e6):
+    if not (isinstance(seed, Integral) and seed >= 0 and 0 < effort < 1e6):
         raise InputError("seed must be a whole number from 0, and effort a number above 0.")
     subject = replace(subject, domain=domain) if domain else subject
     other = None if against is None else as_procedure(against)
     for party in (subject, other):
         if design is not None and party:
             require_domain(party.domain, party.name, design)
-    run = Run(subject, other, design, seed, effort)
+    run = Run(subject, other, design, int(seed), effort)
     return Report(subject.name, seed, tuple(_outcome(run, name) for name in names))
 
 
