@@ -21,6 +21,7 @@ from wpgsd_lab.inference.parts import require_design
 from wpgsd_lab.inference.procedure import Reject, name_of, rejections
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import decide
+from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.progress import progress
 
 Success: TypeAlias = Callable[[Mapping[str, Bools]], Any]
@@ -165,7 +166,7 @@ def power(
     about: dict[str, Any] = {"seed": seed, **filled} | (
         {"method": name_of(procedure)} if procedure else {}
     )
-    with progress("Simulating trials", None):
+    with progress("Simulating trials", None), one_thread():
         for means, simulated in sampling.replicated_means(count, len(root), seed, blocks):
             estimates, worst = _estimates(means)
             about["trials"] = simulated

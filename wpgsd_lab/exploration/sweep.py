@@ -20,7 +20,7 @@ from wpgsd_lab.exploration.fingerprint import digest, fingerprint
 from wpgsd_lab.exploration.points import Assembly, Point, point_of
 from wpgsd_lab.exploration.store import Store
 from wpgsd_lab.exploration.study import Study
-from wpgsd_lab.exploration.workers import runner
+from wpgsd_lab.exploration.workers import run_all
 from wpgsd_lab.progress import progress
 
 MOST_POINTS = 10**6
@@ -93,7 +93,7 @@ def sweep(
     check
         False resumes a store although the function seems to have changed.
     workers
-        The number of local processes; -1 for all cores.
+        The number of local processes, this one included; -1 for all cores.
     client
         A `distributed.Client`, to run on its Dask cluster instead.
 
@@ -148,15 +148,17 @@ def sweep(
         for index, point in combinations
         if index not in stored
     )
+    work = functools.partial(_evaluate, evaluate)
+    finished = run_all(work, tasks, size - len(stored), workers, client)
     warned: set[str] = set()
     with (
         progress("Sweeping", size - len(stored)) as advance,
-        runner(workers if len(stored) < size else 1, client) as run,
+        contextlib.closing(finished),
         contextlib.ExitStack() as at_the_end,
     ):
         if kept:
             at_the_end.callback(lambda: record(kept) if kept.manifest else None)
-        for index, point, caught in run(functools.partial(_evaluate, evaluate), tasks):
+        for index, point, caught in finished:
             assembly.add(index, point)
             if kept:
                 if kept.manifest is None:

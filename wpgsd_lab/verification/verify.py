@@ -12,6 +12,7 @@ import hypothesis.errors
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AccuracyWarning, InputError, unknown
 from wpgsd_lab.inference.procedure import Reject
+from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.verification.checks import CHECKS, DEFAULT_CHECKS, Run
 from wpgsd_lab.verification.domain import Domain
 from wpgsd_lab.verification.findings import Counterexample, Outcome, Report
@@ -31,7 +32,7 @@ def _names(checks: Sequence[str] | None, against: object) -> list[str]:
 
 
 def _outcome(run: Run, name: str, replayed: Counterexample | None = None) -> Outcome:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore", AccuracyWarning)  # the search puts p-values on bounds
         try:
             return run.check(name, replayed)
