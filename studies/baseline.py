@@ -72,11 +72,9 @@ def intersection_bounds(design, weights, level, cdf):
     """Return an intersection's bounds by `overall` or `separate`, with every member tested."""
     names, w = list(weights), np.array(list(weights.values()), float)
     rows = [design.hypotheses.index(name) for name in names]
-    times, f, corr = (
-        design.spending_time[rows],
-        design.spending[0],
-        design.correlation.to_numpy(names),
-    )
+    times = design.spending_time[rows]
+    f = design.spending[0]
+    corr = design.correlation.to_numpy(names)
     if design.method == "overall" or len(names) == 1:
         return solve(
             corr, [w] * times.shape[1], [f(t, level * w.sum()) for t in times.min(axis=0)], cdf

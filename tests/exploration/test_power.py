@@ -22,11 +22,9 @@ def assert_within_error(result, name, expected):
 
 def test_one_hypothesis_agrees_with_integration():
     design = one_hypothesis([100, 200, 400])
-    z, mean, corr = (
-        wl.boundaries(design).z_bound.values.ravel(),
-        3 * np.sqrt([0.25, 0.5, 1]),
-        design.correlation.to_numpy(),
-    )
+    z = wl.boundaries(design).z_bound.values.ravel()
+    mean = 3 * np.sqrt([0.25, 0.5, 1])
+    corr = design.correlation.to_numpy()
     expected = np.array([crossing(z[:k], mean[:k], corr[:k, :k]) for k in (1, 2, 3)])
     result = wl.power(design, drift=[3]).squeeze("hypothesis")
     assert_within_error(result, "power", expected)

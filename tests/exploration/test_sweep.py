@@ -143,11 +143,9 @@ class Slotted:
 def test_a_changed_setting_is_seen_wherever_it_is_kept(tmp_path, monkeypatch):
     (tmp_path / "my_settings.py").write_text("factor = 1\n")
     monkeypatch.syspath_prepend(tmp_path)
-    module, table, slotted = (
-        importlib.import_module("my_settings"),
-        {"factor": 1, "calls": 0},
-        Slotted(1),
-    )
+    module = importlib.import_module("my_settings")
+    table = {"factor": 1, "calls": 0}
+    slotted = Slotted(1)
 
     class Settings:
         factor = 1

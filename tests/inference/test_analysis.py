@@ -231,10 +231,8 @@ def test_matrix_entries_of_untested_statistics_are_not_used(placeholder):
 
 
 def test_labelled_p_values_go_by_their_labels():
-    design, backwards = (
-        one_hypothesis([1, 2]),
-        pd.Series([0.3, 0.02], pd.Index([2, 1], name="analysis")),
-    )
+    design = one_hypothesis([1, 2])
+    backwards = pd.Series([0.3, 0.02], pd.Index([2, 1], name="analysis"))
     for values in (backwards, backwards.to_xarray()):
         assert wl.analyze(design, {"H1": values}).nominal_p.values.tolist() == [[0.02, 0.3]]
     p = xr.DataArray(

@@ -15,10 +15,8 @@ def value_of(result: xr.Dataset, objective: Objective) -> float:
     """Return a hypothesis's or an overall power at the last analysis, or a function's value."""
     if callable(objective):
         return float(objective(result))
-    hypotheses, overall = (
-        list(result.hypothesis.values),
-        [name for name in _OVERALL if name in result],
-    )
+    hypotheses = list(result.hypothesis.values)
+    overall = [name for name in _OVERALL if name in result]
     if objective in hypotheses and objective in overall:
         raise InputError(
             f"{objective!r} is both a hypothesis and a variable. Pass a function of the result."

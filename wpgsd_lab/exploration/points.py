@@ -121,10 +121,8 @@ class Assembly:
         grid, shape = tuple(self._axes), tuple(map(len, self._axes.values()))
         found: dict[str, Array] = {}
         for name, seen in kinds.items():
-            dims, types = (
-                seen[0][0],
-                {dtype.kind.replace("u", "f").replace("i", "f") for _, dtype in seen},
-            )
+            dims = seen[0][0]
+            types = {dtype.kind.replace("u", "f").replace("i", "f") for _, dtype in seen}
             if len(types) > 1 or any(set(other) != set(dims) for other, _ in seen):
                 raise InputError(
                     f"{name!r} changes its type or its dimensions between points. Keep them alike."

@@ -6,7 +6,7 @@ its position in the grid. Each file appears whole or not at all.
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ _DAMAGE = (ValueError, KeyError, TypeError, AttributeError)
 
 
 class Store:
+    """Reads a store. Its manifest is None until the first point is written."""
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self.manifest: dict[str, Any] | None = None
@@ -48,67 +50,79 @@ class Store:
                 f"{path} exists and is not a study's store. Name a new or empty folder."
             )
 
-    def require_same(
-        self, axes: Mapping[str, Sequence[Any]], evaluate: Mapping[str, str] | None
-    ) -> None:
-        """Refuse the store unless it is new, or from this grid and, if given, this function."""
-        if self.manifest is None:
-            return
-        refusal = f"The store {self.path} is from a different study, and is left as it is:"
-        if list(self.manifest["grid"].items()) != [
-            (name, list(values)) for name, values in axes.items()
-        ]:
-            raise InputError(f"{refusal} the grid differs. Name another folder.")
-        stored = self.manifest["evaluate"]
-        names = sorted(stored.keys() | evaluate.keys()) if evaluate else []
-        if evaluate and (
-            changed := [n for n in names if stored.get(n, "") not in (None, evaluate.get(n))]
-        ):
-            raise InputError(
-                f"{refusal} evaluate differs in {', '.join(changed)}. Name another folder; or, if "
-                "that changes no result, pass check=False."
-            )
-
-    def record(
-        self,
-        axes: Mapping[str, Sequence[Any]],
-        attrs: Mapping[str, Any],
-        before: Mapping[str, str],
-        after: Mapping[str, str],
-    ) -> None:
-        """Write what the study is. What its calls change, like a counter, gets no digest."""
-        evaluate = dict(self.manifest["evaluate"] if self.manifest else before)
-        evaluate |= {
-            name: None
-            for name in before.keys() | after.keys()
-            if before.get(name) != after.get(name)
-        }
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "grid": axes,
-            "evaluate": evaluate,
-            "attrs": attrs,
-        }
-        if self.manifest is None or evaluate != self.manifest["evaluate"]:
-            self.path.mkdir(parents=True, exist_ok=True)
-            atomic.write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
-            self.manifest = manifest
-
-    def write(self, index: int, point: Point) -> None:
-        arrays = {
-            name: [dims, a.dtype.name, a.ravel().tolist()]
-            for name, (dims, a) in point.arrays.items()
-        }
-        atomic.write_text(
-            self.path / f"{index}.json", json.dumps(point._asdict() | {"arrays": arrays})
-        )
-
     def points(self) -> Iterator[tuple[int, Point]]:
         for index in (
             range(math.prod(map(len, self.manifest["grid"].values()))) if self.manifest else ()
         ):
             if (file := self.path / f"{index}.json").exists():
                 yield index, _read_point(file)
+
+
+class Keeper:
+    """Writes one study's points to a store, which must be new or that study's own.
+
+    `identity` returns digests, by name, of what the study's function rests on.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        axes: Mapping[str, list[Any]],
+        attrs: Mapping[str, Any],
+        identity: Callable[[], dict[str, str]],
+        check: bool,
+    ) -> None:
+        self.store, self._identity, self._before = Store(path), identity, identity()
+        self._new = {
+            "format_version": FORMAT_VERSION,
+            "grid": axes,
+            "evaluate": self._before,
+            "attrs": attrs,
+        }
+        if (manifest := self.store.manifest) is None:
+            return
+        refusal = f"The store {path} is from a different study, and is left as it is:"
+        if list(manifest["grid"].items()) != list(axes.items()):
+            raise InputError(f"{refusal} the grid differs. Name another folder.")
+        stored, now = manifest["evaluate"], self._before
+        changed = [
+            name
+            for name in sorted({*stored, *now})
+            if stored.get(name, "") not in (None, now.get(name))
+        ]
+        if changed and check:
+            raise InputError(
+                f"{refusal} evaluate differs in {', '.join(changed)}. Name another folder; or, if "
+                "that changes no result, pass check=False."
+            )
+
+    def __enter__(self) -> "Keeper":
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        if self.store.manifest:
+            self._record()
+
+    def _record(self) -> None:
+        """Write what the study is. What its calls have changed, like a counter, gets no digest."""
+        manifest: dict[str, Any] = self.store.manifest or self._new
+        changing = {name: None for name, _ in self._before.items() ^ self._identity().items()}
+        manifest = manifest | {"evaluate": manifest["evaluate"] | changing}
+        if manifest != self.store.manifest:
+            self.store.path.mkdir(parents=True, exist_ok=True)
+            atomic.write_text(self.store.path / _MANIFEST, json.dumps(manifest, indent=1))
+            self.store.manifest = manifest
+
+    def write(self, index: int, point: Point) -> None:
+        if self.store.manifest is None:
+            self._record()
+        arrays = {
+            name: [dims, a.dtype.name, a.ravel().tolist()]
+            for name, (dims, a) in point.arrays.items()
+        }
+        atomic.write_text(
+            self.store.path / f"{index}.json", json.dumps(point._asdict() | {"arrays": arrays})
+        )
 
 
 def _read_point(file: Path) -> Point:

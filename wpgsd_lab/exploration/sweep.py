@@ -18,7 +18,7 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exploration.fingerprint import digest, fingerprint
 from wpgsd_lab.exploration.points import Assembly, Point, point_of
-from wpgsd_lab.exploration.store import Store
+from wpgsd_lab.exploration.store import Keeper
 from wpgsd_lab.exploration.study import Study
 from wpgsd_lab.exploration.workers import run_all
 from wpgsd_lab.progress import progress
@@ -125,44 +125,32 @@ def sweep(
         raise InputError(
             f"The grid has {size:,} points; the limit is {MOST_POINTS:,}. Thin it, or use optimize."
         )
-    values = [values for values, _ in both.values()]
     attrs = {"design": evaluate.design._json} if isinstance(evaluate, Study) else {}
 
     def identity() -> dict[str, str]:
         opaque = [given for given, labels in both.values() if isinstance(labels[0], str)]
         return fingerprint(evaluate) | {"the grid's values": digest(opaque)}
 
-    def record(kept: Store) -> None:
-        kept.record(axes, attrs, before, identity())
-
-    assembly, stored, kept = Assembly(axes), set(), None if store is None else Store(store)
-    if kept:
-        before = identity()
-        kept.require_same(axes, before if check else None)
-        for index, point in kept.points():
+    assembly, warned = Assembly(axes), set()
+    with contextlib.ExitStack() as stack:
+        kept = (
+            None
+            if store is None
+            else stack.enter_context(Keeper(store, axes, attrs, identity, check))
+        )
+        stored = set()
+        for index, point in kept.store.points() if kept else ():
             assembly.add(index, point)
             stored.add(index)
-    combinations = enumerate(itertools.product(*values))
-    tasks = (
-        (index, dict(zip(axes, point, strict=True)))
-        for index, point in combinations
-        if index not in stored
-    )
-    work = functools.partial(_evaluate, evaluate)
-    finished = run_all(work, tasks, size - len(stored), workers, client)
-    warned: set[str] = set()
-    with (
-        progress("Sweeping", size - len(stored)) as advance,
-        contextlib.closing(finished),
-        contextlib.ExitStack() as at_the_end,
-    ):
-        if kept:
-            at_the_end.callback(lambda: record(kept) if kept.manifest else None)
-        for index, point, caught in finished:
+        combinations = enumerate(itertools.product(*(values for values, _ in both.values())))
+        tasks = ((i, dict(zip(axes, at, strict=True))) for i, at in combinations if i not in stored)
+        finished = run_all(
+            functools.partial(_evaluate, evaluate), tasks, size - len(stored), workers, client
+        )
+        advance = stack.enter_context(progress("Sweeping", size - len(stored)))
+        for index, point, caught in stack.enter_context(contextlib.closing(finished)):
             assembly.add(index, point)
             if kept:
-                if kept.manifest is None:
-                    record(kept)
                 kept.write(index, point)
             for warning in caught:
                 if str(warning) not in warned:

@@ -76,17 +76,13 @@ class _Reader:
     """Reads the reasons out of a result of `analyze`."""
 
     def __init__(self, result: Result) -> None:
-        self.design, self.names, self.labels = (
-            result.design,
-            result.design.hypotheses,
-            result.intersections,
-        )
+        self.design = result.design
+        self.names = result.design.hypotheses
+        self.labels = result.intersections
         self.member, self.weight, self.bound = result["member"], result["weight"], result["p_bound"]
-        self.p, self.adjusted, self.repeated = (
-            result["nominal_p"],
-            result["adjusted_p"],
-            result["repeated_p"],
-        )
+        self.p = result["nominal_p"]
+        self.adjusted = result["adjusted_p"]
+        self.repeated = result["repeated_p"]
         self.rejected, self.borderline = result["rejected"], result["borderline"]
         self.latest = result.analyses - 1
 
@@ -154,11 +150,9 @@ class _Reader:
         statistic = nominal_p = bound = None
         if found := self._nearest(source, at):
             j, at = found
-            statistic, nominal_p, bound = (
-                (self.names[j], at + 1),
-                float(self.p[found]),
-                float(self.bound[source][found]),
-            )
+            statistic = (self.names[j], at + 1)
+            nominal_p = float(self.p[found])
+            bound = float(self.bound[source][found])
             words.append(f"There, {self._against(source, j, at)}")
             if rejected and j != i and source == row:
                 words.append(

@@ -100,10 +100,8 @@ class Run:
 
     def _domain(self, other: Procedure | None = None) -> Domain:
         # Draw the designs of a built-in method itself; of two, those of the one that takes fewer.
-        domain, own = (
-            self.procedure.domain,
-            {party._method for party in (self.procedure, other) if party},
-        )
+        domain = self.procedure.domain
+        own = {party._method for party in (self.procedure, other) if party}
         for method in ("fixed", "overall", "separate", "bonferroni"):
             if method in own and method in domain.methods:
                 return replace(domain, methods=[method])
@@ -163,10 +161,8 @@ class Run:
             filter(None, map(standard, track(plain, "Checking fwer on plain designs"))), None
         )
         if found is None:
-            cases, examples = (
-                self._designs().flatmap(with_effects),
-                math.ceil(_FWER_EXAMPLES * self.effort),
-            )
+            cases = self._designs().flatmap(with_effects)
+            examples = math.ceil(_FWER_EXAMPLES * self.effort)
             found, _ = search(cases, examine, examples, self.seed, "Checking fwer", run.tired)
         return found and reduce(found, self._smaller, standard), run.summary()
 
@@ -174,10 +170,8 @@ class Run:
         self, name: str, replayed: Counterexample | None
     ) -> tuple[Counterexample | None, str]:
         check, subject = INVARIANTS[name], Subject(self.procedure)
-        other, random = (
-            Subject(self.against) if self.against else None,
-            np.random.default_rng(self.seed),
-        )
+        other = Subject(self.against) if self.against else None
+        random = np.random.default_rng(self.seed)
 
         def violation(design: Design, p: Floats) -> Violation | None:
             return next(check.find(Probe(subject, design, p, other)), None)

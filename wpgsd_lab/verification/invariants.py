@@ -88,10 +88,8 @@ def consonance(probe: Probe) -> Iterator[Violation]:
 
 def monotone_in_p(probe: Probe) -> Iterator[Violation]:
     design, p = probe.design, probe.p
-    before, required = (
-        probe.reject(p),
-        "a larger p-value brings no new rejection and no smaller adjusted p-value",
-    )
+    before = probe.reject(p)
+    required = "a larger p-value brings no new rejection and no smaller adjusted p-value"
     for j, at in np.argwhere(design.tested):
         raised = np.stack([p] * 3)
         own = p[:, j, at]
@@ -120,10 +118,8 @@ def monotone_in_p(probe: Probe) -> Iterator[Violation]:
 
 
 def monotone_over_analyses(probe: Probe) -> Iterator[Violation]:
-    rejected, required = (
-        probe.reject(probe.p),
-        "a rejection stays, and an adjusted p-value never rises",
-    )
+    rejected = probe.reject(probe.p)
+    required = "a rejection stays, and an adjusted p-value never rises"
     for t, i, k in np.argwhere(rejected[..., :-1] & ~rejected[..., 1:])[:1]:
         yield Violation(
             t, f"{probe.name(i, k)} is rejected, but not at the next analysis", required

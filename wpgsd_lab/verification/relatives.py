@@ -80,11 +80,9 @@ def textbook_designs(domain: Domain) -> Iterator[Design]:
     alphas = itertools.cycle([domain.alphas[0], max(domain.alphas)])
     for make, count, analyses, shared in plans:
         graph = make(count)
-        method, alpha, steps = (
-            next(methods),
-            numbers.exact(next(alphas), "alpha"),
-            range(1, analyses + 1),
-        )
+        method = next(methods)
+        alpha = numbers.exact(next(alphas), "alpha")
+        steps = range(1, analyses + 1)
         pairs = itertools.combinations_with_replacement(graph.hypotheses, 2)
         given = {
             a if a == b else f"{a} & {b}": [k * (10 if a == b else shared) for k in steps]

@@ -156,11 +156,9 @@ def parametrize_with_checks(
     """
     import pytest
 
-    expected, names, cases = (
-        dict(expected_failures or {}),
-        _names(checks, options.get("against")),
-        [],
-    )
+    expected = dict(expected_failures or {})
+    names = _names(checks, options.get("against"))
+    cases = []
     for procedure in map(as_procedure, procedures):
         for name in names:
             test = f"{procedure.name}-{name}"
