@@ -81,7 +81,8 @@ def textbook_designs(domain: Domain) -> Iterator[Design]:
     for make, count, analyses, shared in plans:
         graph = make(count)
         method = next(methods)
-        alpha = numbers.exact(next(alphas), "alpha")
+        # Many hypotheses make each trial dear, and a high level needs the fewest.
+        alpha = numbers.exact(max(domain.alphas) if count > 3 else next(alphas), "alpha")
         steps = range(1, analyses + 1)
         pairs = itertools.combinations_with_replacement(graph.hypotheses, 2)
         given = {
