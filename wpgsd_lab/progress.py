@@ -1,5 +1,6 @@
-"""A progress bar that appears only on a terminal, and only for work that lasts."""
+"""Long work at a terminal: a progress bar for work that lasts, and Ctrl-C."""
 
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -54,3 +55,20 @@ def track(items: Iterable[T], description: str) -> Iterator[T]:
         for step in steps:
             yield step
             advance()
+
+
+@contextmanager
+def interrupt_held() -> Iterator[None]:
+    """Put off a Ctrl-C until the end of code that would lose it."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held = []
+    signal.signal(signal.SIGINT, lambda *received: held.append(received))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])

@@ -1,11 +1,14 @@
+import contextlib
 import csv
 import io
 import json
 import os
 import pty
+import select
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ import xarray as xr
 import wpgsd_lab as wl
 from tests.helpers import CASES, STUDY_DATA, ZHAO_P, equicorrelated, zhao
 from wpgsd_lab.cli.main import main
+from wpgsd_lab.progress import interrupt_held
 
 DESIGN, OBSERVED = STUDY_DATA / "zhao.toml", STUDY_DATA / "zhao.csv"
 
@@ -157,12 +161,30 @@ def test_long_work_shows_progress_on_a_terminal_and_ctrl_c_stops_it(tmp_path):
         ),  # a background job ignores it
     ) as process:
         os.close(terminal)
-        shown = b""
-        while b"Solving bounds" not in shown:
-            shown += os.read(screen, 1024)
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
-    os.close(screen)
+        try:
+            shown = b""
+            while b"Solving bounds" not in shown:
+                assert select.select([screen], [], [], 120)[0], "no progress was shown"
+                shown += os.read(screen, 1024)
+            process.send_signal(signal.SIGINT)
+            threading.Thread(target=drain, args=[screen], daemon=True).start()
+            assert process.wait(120) == 130
+        finally:
+            process.kill()
+
+
+def drain(screen):
+    with contextlib.suppress(OSError), open(screen, "rb") as file:
+        file.read()
+
+
+def test_a_ctrl_c_outlives_code_that_swallows_it():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), interrupt_held(), contextlib.suppress(BaseException):
+            signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_terminal_that_knows_only_ascii(tmp_path):

@@ -21,6 +21,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats, Ints, Words
+from wpgsd_lab.progress import interrupt_held
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,9 +35,17 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 def _kernel(function: F) -> F:
     options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install with no writable cache folder
-        return cast(F, numba.njit(**options)(function))
+        compiled = numba.njit(**options)(function)
+
+    def call(*arguments: Any) -> Any:
+        if compiled.overloads:
+            return compiled(*arguments)
+        with interrupt_held():  # LLVM's callbacks would swallow a Ctrl-C while compiling
+            return compiled(*arguments)
+
+    return cast(F, call)
 
 
 def _helper(function: F) -> F:
