@@ -8,7 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
+from tests.helpers import equicorrelated
+from wpgsd_lab.inference.shortcut import reject_by_shortcut
 from wpgsd_lab.verification.checks import DEFAULT_CHECKS
+from wpgsd_lab.verification.trials import probing_trials
 
 METHODS = ["bonferroni", "fixed", "overall", "separate"]
 ignore_borderline = pytest.mark.filterwarnings("ignore:.*within its error")
@@ -86,11 +89,18 @@ def test_the_shortcut_and_pruning_equal_the_full_closure(design, data):
     assert np.all((wl.reject(design, p[None])[0] == full.rejected) | full.borderline)
 
 
+def test_pruning_does_not_move_a_p_value_from_sobol_points():
+    design = equicorrelated(
+        wl.Graph.holm(3), 0, [1, 2, 3], method="separate", spending={"family": "linear"}
+    )
+    p = {"H1": [0.5, 0.5, 0.0042688], "H2": [0.5] * 3, "H3": [0.5] * 3}
+    np.testing.assert_allclose(
+        wl.adjusted_p(design, p).adjusted_p, wl.analyze(design, p).adjusted_p, rtol=1e-14
+    )
+
+
 @given(wl.strategies.designs(methods=st.just("bonferroni")), st.integers(0, 100))
 def test_the_vectorised_shortcut_equals_the_closure(design, seed):
-    from wpgsd_lab.inference.shortcut import reject_by_shortcut
-    from wpgsd_lab.verification.trials import probing_trials
-
     p = probing_trials(design, None, 300, np.random.default_rng(seed))
     np.testing.assert_array_equal(reject_by_shortcut(design, p, None), wl.reject(design, p))
 

@@ -22,10 +22,13 @@ def _reach(u: float) -> float:
 
 
 def _rough_root(f: Callable[[float], float], u: float, slope: float, top: float) -> Root | None:
-    """Walk up from `u` to the first sign change, and solve there."""
+    """Walk up from `u` to the first sign change, and solve there.
+
+    `top` only ends the walk. It moves no step, so a root below it is the same without it.
+    """
     before = u - 1
     while f(u) < 0 and u < top:
-        new = min(u + 0.01 - 1.05 * f(u) / slope, _reach(u), top)
+        new = min(u + 0.01 - 1.05 * f(u) / slope, _reach(u), _HIGHEST)
         rise = (f(new) - f(u)) / (new - u)
         slope = rise if 0 < rise < math.inf else slope / 2
         before, u = u, new
@@ -111,10 +114,10 @@ def repeated_level(
     floor, highest = math.log(least) - 1, min(math.log(top), _HIGHEST)
     if spent_over_p(highest) < 0:
         return 1.0, 0.0
-    start = secant(spent_over_p, (floor + highest) / 2, 1.0, (floor, highest), 1e-3)
+    start = secant(spent_over_p, floor / 2, 1.0, (floor, _HIGHEST), 1e-3)
     equation = _Equation(Solver(share, tolerance), k, observed)
-    root = _rough_root(equation.rough, min(start.x, highest) - 0.005, start.slope, highest)
-    if root is None:
+    root = _rough_root(equation.rough, min(start.x, _HIGHEST) - 0.005, start.slope, highest)
+    if root is None or (top < 1 and root.x > highest):
         return 1.0, 0.0
     tol, bracket = share.tolerance(k, tolerance), (floor, _HIGHEST)
     branches = [(equation, root)]
