@@ -13,12 +13,18 @@ PathLike: TypeAlias = str | os.PathLike[str]
 SUFFIX = ".partial"
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` once it is written."""
+def writable(path: PathLike) -> Path:
+    """Return the resolved path, if a file can be put there."""
     target = Path(path).resolve()
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` once it is written."""
+    target = writable(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
     try:
         yield temporary

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import wpgsd_lab as wl
+from wpgsd_lab.atomic import writable
 from wpgsd_lab.errors import InputError
 
 
@@ -69,7 +70,6 @@ def check_output(output: Path | None, *inputs: Path | None) -> None:
     """Refuse, before any work is done, an output that cannot or must not be written."""
     if output is None:
         return
-    if not output.resolve().parent.is_dir() or output.is_dir():
-        raise InputError(f"Cannot write {output}. Name a file in a folder that exists.")
+    writable(output)
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"The output {output} is also an input. Choose another name.")

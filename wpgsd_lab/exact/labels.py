@@ -33,13 +33,19 @@ def hypothesis_names(hypotheses: int | Iterable[str]) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def from_series(values: Any) -> Any:
-    """Return a Series or a one-dimensional DataArray as a mapping if its labels are names."""
-    if getattr(values, "ndim", None) != 1 or not (
-        hasattr(values, "to_frame") or hasattr(values, "to_series")
-    ):
+def as_series(values: Any) -> Any:
+    """Return a Series or a one-dimensional DataArray as a Series, and None for anything else."""
+    if getattr(values, "ndim", None) != 1:
+        return None
+    if hasattr(values, "to_frame"):
         return values
-    series = values if hasattr(values, "to_frame") else values.to_series()
+    return values.to_series() if hasattr(values, "to_series") else None
+
+
+def from_series(values: Any) -> Any:
+    """Return labelled values as a mapping if their labels are names."""
+    if (series := as_series(values)) is None:
+        return values
     if series.index.is_unique and all(isinstance(name, str) for name in series.index):
         return dict(zip(series.index, series.tolist(), strict=True))
     if not (series.index.is_unique and series.index.is_monotonic_increasing):

@@ -51,11 +51,9 @@ def boundaries_of(
     design: Design, tolerance: float | None, weights: IntersectionWeights | None = None
 ) -> Result:
     _require(design, tolerance)
-    require_table_fits(design, len(design.analyses))
+    require_table_fits(design, analyses := len(design.analyses))
     closure = Closure(design, weights)
-    analyses = len(closure.design.analyses)
-    variables = _bound_variables(closure, analyses, tolerance)
-    return Result(closure.design, analyses, variables, closure.labels)
+    return Result(design, analyses, _bound_variables(closure, analyses, tolerance), closure.labels)
 
 
 def analysis_of(

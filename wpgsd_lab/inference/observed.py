@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.timing import by_hypothesis
 from wpgsd_lab.errors import InputError
+from wpgsd_lab.exact.labels import as_series
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import batches
 
@@ -98,8 +99,7 @@ def read_observed(design: Design, observed: Observed) -> Floats:
         )
     lists = by_hypothesis(table, design.hypotheses, "the p-values")
     for i, values in lists.items():
-        if hasattr(values, "to_frame") or hasattr(values, "to_series"):  # go by its labels
-            series = values if hasattr(values, "to_frame") else values.to_series()
+        if (series := as_series(values)) is not None:  # go by its labels
             lists[i] = _columns(design, series.to_frame("p"))["p"]
         elif isinstance(values, str | bytes) or not (
             isinstance(values, Sequence) or np.ndim(values) == 1

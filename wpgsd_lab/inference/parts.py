@@ -15,6 +15,7 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AccuracyWarning, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.graph import IntersectionWeights
+from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Bools, Floats
 from wpgsd_lab.numeric.shares import Analysis, Share, share_bounds
 from wpgsd_lab.numeric.spending import Schedule
@@ -142,9 +143,8 @@ class Closure:
             if len(block) > MOST_IN_BLOCK or (len(block) > 1 and statistics > MOST_STATISTICS):
                 raise InputError(
                     f"A block has {len(block)} hypotheses and {statistics} statistics; the limits "
-                    "are "
-                    f"{MOST_IN_BLOCK} and {MOST_STATISTICS}. Split it with blocks, or use method "
-                    "'bonferroni'."
+                    f"are {MOST_IN_BLOCK} and {MOST_STATISTICS}. Split it with blocks, or use "
+                    "method 'bonferroni'."
                 )
         weights = weights or design.graph.intersection_weights()
         self.labels = list(weights)
@@ -156,7 +156,7 @@ class Closure:
         for row, (members, exact) in enumerate(
             track(weights.by_index(), "Weighting intersections")
         ):
-            self.weight[row, members] = [w.p / w.q for w in exact]
+            self.weight[row, members] = [to_float(w) for w in exact]
             shares: dict[int, dict[int, sympy.Expr]] = {}
             for i, w in zip(members, exact, strict=True):
                 if w.p:

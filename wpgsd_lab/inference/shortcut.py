@@ -36,10 +36,10 @@ def _require_well_ordered(shares: Shares) -> None:
             )
 
 
-def rejection_order(
+def adjusted_by_shortcut(
     design: Design, p: Floats, tolerance: float | None
-) -> tuple[list[list[tuple[int, float]]], float]:
-    """Return, by analysis, the hypotheses in order with their adjusted p, and the worst error."""
+) -> tuple[Floats, Floats]:
+    """Return adjusted p-values and their relative errors, as (hypothesis, analysis)."""
     shares, tests = Shares(design), LocalTests(design, p, tolerance)
     _require_well_ordered(shares)
     own = np.array(
@@ -52,16 +52,8 @@ def rejection_order(
     def weights(removed: tuple[int, ...]) -> list[float]:
         return [to_float(w) for w in design.graph.weights_without(removed)]
 
-    order = closure.shortcut(own[..., 0], weights, design.look_back)
-    return list(order), float(own[..., 1].max())
-
-
-def adjusted_by_shortcut(
-    design: Design, p: Floats, tolerance: float | None
-) -> tuple[Floats, Floats]:
-    """Return adjusted p-values and their relative errors, as (hypothesis, analysis)."""
-    order, worst = rejection_order(design, p, tolerance)
-    adjusted = np.array([[value for _, value in sorted(at)] for at in order]).T
+    adjusted = closure.shortcut(own[..., 0], weights, design.look_back)
+    worst = float(own[..., 1].max())
     error = np.full(p.shape, worst + 1e-14)
     near = np.abs(adjusted / design.alpha - 1) <= max(worst, TIE)
     if near.any():

@@ -92,15 +92,15 @@ def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bo
 
 def shortcut(
     repeated: Floats, weights_without: Callable[[tuple[int, ...]], Sequence[float]], look_back: bool
-) -> Iterator[list[tuple[int, float]]]:
-    """Yield, for each analysis, the hypotheses in order of rejection with their adjusted p.
+) -> Floats:
+    """Return weighted Bonferroni's adjusted p-values, without a list of intersections.
 
     This is the graph shortcut of Maurer and Bretz (2013). `repeated` holds each
     hypothesis's own repeated p-values as (hypothesis, analysis).
     """
     own = np.minimum.accumulate(repeated, axis=1) if look_back else repeated
-    previous = dict.fromkeys(range(len(own)), 1.0)
-    for p in own.T.tolist():
+    previous, table = dict.fromkeys(range(len(own)), 1.0), np.empty(own.shape)
+    for k, p in enumerate(own.T.tolist()):
         adjusted: dict[int, float] = {}
         running = 0.0
         while len(adjusted) < len(own):
@@ -112,4 +112,5 @@ def shortcut(
             )
             adjusted[j] = running = max(running, least)
         previous = adjusted
-        yield list(adjusted.items())
+        table[list(adjusted), k] = list(adjusted.values())
+    return table
