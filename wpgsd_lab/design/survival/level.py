@@ -6,6 +6,7 @@ from scipy import special
 
 from wpgsd_lab.cautions import caution
 from wpgsd_lab.design.counts import TestedAt
+from wpgsd_lab.design.scales import standard_error
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import AssumptionWarning
 
@@ -22,7 +23,8 @@ def logrank_level(alpha: float, events: float, patients: float, ratio: float) ->
     fraction of patients with an event. Few events also widen Z, by a term in H^2 / I.
     """
     z, q = -special.ndtri(alpha), ratio / (1 + ratio)
-    information, spared = events * q * (1 - q), max(1 - events / patients, 0)
+    information = float(standard_error(events, ratio)) ** -2
+    spared = max(1 - events / patients, 0)
     hazard = 1 + special.xlogy(spared, spared) * patients / events
     skewness = (2 * q - 1) / math.sqrt(information)
     widening = _EXTRA_VARIANCE * hazard**2 / information

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.design.survival.forecast import Group
 from wpgsd_lab.design.survival.model import SurvivalModel, never_reached, positions
 from wpgsd_lab.design.survival.rules import Calendar, Rule, date_by, rewritten, simple_rules
@@ -118,9 +119,8 @@ class Timeline:
     @functools.cached_property
     def drift(self) -> Floats:
         """E[Z] (hypothesis, analysis), which is -log AHR sqrt(d q (1 - q)) (Schoenfeld)."""
-        ratio = self.ratio[:, None]
-        root_information = np.sqrt(self.events * ratio) / (1 + ratio)
-        return _read_only(np.nan_to_num(0 - np.log(self.average_hazard_ratio)) * root_information)
+        average = np.nan_to_num(self.average_hazard_ratio, nan=1.0)
+        return _read_only(HAZARD_RATIO.mean_z(average, self.events, self.ratio[:, None], 1.0))
 
 
 @functools.lru_cache(maxsize=32)
