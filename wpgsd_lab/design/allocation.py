@@ -67,6 +67,11 @@ def read_allocation(
     return allocation
 
 
+def equal(arms: Iterable[str]) -> Allocation:
+    """Return the allocation that stands wherever none is stated."""
+    return dict.fromkeys(arms, sympy.S.One)
+
+
 def is_equal(allocation: Allocation) -> bool:
     return len(set(allocation.values())) <= 1
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import sympy
 
 from wpgsd_lab.design import allocation
+from wpgsd_lab.design.allocation import Contrast
 from wpgsd_lab.design.counts import CountLists, are_numbers, padded, pair_label
 from wpgsd_lab.design.information import PlannedInformation
 from wpgsd_lab.design.matrix import information_fractions
@@ -40,6 +41,10 @@ class Course:
     tested, stopped, void
         Where a test is planned; where its hypothesis has been stopped; and where an earlier
         analysis has overtaken it, so that it has no new data and spends nothing.
+    contrasts
+        The arms that each hypothesis compares, by its position, where the design names them.
+    ratios
+        Each hypothesis's treated patients for one control, or None where no arms are named.
     """
 
     planned: PlannedInformation
@@ -53,6 +58,8 @@ class Course:
     stopped: Bools
     void: Bools
     cautions: tuple[str, ...]
+    contrasts: Mapping[int, Contrast]
+    ratios: tuple[sympy.Expr | None, ...]
 
 
 def join(plan: PlannedInformation, observed: Observations) -> Course:
@@ -98,7 +105,26 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
         stopped,
         void,
         cautions,
+        *_arms(plan, observed),
     )
+
+
+def _arms(
+    plan: PlannedInformation, observed: Observations
+) -> tuple[dict[int, Contrast], tuple[sympy.Expr | None, ...]]:
+    """Return each hypothesis's contrast and allocation ratio, from the plan or the counted data."""
+    names = plan.hypotheses
+    contrasts: dict[int, Contrast] = {}
+    ratios: list[sympy.Expr | None] = [None] * len(names)
+    sources = [source for source in (plan.trial, observed.counted) if source]
+    # A stated allocation comes last, so that it replaces one that is only taken to be equal.
+    for source in sorted(sources, key=lambda source: source.allocation is not None):
+        for i, name in enumerate(names):
+            comparison = source.comparisons.get(name)
+            if comparison and comparison.arms:
+                sizes = source.allocation or allocation.equal(comparison.arms.signs)
+                contrasts[i], ratios[i] = comparison.arms, comparison.arms.ratio(sizes)
+    return contrasts, tuple(ratios)
 
 
 def planned_fractions(plan: PlannedInformation, counts: CountLists) -> Times:
