@@ -3,36 +3,31 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from wpgsd_lab.design import matrix
-from wpgsd_lab.design.plan import GRAPH_KEYS, Plan, graph_keys, read_alpha, read_method
-from wpgsd_lab.design.schema import builtin
+from wpgsd_lab.design.places import Relabelling
+from wpgsd_lab.design.plan import Plan, graph_keys, read_alpha, read_method
+from wpgsd_lab.design.schema import DESIGN_KEYS, builtin, keys_of
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 
-_DISPLACED = {  # by a key that is given
-    "transitions": ("edges", "entangled"),
-    "edges": ("transitions", "entangled"),
-    "entangled": ("weights", "transitions", "edges"),
-    "counts": ("correlation", "trial", "survival"),
-    "correlation": ("counts", "trial", "survival"),
-    "trial": ("counts", "correlation"),
-    "survival": ("counts", "correlation"),
-    "spending": ("cumulative_alpha",),
-    "cumulative_alpha": ("spending",),
-    "observed_counts": ("observed_events",),
-    "observed_events": ("observed_counts",),
-}
+
+def relabelled_keys(keys: Mapping[str, Any], change: Relabelling) -> dict[str, Any]:
+    """Return a design's keys, as it writes them, with the hypotheses renamed or reordered."""
+    return {name: DESIGN_KEYS[name].names(value, change) for name, value in keys.items()}
 
 
 def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return a design's `keys` with `changes` made."""
     kept, changes = dict(keys), dict(changes)
+    if plan.information.survival and changes.get("survival", True) is None:
+        kept["trial"] = plan.information.survival.trial.keys()  # with the expected events
+    may_rename = "graph" not in changes  # other names in a graph are more likely a mistake
     if "graph" in changes:
         changes |= graph_keys(changes.pop("graph"))
     if changes.get("hypotheses") is not None:
         names = labels.hypothesis_names(builtin(changes["hypotheses"]))
-        kept |= _following_their_names(kept, names)
-        replaced = any(changes.get(key) is not None for key in ("correlation", "counts", "trial"))
+        kept = _for_hypotheses(kept, names, may_rename)
+        replaced = any(changes.get(key) is not None for key in DESIGN_KEYS["correlation"].displaces)
+        replaced |= changes.get("correlation") is not None
         if keys.get("correlation") and not kept["correlation"] and not replaced:
             raise InputError(
                 "The design's correlation matrix has no rows for the new hypotheses. Give "
@@ -40,11 +35,9 @@ def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]
             )
     if plan.cumulative_alpha:
         kept |= _fixed_spends(plan, changes)
-    if plan.information.survival and changes.get("survival", True) is None:
-        kept["trial"] = plan.information.survival.trial.keys()  # with the expected events
-    for key, others in _DISPLACED.items():
-        if changes.get(key) is not None:
-            kept |= dict.fromkeys(others)
+    for name, key in DESIGN_KEYS.items():
+        if changes.get(name) is not None:
+            kept |= dict.fromkeys(key.displaces)
     counted_into = "observed_counts" if keys.get("observed_counts") else "counts"
     if counted_into in changes or kept.get(counted_into) is None:
         kept["counted"] = None  # it no longer records what the design holds
@@ -60,27 +53,19 @@ def _fixed_spends(plan: Plan, changes: Mapping[str, Any]) -> dict[str, Any]:
     return {"cumulative_alpha": [spent * scale for spent in plan.cumulative_alpha or ()]}
 
 
-def _following_their_names(keys: Mapping[str, Any], new: Sequence[str]) -> dict[str, Any]:
-    """Return the keys that go by position, in the order of new hypotheses."""
+def _for_hypotheses(keys: dict[str, Any], new: Sequence[str], may_rename: bool) -> dict[str, Any]:
+    """Return the keys of a design for a new list of hypotheses.
+
+    A name that the design already has keeps its hypothesis. If none of those names has moved, each
+    other name renames the hypothesis whose position it takes.
+    """
     old = [name.strip() for name in keys["hypotheses"]]
     order = [old.index(name.strip()) if name.strip() in old else None for name in new]
-    if len(new) == len(old) and all(i in (place, None) for place, i in enumerate(order)):
-        return {}  # at most a renaming
-    known = [i for i in order if i is not None]
-    moved: dict[str, Any] = {}
-    if len(known) < len(new):  # a new name has no row, and one that moved must not get another's
-        return dict.fromkeys([*GRAPH_KEYS[1:], "correlation"])
-    if keys.get("correlation"):
-        moved["correlation"] = matrix.reordered(keys["correlation"], known, len(old))
-    if len(new) < len(old):  # which graph is left is the user's to say
-        return moved | dict.fromkeys(GRAPH_KEYS[1:])
-    if keys.get("entangled"):
-        return moved | {"entangled": [g | _reordered(g, known) for g in keys["entangled"]]}
-    return moved | _reordered(keys, known)
-
-
-def _reordered(graph: Mapping[str, Any], order: Sequence[int]) -> dict[str, Any]:
-    return {
-        "weights": [graph["weights"][i] for i in order],
-        "transitions": [[graph["transitions"][i][j] for j in order] for i in order],
-    }
+    if len(new) == len(old) and all(i in (position, None) for position, i in enumerate(order)):
+        if None in order and may_rename:
+            return relabelled_keys(keys, Relabelling(old, new, range(len(old))))
+        return keys
+    moved = relabelled_keys(keys, Relabelling(old, new, order))
+    if None in order or len(new) < len(old):  # only the user can say what the graph becomes
+        moved |= dict.fromkeys(keys_of("graph"))
+    return moved

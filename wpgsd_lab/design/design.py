@@ -23,6 +23,8 @@ from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
     builtin,
     for_a_file,
+    keys_of,
+    symbols_within,
 )
 from wpgsd_lab.design.spending import Spending, SpendingLike
 from wpgsd_lab.design.survival.model import SurvivalModel
@@ -82,7 +84,7 @@ class Design:
     unplanned : list of int, optional
         The analyses held that the plan does not have.
     hypotheses : list of str, optional
-        Their names, beside `entangled`.
+        Their names, beside `weights` or `entangled`.
     entangled : list of mappings, optional
         In place of `graph`: each with a `share`, `weights` and `transitions`.
     survival : SurvivalModel or mapping, optional
@@ -90,6 +92,18 @@ class Design:
         hypotheses, `trial` gives the comparisons and populations.
     futility : mapping, optional
         Non-binding: one rule, like ``{"z": [0, 0.5]}``, or rules by hypothesis.
+    weights : list or mapping, optional
+        In place of `graph`: the initial weights, in order or by hypothesis.
+    transitions, edges : matrix or mapping, optional
+        Beside `weights`, one of these: the transition matrix, or its entries by name.
+    projected : bool
+        Whether analyses not yet held may be tested on their projected counts.
+    counted : mapping, optional
+        The record of what was counted in ADaM data, as `to_dict` gives it.
+    symbols : list of str, optional
+        The names that numbers given as text may use, as in ``"1 - 2*w"``.
+    format_version : int, optional
+        The version of the file format in which the keys were written.
 
     Raises
     ------
@@ -161,28 +175,17 @@ class Design:
         entangled: Sequence[Mapping[str, Any]] | None = None,
         survival: SurvivalModel | Mapping[str, Any] | None = None,
         futility: Mapping[str, Any] | None = None,
+        weights: Sequence[Number] | Mapping[str, Number] | None = None,
+        transitions: Sequence[Sequence[Number]] | Mapping[str, Mapping[str, Number]] | None = None,
+        edges: Mapping[str, Mapping[str, Number]] | None = None,
+        projected: bool = False,
+        counted: Mapping[str, Any] | None = None,
+        symbols: Sequence[str] | None = None,
+        format_version: int | None = None,
     ) -> None:
-        keys = {
-            "alpha": alpha,
-            "method": method,
-            "counts": counts,
-            "correlation": correlation,
-            "trial": trial,
-            "survival": survival,
-            "spending": spending,
-            "spending_time": spending_time,
-            "cumulative_alpha": cumulative_alpha,
-            "blocks": blocks,
-            "tested_at": tested_at,
-            "look_back": look_back,
-            "analyses": analyses,
-            "observed_counts": observed_counts,
-            "observed_events": observed_events,
-            "stopped_after": stopped_after,
-            "unplanned": unplanned,
-            "futility": futility,
-        }
-        self._hold(read_design(keys | _graph_arguments(graph, hypotheses, entangled)))
+        arguments = locals()
+        keys = {name: arguments[name] for name in DESIGN_KEYS if arguments[name] is not None}
+        self._hold(read_design(_with_graph(keys, graph)))
 
     def _hold(self, reading: Reading) -> "Design":
         for name, part in reading._asdict().items():
@@ -252,14 +255,19 @@ class Design:
 
         Notes
         -----
-        A key displaces its alternatives: `correlation` displaces `counts`, for example. If the
-        hypotheses change their order, whatever went by position follows its name. The spends of the
-        method "fixed" scale with `alpha`, and under another method become the family "points".
+        A key displaces its alternatives: `correlation` displaces `counts`, for example. New names
+        in `hypotheses` rename the hypotheses at those positions, in every key. If the hypotheses
+        change their order, whatever went by position follows its name. Rename and reorder in
+        separate calls. The spends of the method "fixed" scale with `alpha`, and under another
+        method become the family "points".
 
         Examples
         --------
         >>> wl.example_design().replace(method="separate", alpha=0.05).method
         'separate'
+        >>> renamed = wl.example_design().replace(hypotheses=["A", "B", "all"])
+        >>> renamed.to_dict()["counts"]["A & all"]
+        [100, 200]
         """
         if self.trial and "counts" in changes:
             unchanged = builtin(changes["counts"]) == self.to_dict().get("counts")
@@ -295,7 +303,9 @@ class Design:
             If no trial could have these values.
         """
         chosen = numbers.substitutions(values, self.symbols)
-        holding = [key for key, names in self._symbols_by_key.items() if names & chosen.keys()]
+        holding = [key for key, names in self._symbols_by_key.items() if chosen.keys() & names]
+        if "epsilon" in chosen:  # which only a graph may hold
+            holding += [key for key in keys_of("graph") if key in self._keys]
         return self._with(
             self._keys | {key: numbers.substitute(self._keys[key], chosen) for key in holding}
         )
@@ -406,13 +416,13 @@ class Design:
         return times
 
     @functools.cached_property
-    def _symbols_by_key(self) -> dict[str, set[str]]:
-        return {key: _symbols_in(value) for key, value in self._keys.items()}
+    def _symbols_by_key(self) -> dict[str, tuple[str, ...]]:
+        return {key: symbols_within(value) for key, value in self._keys.items()}
 
     @functools.cached_property
     def symbols(self) -> tuple[str, ...]:
         """The names of the free symbols, apart from the infinitesimal `epsilon`."""
-        return tuple(sorted(set().union(*self._symbols_by_key.values()) - {"epsilon"}))
+        return tuple(sorted(set().union(*self._symbols_by_key.values())))
 
     @functools.cached_property
     def _identity(self) -> dict[str, Any]:
@@ -470,25 +480,18 @@ def _restored(keys: Mapping[str, Any]) -> Design:
         return Design.from_dict(keys)
 
 
-def _graph_arguments(
-    graph: AnyGraph | None, hypotheses: Sequence[str] | None, entangled: Any
-) -> dict[str, Any]:
-    if graph is not None and hypotheses is None and entangled is None:
-        return graph_keys(graph)
-    if graph is not None or entangled is None:
-        raise InputError("Give a graph, or else entangled with the names of the hypotheses.")
-    if hypotheses is None:
-        raise InputError('entangled needs the names of the hypotheses, like ["H1", "H2"].')
-    return {"hypotheses": hypotheses, "entangled": entangled}
-
-
-def _symbols_in(value: Any) -> set[str]:
-    if isinstance(value, sympy.Expr):
-        return set() if value.is_Rational else {symbol.name for symbol in value.free_symbols}
-    if isinstance(value, Mapping | list | tuple):
-        items = value.values() if isinstance(value, Mapping) else value
-        return set().union(*map(_symbols_in, items))
-    return set()
+def _with_graph(keys: dict[str, Any], graph: AnyGraph | None) -> dict[str, Any]:
+    """Return the keys given to `Design`, with the keys that its argument `graph` stands for."""
+    given = [key for key in keys_of("graph") if key in keys]
+    if graph is not None and not given:
+        return keys | graph_keys(graph)
+    if graph is not None or given in ([], ["hypotheses"]):
+        raise InputError(
+            "Give a graph, or else entangled or weights with the names of the hypotheses."
+        )
+    if "hypotheses" not in given:
+        raise InputError(f'{given[0]} needs the names of the hypotheses, like ["H1", "H2"].')
+    return keys
 
 
 def _as_json(keys: Mapping[str, Any]) -> str:

@@ -23,17 +23,6 @@ from wpgsd_lab.design.trial import Trial, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
 
-INFORMATION_KEYS = (
-    "analyses",
-    "blocks",
-    "spending_time",
-    "tested_at",
-    "counts",
-    "correlation",
-    "trial",
-    "survival",
-)
-
 
 @dataclass(frozen=True, eq=False)
 class PlannedInformation:
@@ -92,7 +81,7 @@ class PlannedInformation:
 def read_information(
     keys: Mapping[str, Any], names: tuple[str, ...], symbols: Sequence[str]
 ) -> PlannedInformation:
-    """Read and check the keys in `INFORMATION_KEYS`."""
+    """Read and check the keys of the part "information"."""
     if "counts" in keys and "correlation" in keys:
         raise InputError("The design has both counts and correlation. Keep one of them.")
     survival = read_survival_plan(keys, names, symbols) if "survival" in keys else None

@@ -119,12 +119,6 @@ def check_correlation(matrix: Floats, statistics: Sequence[str], key: str = "cor
         )
 
 
-def reordered(matrix: Matrix, order: Sequence[int], hypotheses: int) -> Matrix:
-    """Return the matrix of the hypotheses at these positions, in this order."""
-    rows = [start + i for start in range(0, len(matrix), hypotheses) for i in order]
-    return [[matrix[a][b] for b in rows] for a in rows]
-
-
 def information_fractions(matrix: Matrix, tested_at: TestedAt) -> list[list[sympy.Expr]]:
     """Return each statistic's squared correlation with its hypothesis's last.
 

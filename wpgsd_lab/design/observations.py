@@ -6,19 +6,12 @@ from typing import Any, TypeAlias
 
 from wpgsd_lab.design.allocation import Allocation, read_allocation
 from wpgsd_lab.design.counts import CountLists, by_label, read_counts
-from wpgsd_lab.design.schema import Key, checked_keys
+from wpgsd_lab.design.schema import Key, checked_keys, keys_of
 from wpgsd_lab.design.trial import Comparison, Events, nested_events, read_comparison, read_events
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 
-OBSERVATION_KEYS = (
-    "observed_counts",
-    "observed_events",
-    "stopped_after",
-    "unplanned",
-    "projected",
-    "counted",
-)
+OBSERVATION_KEYS = keys_of("observations")
 ByArm: TypeAlias = Mapping[str, Mapping[str, Sequence[int]]]  # by hypothesis, arm and analysis
 _BY_ARM = Key(dict[str, dict[str, list[int]]], "tables of lists, by hypothesis and arm", True)
 _COUNTED_KEYS = {

@@ -11,7 +11,7 @@ import sympy
 from wpgsd_lab.design.counts import padded, pair_label
 from wpgsd_lab.design.futility import Futility, read_futility
 from wpgsd_lab.design.information import PlannedInformation
-from wpgsd_lab.design.schema import DESIGN_KEYS, Key, checked_keys, walk
+from wpgsd_lab.design.schema import DESIGN_KEYS, Key, checked_keys, keys_of, walk
 from wpgsd_lab.design.spending import Spending, check_at_level, read_spending, spending_keys
 from wpgsd_lab.design.timing import read_rising
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
@@ -21,7 +21,6 @@ from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.numeric.methods import METHODS, Method
 
 AnyGraph: TypeAlias = Graph | EntangledGraph
-GRAPH_KEYS = ("hypotheses", "weights", "transitions", "edges", "entangled")
 _COMPONENT_KEYS = {
     "share": Key(Any, "its share of alpha", required=True),
     **{name: DESIGN_KEYS[name] for name in ("weights", "transitions", "edges")},
@@ -168,7 +167,7 @@ def _check_cumulative(spent: Sequence[sympy.Expr], alpha: sympy.Expr, analyses: 
 
 def graph_keys(graph: AnyGraph) -> dict[str, Any]:
     """Return the keys of a design that stand for a graph."""
-    keys: dict[str, Any] = dict.fromkeys(GRAPH_KEYS)
+    keys: dict[str, Any] = dict.fromkeys(keys_of("graph"))
     if isinstance(graph, Graph):
         keys |= {"weights": graph.weights, "transitions": graph.transitions}
     elif isinstance(graph, EntangledGraph):
@@ -253,14 +252,25 @@ def read_plan(
     )
 
 
+def _is_by_hypothesis(spending: Any, names: Sequence[str]) -> bool:
+    """Tell a table of functions from one function, even if a hypothesis is named "family"."""
+    if not isinstance(spending, Mapping):
+        return False
+    tables = [n for n in names if isinstance(spending.get(n), Mapping) or callable(spending.get(n))]
+    family = spending.get("family")
+    if isinstance(family, str):  # a function's table holds no other table than `inner`
+        return any(name != "inner" for name in tables)
+    if len(spending) == 1 and callable(family) and not isinstance(family, Spending):
+        return False
+    return bool(tables)
+
+
 def _read_functions(
     given: Any, names: Sequence[str], symbols: Sequence[str]
 ) -> Spending | tuple[Spending, ...] | None:
     if given is None:
         return None
-    if not isinstance(given, Mapping) or not any(
-        isinstance(given.get(name), Mapping) or callable(given.get(name)) for name in names
-    ):
+    if not _is_by_hypothesis(given, names):
         return read_spending(given, "spending", symbols)
     table = labels.by_hypothesis(given, names, "spending")
     if missing := [name for i, name in enumerate(names) if i not in table]:

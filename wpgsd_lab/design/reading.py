@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from wpgsd_lab.cautions import caution
 from wpgsd_lab.design import matrix
 from wpgsd_lab.design.course import Course, join
-from wpgsd_lab.design.information import INFORMATION_KEYS, PlannedInformation, read_information
-from wpgsd_lab.design.observations import OBSERVATION_KEYS, Observations, read_observations
-from wpgsd_lab.design.plan import GRAPH_KEYS, Plan, read_graph, read_plan
+from wpgsd_lab.design.information import PlannedInformation, read_information
+from wpgsd_lab.design.observations import Observations, read_observations
+from wpgsd_lab.design.plan import Plan, read_graph, read_plan
 from wpgsd_lab.design.schedules import check_schedules
 from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
@@ -16,12 +16,13 @@ from wpgsd_lab.design.schema import (
     builtin,
     check_version,
     checked_keys,
+    keys_of,
 )
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
 
-_GRAPH = frozenset(GRAPH_KEYS)
-_DATA = frozenset(["hypotheses", *INFORMATION_KEYS, *OBSERVATION_KEYS])
+_GRAPH = frozenset(keys_of("graph"))
+_DATA = frozenset(["hypotheses", *keys_of("information", "observations")])
 
 
 class Reading(NamedTuple):

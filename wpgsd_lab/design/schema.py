@@ -1,61 +1,200 @@
-"""The keys of a design and the shape of each, checked before any value is."""
+"""The table of a design's keys, and the check of each key's shape before any value is read.
+
+To add a key, give it an entry in `DESIGN_KEYS` and an argument in `Design`, and read and write it
+in the part of the design that its entry names. Renaming, reordering and `replace` then follow.
+"""
 
 import numbers
 import types
 import typing
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import sympy
 
+from wpgsd_lab.design.places import (
+    Place,
+    a_name,
+    at_any_depth,
+    by_hypothesis,
+    by_position,
+    each,
+    for_all_or_by_hypothesis,
+    nowhere,
+    within,
+)
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.labels import from_labelled
 from wpgsd_lab.exact.numbers import plain, symbol_names
 
 FORMAT_VERSION = 1
+Part: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
 
 
-class Key(NamedTuple):
+@dataclass(frozen=True)
+class Key:
+    """A key of a table: the type of its value, and the words in which an error asks for it."""
+
     shape: Any
     described: str
     required: bool = False
 
 
+@dataclass(frozen=True)
+class DesignKey(Key):
+    """A key of a design.
+
+    Attributes
+    ----------
+    part
+        The part of the design that reads the key. The graph and the plan are read in `plan.py`,
+        and the information and the observations in the files of those names. The keys of the
+        "file" say how the other keys are written.
+    displaces
+        The keys that `Design.replace` removes when it is given this key.
+    names
+        Where the value names hypotheses, or lists them by position.
+    """
+
+    _: KW_ONLY
+    part: Part
+    displaces: tuple[str, ...] = ()
+    names: Place = nowhere
+
+
 _Lists = dict[str, list[Any]]
 _Tables = dict[str, dict[str, Any]]
 _COUNTS = 'a table of lists, like H1 = [100, 200] and "H1 & H2" = [80, 160]'
+_MATRIX = by_position(by_position())
 DESIGN_KEYS = {
-    "format_version": Key(int, "a whole number"),
-    "symbols": Key(list[str], "a list of names"),
-    "alpha": Key(Any, "the one-sided level, like 0.025", required=True),
-    "method": Key(str, "bonferroni, fixed, overall or separate", required=True),
-    "hypotheses": Key(list[str], "a list of names", required=True),
-    "weights": Key(list[Any] | dict[str, Any], "a list, or a table by hypothesis"),
-    "transitions": Key(list[list[Any]] | _Tables, "a list of rows, one for each hypothesis"),
-    "edges": Key(_Tables, "a table of tables, like H1 = { H2 = 0.5 }"),
-    "entangled": Key(list[Any], "a list of tables, each with share, weights and transitions"),
-    "analyses": Key(list[str], "a list of names, one for each analysis"),
-    "look_back": Key(bool, "true or false"),
-    "blocks": Key(list[list[str]], "a list of lists of hypotheses"),
-    "cumulative_alpha": Key(list[Any], "a list with an entry for each analysis"),
-    "spending": Key(Any, 'a table like { family = "hsd", gamma = -4 }'),
-    "spending_time": Key(
+    "format_version": DesignKey(int, "a whole number", part="file"),
+    "symbols": DesignKey(list[str], "a list of names", part="file"),
+    "alpha": DesignKey(Any, "the one-sided level, like 0.025", required=True, part="plan"),
+    "method": DesignKey(str, "bonferroni, fixed, overall or separate", required=True, part="plan"),
+    "hypotheses": DesignKey(
+        list[str], "a list of names", required=True, part="graph", names=by_position(a_name())
+    ),
+    "weights": DesignKey(
+        list[Any] | dict[str, Any],
+        "a list, or a table by hypothesis",
+        part="graph",
+        names=by_position(),
+    ),
+    "transitions": DesignKey(
+        list[list[Any]] | _Tables,
+        "a list of rows, one for each hypothesis",
+        part="graph",
+        displaces=("edges", "entangled"),
+        names=_MATRIX,
+    ),
+    "edges": DesignKey(
+        _Tables,
+        "a table of tables, like H1 = { H2 = 0.5 }",
+        part="graph",
+        displaces=("transitions", "entangled"),
+        names=_MATRIX,
+    ),
+    "entangled": DesignKey(
+        list[Any],
+        "a list of tables, each with share, weights and transitions",
+        part="graph",
+        displaces=("weights", "transitions", "edges"),
+        names=each(within(weights=by_position(), transitions=_MATRIX, edges=_MATRIX)),
+    ),
+    "analyses": DesignKey(list[str], "a list of names, one for each analysis", part="information"),
+    "look_back": DesignKey(bool, "true or false", part="plan"),
+    "blocks": DesignKey(
+        list[list[str]],
+        "a list of lists of hypotheses",
+        part="information",
+        names=each(each(a_name())),
+    ),
+    "cumulative_alpha": DesignKey(
+        list[Any], "a list with an entry for each analysis", part="plan", displaces=("spending",)
+    ),
+    "spending": DesignKey(
+        Any,
+        'a table like { family = "hsd", gamma = -4 }',
+        part="plan",
+        displaces=("cumulative_alpha",),
+        names=for_all_or_by_hypothesis(),
+    ),
+    "spending_time": DesignKey(
         list[Any] | str | dict[str, list[Any] | str],
         'a list or "minimum", or a table of those by hypothesis',
+        part="information",
+        names=by_hypothesis(),
     ),
-    "tested_at": Key(dict[str, list[int]], "a table of lists of analyses, like H1 = [1, 2]"),
-    "futility": Key(dict[str, Any], "a table like { z = [0, 0.5] }, or such tables by hypothesis"),
-    "stopped_after": Key(dict[str, int], "a table of analyses by hypothesis, like { H2 = 1 }"),
-    "unplanned": Key(list[int], "a list of analyses, counted from 1"),
-    "projected": Key(bool, "true or false"),
-    "counts": Key(_Lists, _COUNTS),
-    "observed_counts": Key(_Lists, _COUNTS),
-    "observed_events": Key(dict[str, Any], "a table like the trial's events"),
-    "correlation": Key(list[list[Any]], "a square matrix, as a list of rows"),
-    "trial": Key(dict[str, Any], "a table with comparisons and events"),
-    "survival": Key(Any, "a table with enrolment, allocation, endpoints and analyses"),
-    "counted": Key(dict[str, Any], "a table with subjects and events"),
+    "tested_at": DesignKey(
+        dict[str, list[int]],
+        "a table of lists of analyses, like H1 = [1, 2]",
+        part="information",
+        names=by_hypothesis(),
+    ),
+    "futility": DesignKey(
+        dict[str, Any],
+        "a table like { z = [0, 0.5] }, or such tables by hypothesis",
+        part="plan",
+        names=for_all_or_by_hypothesis(within(stops=each(a_name()))),
+    ),
+    "stopped_after": DesignKey(
+        dict[str, int],
+        "a table of analyses by hypothesis, like { H2 = 1 }",
+        part="observations",
+        names=by_hypothesis(),
+    ),
+    "unplanned": DesignKey(list[int], "a list of analyses, counted from 1", part="observations"),
+    "projected": DesignKey(bool, "true or false", part="observations"),
+    "counts": DesignKey(
+        _Lists,
+        _COUNTS,
+        part="information",
+        displaces=("correlation", "trial", "survival"),
+        names=by_hypothesis(),
+    ),
+    "observed_counts": DesignKey(
+        _Lists, _COUNTS, part="observations", displaces=("observed_events",), names=by_hypothesis()
+    ),
+    "observed_events": DesignKey(
+        dict[str, Any],
+        "a table like the trial's events",
+        part="observations",
+        displaces=("observed_counts",),
+    ),
+    "correlation": DesignKey(
+        list[list[Any]],
+        "a square matrix, as a list of rows",
+        part="information",
+        displaces=("counts", "trial", "survival"),
+        names=_MATRIX,
+    ),
+    "trial": DesignKey(
+        dict[str, Any],
+        "a table with comparisons and events",
+        part="information",
+        displaces=("counts", "correlation"),
+        names=within(comparisons=by_hypothesis()),
+    ),
+    "survival": DesignKey(
+        Any,
+        "a table with enrolment, allocation, endpoints and analyses",
+        part="information",
+        displaces=("counts", "correlation"),
+        names=within(analyses=at_any_depth(hypothesis=a_name())),
+    ),
+    "counted": DesignKey(
+        dict[str, Any],
+        "a table with subjects and events",
+        part="observations",
+        names=within(subjects=by_hypothesis(), events=by_hypothesis(), comparisons=by_hypothesis()),
+    ),
 }
+
+
+def keys_of(*parts: Part) -> tuple[str, ...]:
+    """Return the keys that these parts of a design read."""
+    return tuple(name for name, key in DESIGN_KEYS.items() if key.part in parts)
 
 
 def walk(f: Callable[[Any], Any], value: Any) -> Any:

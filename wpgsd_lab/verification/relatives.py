@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from wpgsd_lab.design.changes import relabelled_keys
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.places import Relabelling
 from wpgsd_lab.design.spending import ordered_to
 from wpgsd_lab.exact import labels, numbers
-
-_BY_NAME = (
-    *("counts", "observed_counts", "tested_at", "stopped_after"),
-    *("spending", "spending_time", "futility"),
-)
 
 
 def is_well_ordered(design: Design) -> bool:
@@ -29,23 +26,8 @@ def at_level(design: Design, factor: float) -> Design:
 
 def relabelled(design: Design, order: Sequence[int]) -> Design:
     """Return the design with its hypotheses in this order, under the old names in turn."""
-    old = design.hypotheses
-    new = {old[i]: name for i, name in zip(order, old, strict=True)}
-
-    def renamed(table: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            " & ".join(new[name] for name in label.split(" & ")): value
-            for label, value in table.items()
-        }
-
-    keys = design.replace(hypotheses=list(new), counted=None).to_dict()
-    keys |= {"hypotheses": old, "blocks": [[new[h] for h in block] for block in design.blocks]}
-    for key in _BY_NAME:
-        if isinstance(table := keys.get(key), dict) and not isinstance(table.get("family"), str):
-            keys[key] = renamed(table)
-    if "trial" in keys:
-        keys["trial"]["comparisons"] = renamed(keys["trial"]["comparisons"])
-    return Design.from_dict(keys)
+    change = Relabelling(design.hypotheses, design.hypotheses, order)
+    return Design.from_dict(relabelled_keys(design.to_dict(), change))
 
 
 def _tripled_after(table: Any, k: int) -> Any:
