@@ -3,9 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from wpgsd_lab.design.changes import relabelled_keys
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.places import Relabelling
+from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.design.spending import ordered_to
 from wpgsd_lab.exact import labels, numbers
 
@@ -46,12 +49,20 @@ def with_later_counts_tripled(design: Design) -> list[Design]:
         for pair, row in design.counts.items()
     }
     times = dict(zip(design.hypotheses, design.spending_time.tolist(), strict=True))
-    common: dict[str, Any]
-    common = dict.fromkeys(["observed_counts", "observed_events", "unplanned", "projected"])
-    common |= {"spending_time": times, "blocks": design.blocks, "futility": None}
+    tested_at = {
+        name: (np.flatnonzero(row) + 1).tolist()
+        for name, row in zip(design.hypotheses, design.tested, strict=True)
+    }
+    # The analyses as they now stand, unplanned ones included, become the plan.
+    common: dict[str, Any] = dict.fromkeys(keys_of("observations"))
+    common |= {"stopped_after": keys.get("stopped_after"), "futility": None}
+    common |= {"analyses": design.analyses, "tested_at": tested_at}
+    common |= {"spending_time": times, "blocks": design.blocks}
+    as_planned = len(design.analyses) == design.plan.information.analyses
 
     def tripled(k: int) -> Design:
-        if keys.get("trial", {}).get("events"):  # with allocation, only the trial gives the counts
+        # With an allocation, only the trial gives the counts.
+        if as_planned and keys.get("trial", {}).get("events"):
             events = _tripled_after(keys["trial"]["events"], k)
             return design.replace(trial=keys["trial"] | {"events": events}, **common)
         return design.replace(counts=_tripled_after(counts, k), **common)
