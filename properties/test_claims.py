@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import wpgsd_lab as wl
 from tests.helpers import equicorrelated
 from wpgsd_lab.design.design import for_simulation
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 from wpgsd_lab.generators.trials import probing_trials
 from wpgsd_lab.inference.observed import read_trials
 from wpgsd_lab.inference.shortcut import reject_by_shortcut
@@ -82,7 +83,7 @@ def test_the_order_of_removal_is_irrelevant(graph, data):
         assert left.weights == tuple(graph.intersection_weights()[left.hypotheses].values())
 
 
-@given(wl.strategies.designs(methods=st.just("separate")))
+@given(designs_of_any_graph(methods=st.just("separate")))
 def test_xi_is_at_least_one(design):
     bounds = wl.boundaries(design)
     assert not (bounds.xi < 1 - bounds.error).any()
@@ -99,9 +100,7 @@ def test_pruning_does_not_move_a_p_value_from_sobol_points():
 
 
 @given(
-    wl.strategies.designs(methods=st.just("bonferroni"))
-    .filter(is_well_ordered)
-    .map(for_simulation),
+    designs_of_any_graph(methods=st.just("bonferroni")).filter(is_well_ordered).map(for_simulation),
     st.integers(0, 100),
 )
 def test_the_vectorised_shortcut_equals_the_closure(design, seed):
@@ -111,7 +110,7 @@ def test_the_vectorised_shortcut_equals_the_closure(design, seed):
     )
 
 
-@given(wl.strategies.designs(blocks=st.just(False), methods=st.sampled_from(METHODS[1:])))
+@given(designs_of_any_graph(blocks=st.just(False), methods=st.sampled_from(METHODS[1:])))
 def test_each_intersection_spends_what_it_says(design):
     """By plain simulation, which shares nothing with the integrators."""
     bounds, trials = wl.boundaries(design), 100_000

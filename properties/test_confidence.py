@@ -9,6 +9,7 @@ from scipy import special
 import wpgsd_lab as wl
 from tests.helpers import CASES, case_design
 from wpgsd_lab.design.design import for_simulation
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 from wpgsd_lab.numeric.closure import close, crossings, intersection_p
 from wpgsd_lab.numeric.confidence import simultaneous_lower
 
@@ -21,7 +22,7 @@ def bounds_of(design, z, null):
     return wl.confidence_bounds(design, estimate, errors, null=null)
 
 
-@given(wl.strategies.designs().map(for_simulation), st.data())
+@given(designs_of_any_graph().map(for_simulation), st.data())
 def test_a_bound_reaches_the_null_exactly_when_the_hypothesis_is_rejected(design, data):
     p = np.clip(data.draw(wl.strategies.p_values(design)), 1e-30, 0.999)
     p[design.stopped] = np.nan
@@ -60,7 +61,7 @@ def misses(design, effect, trials):
     return (lower >= effect[:, None]).any(axis=(1, 2)).mean()
 
 
-@given(wl.strategies.designs(alphas=st.just(0.2)).map(for_simulation), st.data())
+@given(designs_of_any_graph(alphas=st.just(0.2)).map(for_simulation), st.data())
 def test_coverage_at_all_analyses_together(design, data):
     effect = np.array([data.draw(st.sampled_from([0, -1, 0.5, 2.5, 6])) for _ in design.hypotheses])
     assert misses(design, effect, 1000) <= 0.2 + 4 * np.sqrt(0.2 * 0.8 / 1000)

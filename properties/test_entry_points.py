@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*within its error", "ignore:.*are not defined", "ignore:.*above the tolerance"
@@ -56,7 +57,7 @@ def outcome(entry, *arguments):
 
 
 @settings(max_examples=4 * settings().max_examples)
-@given(wl.strategies.designs(), st.data())
+@given(designs_of_any_graph(), st.data())
 def test_all_entry_points_accept_refuse_and_decide_alike(design, data):
     p = trial(design, data)
     whole = outcome(wl.analyze, design, by_name(design, p))
@@ -74,7 +75,7 @@ def test_all_entry_points_accept_refuse_and_decide_alike(design, data):
 
 
 @settings(max_examples=settings().max_examples // 4)
-@given(wl.strategies.designs(), st.data())
+@given(designs_of_any_graph(), st.data())
 def test_so_does_the_report(design, data):
     p = by_name(design, trial(design, data))
     whole, page = outcome(wl.analyze, design, p), outcome(wl.report, design, p)

@@ -9,6 +9,7 @@ import wpgsd_lab as wl
 from tests.helpers import equicorrelated
 from wpgsd_lab.exploration.trials.outcomes import unpack
 from wpgsd_lab.exploration.trials.simulation import decider_for
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 from wpgsd_lab.inference.futility import futility_bounds
 
 # Rules are drawn for any hypothesis, also one that has no interim.
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The futility of .* has no bound"
 @st.composite
 def designs_with_futility(draw):
     """Return a design, and the same with a futility rule for some of its hypotheses."""
-    design = draw(wl.strategies.designs(analyses=st.integers(2, 3))).replace(futility=None)
+    design = draw(designs_of_any_graph(analyses=st.integers(2, 3))).replace(futility=None)
     level = {"level": design.alpha}
     kinds = [
         st.fixed_dictionaries({"z": st.sampled_from([-0.5, 0, 1, 2.5])}),

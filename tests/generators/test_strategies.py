@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import wpgsd_lab as wl
 from wpgsd_lab.design.families import FAMILIES
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 
 seeded = settings(max_examples=300, derandomize=True, database=None, deadline=None)
 
@@ -15,7 +16,7 @@ def test_the_corners_are_reached_often():
     seen = collections.Counter()
 
     @settings(seeded, max_examples=600)
-    @given(wl.strategies.designs())
+    @given(designs_of_any_graph())
     def draw(design):
         graph, corr = design.graph, design.correlation.to_numpy(design.blocks[0])
         keys, weights = design.to_dict(), graph.weights_without(())
@@ -41,6 +42,14 @@ def test_the_corners_are_reached_often():
 
     draw()
     assert min(seen.values()) >= 5, seen
+
+
+@settings(seeded, max_examples=100)
+@given(wl.strategies.designs(), wl.strategies.graphs())
+def test_by_default_a_graph_is_plain_and_its_transitions_are_numbers(design, graph):
+    for drawn in (design.graph, graph):
+        assert type(drawn) is wl.Graph
+        assert np.array(drawn.transitions, float).sum(axis=1).max() <= 1 + 1e-12
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -181,7 +181,7 @@ def spending_functions() -> SearchStrategy[Spending]:
     return st.one_of(*usual, *itertools.starmap(family, _EXTREME.items()))
 
 
-_GRAPHS, _SPENDING = graphs(epsilon=SOMETIMES), spending_functions()
+_GRAPHS, _SPENDING = graphs(), spending_functions()
 _counts = counts
 
 
@@ -233,8 +233,8 @@ def designs(
     Parameters
     ----------
     graphs, analyses, methods, alphas : strategy
-        Draw the graph (by default, some with epsilon edges), the number of analyses, the
-        method and alpha.
+        Draw the graph, the number of analyses, the method and alpha. By default the transitions
+        are numbers. For infinitesimal edges, pass ``graphs(epsilon=st.booleans())``.
     spending : strategy
         Draws spending functions. By default any family, classical bounds included. Some of
         those are not known to be well ordered, and may leave p-values undefined.
@@ -251,8 +251,7 @@ def designs(
     stopped, futility : strategy
         Draw whether, given several analyses, a hypothesis is stopped, or has futility bounds.
     entangled : strategy, optional
-        Draws whether the graph is entangled with another. By default it sometimes is, unless
-        `graphs` is given.
+        Draws whether the graph is entangled with another. By default it never is.
 
     Returns
     -------
@@ -269,8 +268,7 @@ def designs(
     >>> find(wl.strategies.designs(methods=st.just("overall")), lambda design: True).method
     'overall'
     """
-    if entangled is None:
-        entangled = SOMETIMES if graphs is None else _NEVER
+    entangled = _NEVER if entangled is None else entangled
     graphs = _GRAPHS if graphs is None else graphs
     graph, looks = _draw(draw, graphs, "graphs"), _draw(draw, analyses, "analyses")
     method, alpha = _draw(draw, methods, "methods"), _draw(draw, alphas, "alphas")
@@ -308,6 +306,11 @@ def designs(
         keys |= variations.with_futility(draw, keys, looks)
     with collecting():  # an odd design is what was asked for
         return Design.from_dict(keys)
+
+
+def designs_of_any_graph(**options: Any) -> SearchStrategy[Design]:
+    """Draw as `designs` does, but at times with an infinitesimal edge or entangled graphs."""
+    return designs(graphs=graphs(epsilon=SOMETIMES), entangled=SOMETIMES, **options)
 
 
 @st.composite
