@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import wpgsd_lab as wl
-from tests.helpers import zhao
+from tests.helpers import one_hypothesis, zhao
 
 PAIR = [[1, 0.5], [0.5, 1]]
 
@@ -120,3 +120,16 @@ def test_nothing_left_to_spend_is_no_bound():
 def test_bad_input(call, message):
     with pytest.raises(wl.InputError, match=message):
         call()
+
+
+def test_the_tightest_tolerance_of_boundaries_is_accepted_and_met():
+    tight = {"tolerance": 1e-11}
+    wl.boundaries(one_hypothesis([100, 200]), **tight)
+    # With correlation 1/2, the first n statistics are all below 0 with probability 1 / (n + 1).
+    three = (np.eye(3) + 1) / 2
+    assert wl.crossing_probability(0, three, **tight) == pytest.approx(3 / 4, rel=1e-11)
+    first = wl.first_crossing(0, three, **tight).above
+    assert first == pytest.approx([1 / 2, 1 / 6, 1 / 12], rel=1e-11)
+    assert wl.next_bound([0, 0], 3 / 4, three, **tight) == pytest.approx(0, abs=1e-10)
+    with pytest.raises(wl.InputError, match="from 1e-11"):
+        wl.crossing_probability(0, PAIR, tolerance=1e-12)

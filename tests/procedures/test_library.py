@@ -186,3 +186,21 @@ def test_delayed_recycling_in_a_trial_under_way():
     assert z[1] == np.inf
     law = stats.multivariate_normal(cov=[[1, 0.7**0.5], [0.7**0.5, 1]])
     assert 1 - law.cdf(z.values[[0, 2]]) == pytest.approx(0.025, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("start", "unplanned", "position"), [(2, [1], 3), (2, [2], 3), (2, [3], 2), (3, [1], 4)]
+)
+def test_an_unplanned_look_does_not_bring_recycling_forward(start, unplanned, position):
+    def design(information, **keys):
+        return equicorrelated(wl.Graph.holm(2), 0.5, information, method="bonferroni", **keys)
+
+    all_planned = design([80, 150, 220, 300])
+    observed = all_planned.to_dict()["counts"]
+    under_way = design([100, 200, 300], observed_counts=observed, unplanned=unplanned)
+    bounds = wl.delayed_recycling(start).boundaries(under_way).p_bound.sel(hypothesis="H1")
+    alone, together = bounds.sel(intersection="H1"), bounds.sel(intersection="H1 & H2")
+    np.testing.assert_allclose(alone[: position - 1], together[: position - 1], rtol=1e-9)
+    assert alone[position - 1] > 1.5 * together[position - 1]
+    expected = wl.delayed_recycling(position).boundaries(all_planned).p_bound.sel(hypothesis="H1")
+    np.testing.assert_allclose(bounds, expected, rtol=1e-9)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from wpgsd_lab.cautions import caution, warns_once
 from wpgsd_lab.errors import AccuracyWarning, InfeasibleError, InputError
+from wpgsd_lab.inference.observed import require_tolerance
 from wpgsd_lab.numeric import exits
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.procedures.arguments import (
@@ -16,7 +17,6 @@ from wpgsd_lab.procedures.arguments import (
     read_correlation,
     read_numbers,
     require_size,
-    require_tolerance,
 )
 
 _NEGLIGIBLE = 1e-13  # an absolute error that rounding alone can leave
@@ -92,8 +92,8 @@ def first_crossing(
     mean : array_like
         The statistics' means, like `upper`. The three broadcast over their leading axes.
     tolerance : float, optional
-        The relative accuracy. By default it is 1e-7 for one hypothesis or up to six finite
-        bounds, and at worst 1e-4 otherwise.
+        The relative accuracy, from 1e-11 to 0.01. By default it is 1e-7 for one hypothesis or up
+        to six finite bounds, and at worst 1e-4 otherwise.
 
     Returns
     -------

@@ -60,11 +60,22 @@ def _delayed(design: Design, hypothesis: str, initial: float, level: float, star
     return spent
 
 
+def _position(design: Design, start: int) -> int:
+    """Return the position of the plan's analysis `start` among all analyses, unplanned or not."""
+    if start == 1:  # recycling is not delayed at all
+        return 0
+    planned, analyses = design.plan.information.analyses, len(design.analyses)
+    # Extra analyses that `unplanned` does not list are those just before the final analysis.
+    unplanned = design.observed.unplanned or range(planned - 1, analyses - 1)
+    positions = [k for k in range(analyses) if k not in unplanned]
+    return positions[min(start, planned) - 1]
+
+
 @functools.lru_cache(maxsize=4096)
 def _p_bounds(design: Design, i: int, weight: float, start: int | None) -> Floats:
     """Return the bounds of the i-th hypothesis, wherever it has this weight."""
     last = int(np.flatnonzero(design.tested[i])[-1])
-    first = last if start is None else min(start - 1, last)
+    first = last if start is None else min(_position(design, start), last)
     name, initial = design.hypotheses[i], to_float(design.graph.weights_without(())[i])
     spent = _delayed(design, name, design.alpha * initial, design.alpha * weight, first)
     return np.asarray(special.ndtr(-spending_bounds(design, name, spent)) * _ROUND_TRIP)
@@ -76,8 +87,9 @@ def delayed_recycling(start: int | None = None) -> Procedure:
     Parameters
     ----------
     start : int, optional
-        The first analysis, counted from 1, that may use recycled alpha. A hypothesis whose last
-        test comes earlier uses it at that test, as every hypothesis does by default.
+        The first analysis of the plan, counted from 1, that may use recycled alpha. Unplanned
+        analyses are not counted. A hypothesis whose last test comes earlier uses recycled alpha
+        at that test, as every hypothesis does by default.
 
     Returns
     -------
