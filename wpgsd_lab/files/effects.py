@@ -1,5 +1,6 @@
 """One hypothesis's estimates or hazard ratios, and their precision, from the cells of a table."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 from scipy import special
 
+from wpgsd_lab.errors import InputError
 from wpgsd_lab.files.headings import Meaning
 from wpgsd_lab.files.layouts import Entries, Entry
 from wpgsd_lab.files.sheets import Cell
@@ -217,15 +219,58 @@ def lacks_effect(entries: Entries) -> bool:
     return _has(entries, precision) and not _has(entries, _EFFECTS)
 
 
+def _with_parts(entries: Entries) -> Entries:
+    """Return the cells, with any that hold a hazard ratio's interval split into its numbers."""
+    if not _has(entries, [kind for kind in _EFFECTS if kind != "estimate"]):
+        return entries
+    return Entries(part for entry in entries for part in _split(entry))
+
+
+def _legible(entries: Entries, kind: str, positive: bool = True) -> _Number | None:
+    """Return a number that serves only for comparison, and so is no reason to refuse a table."""
+    try:
+        return _number(entries, kind, positive=positive)
+    except InputError:
+        return None
+
+
+def _effect_facts(entries: Entries) -> _Values:
+    """Return an effect with each of its precisions, where `read_effects` keeps only the surest."""
+    ratio = _hazard_ratio(entries)
+    lower, upper = (_legible(entries, end, positive=bool(ratio)) for end in ("lower", "upper"))
+    facts: _Values = {}
+    if ratio:
+        facts["hazard_ratio"] = ratio.value
+        facts |= _error_of_log(entries, ratio) or {}
+        if "standard_error" not in facts and not (lower and upper):  # Stata's is not of the log
+            facts |= _plain_error(entries, ratio) or {}
+    elif estimate := _number(entries, "estimate", positive=False):
+        facts |= _estimate(entries, estimate)
+    if facts and lower and upper:
+        with contextlib.suppress(InputError):
+            level = _level(entries, lower, upper)
+            facts |= {"lower": lower.value, "upper": upper.value, "level": level}
+    return facts
+
+
+def read_facts(by_analysis: Sequence[Entries]) -> Columns:
+    """Return every legible fact in the cells, as lists by analysis, for comparing them."""
+    held = []
+    for entries in by_analysis:
+        found = {kind: _legible(entries, kind, kind == "events") for kind in ("p", "z", "events")}
+        facts = {kind: number.value for kind, number in found.items() if number}
+        with contextlib.suppress(InputError):  # `read_effects` says what is wrong
+            facts |= _effect_facts(_with_parts(entries))
+        held.append(facts)
+    keys = {key for facts in held for key in facts}
+    if {"estimate", "hazard_ratio"} <= keys:
+        keys &= {"p", "z", "events"}
+    return {key: [facts.get(key) for facts in held] for key in sorted(keys)}
+
+
 def read_effects(by_analysis: Sequence[Entries]) -> Columns:
     """Return lists by analysis in one of the forms that `analyze` takes, or none at all."""
-    ratio_kinds = [kind for kind in _EFFECTS if kind != "estimate"]
-    held = [
-        Entries(part for entry in entries for part in _split(entry))
-        if _has(entries, ratio_kinds)
-        else entries
-        for entries in by_analysis
-    ]
+    held = [_with_parts(entries) for entries in by_analysis]
     ratios = {k: ratio for k, entries in enumerate(held) if (ratio := _hazard_ratio(entries))}
     estimates = {
         k: estimate

@@ -5,16 +5,19 @@ from typing import Literal
 
 from scipy import special
 
+from wpgsd_lab.cautions import caution, warns_once
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.timing import analysis_number
-from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.effects import Columns, lacks_effect, read_effects
+from wpgsd_lab.files.effects import Columns, lacks_effect, read_effects, read_facts
 from wpgsd_lab.files.headings import meaning_of
 from wpgsd_lab.files.layouts import UNTAGGED, Entries, Entry, Layout, Members, Placed, grouped
 from wpgsd_lab.files.sheets import Sheet, Source, read_sheet
 from wpgsd_lab.files.text import fold
+from wpgsd_lab.inference.agreement import p_against_z
 from wpgsd_lab.inference.observed import describe_fault
+from wpgsd_lab.inference.reported import TablePValues
 
 _STATISTICS = ("p", "z")
 _COUNTS = ("events", "count")
@@ -40,7 +43,7 @@ def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
 def _read_observed_table(
     source: Source, design: Design, statistic: str | None, sheet: str | None
 ) -> tuple[Columns, dict[str, list[Entries]]]:
-    """Return each hypothesis's p-values, and all its cells, by analysis."""
+    """Return each hypothesis's p-values by analysis, and its cells where it has a p-value."""
     if statistic not in (None, *_STATISTICS):
         raise unknown("statistic", statistic, _STATISTICS)
     names = design.hypotheses
@@ -64,9 +67,27 @@ def _read_observed_table(
                     raise entry.cell.error(fault)
                 raise InputError(f"{table.header[0].source}: {fault}")
             p[name].append(value)
-    return p, cells
+            if value is None:
+                cells[name][k] = Entries()
+    return {name: _with_facts(name, p[name], cells[name], statistic) for name in names}, cells
 
 
+def _with_facts(
+    name: str, p: Sequence[float | None], cells: Sequence[Entries], statistic: str | None
+) -> TablePValues:
+    """Return p-values that keep the table's other facts, and warn if its p and Z disagree."""
+    facts = read_facts(cells)
+    tests = zip(facts.get("p", ()), facts.get("z", ()), strict=False)
+    for k, (stated, z) in enumerate(tests, 1):
+        if stated is not None and z is not None:
+            for text in p_against_z(f"{name} at analysis {k}", stated, z):
+                caution(AssumptionWarning(text))
+    if statistic != "z":  # the table's p-values are those that decide
+        facts.pop("p", None)
+    return TablePValues(p, facts)
+
+
+@warns_once
 def read_p_values(
     source: Source,
     design: Design,
@@ -101,6 +122,12 @@ def read_p_values(
         If a value is missing, repeated or ambiguous, or is a formula that was never
         calculated. The message names the cell.
 
+    Warns
+    -----
+    AssumptionWarning
+        If a p-value disagrees with a Z statistic beside it. The lists of p-values keep the table's
+        other facts, and `analyze` compares them all, once it knows the margins and the counts.
+
     See Also
     --------
     read_observed : Also reads the estimates or hazard ratios in the table.
@@ -115,6 +142,7 @@ def read_p_values(
     return _read_observed_table(source, design, statistic, sheet)[0]
 
 
+@warns_once
 def read_observed(
     source: Source,
     design: Design,
@@ -152,6 +180,11 @@ def read_observed(
         As `read_p_values` does; and if an effect has no precision, or two columns could give
         the same value or contradict each other.
 
+    Warns
+    -----
+    AssumptionWarning
+        As `read_p_values` does.
+
     See Also
     --------
     read_p_values : Reads the p-values alone.
@@ -177,14 +210,7 @@ def read_observed(
     {'p': [0.01]}
     """
     p, cells = _read_observed_table(source, design, statistic, sheet)
-    observed = {}
-    for name, by_analysis in cells.items():
-        tested = [
-            Entries() if value is None else entries
-            for value, entries in zip(p[name], by_analysis, strict=True)
-        ]
-        observed[name] = {"p": p[name], **read_effects(tested)}
-    return observed
+    return {name: {"p": p[name], **read_effects(cells[name])} for name in p}
 
 
 def _wpgsd_cells(sheet: Sheet, layout: Layout, count: int) -> Iterator[Placed] | None:

@@ -15,11 +15,11 @@ from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.weighting import Weighting
 from wpgsd_lab.inference import closed_test, results
 from wpgsd_lab.inference.confidence import confidence_variables
-from wpgsd_lab.inference.estimates import Estimates, compare_with_p_values, read_estimates
 from wpgsd_lab.inference.futility import futility_variables
-from wpgsd_lab.inference.observed import Observed, read_observed, read_trials, require_tolerance
+from wpgsd_lab.inference.observed import Observed, read_trials, require_tolerance
 from wpgsd_lab.inference.parts import closure_of
 from wpgsd_lab.inference.pruning import adjusted_by_pruning
+from wpgsd_lab.inference.reported import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.inference.shortcut import adjusted_by_shortcut, reject_by_shortcut, shortcut_holds
 from wpgsd_lab.numeric.arrays import Bools, Floats
@@ -28,13 +28,6 @@ from wpgsd_lab.numeric.closure import crossable, decide
 if TYPE_CHECKING:
     import xarray as xr
 _SHORTCUT_FROM = 13  # hypotheses; below this, comparing with every bound is the faster way
-
-
-def _read(design: Design, observed: Observed) -> tuple[Floats, Estimates | None]:
-    p = read_observed(design, observed)
-    if estimates := read_estimates(design, observed, p.shape[1]):
-        compare_with_p_values(design, estimates, p)
-    return p, estimates
 
 
 def _require_closure_can_be_listed(design: Design) -> None:
@@ -61,7 +54,7 @@ def analysis_of(
     design: Design, observed: Observed, tolerance: float | None, weighting: Weighting | None = None
 ) -> Result:
     require_tolerance(tolerance)
-    p, estimates = _read(design, observed)
+    p, estimates = read_reported(design, observed)
     result = closed_test.closed_test(design, p, tolerance, weighting)
     if estimates is None:
         return result
@@ -71,7 +64,7 @@ def analysis_of(
 
 def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -> Result:
     require_tolerance(tolerance)
-    p, _ = _read(design, observed)
+    p = read_reported(design, observed).p
     if design.plan.method.parametric:
         found = adjusted_by_pruning(closure_of(design), p, tolerance)
     else:
@@ -167,7 +160,8 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
         One-sided nominal p-values: a list for each hypothesis, with None or NaN where it is not
         tested or was stopped, or a DataFrame with a column `analysis` and one for each hypothesis.
         A trial at an interim gives only the analyses held. In place of its list, a hypothesis may
-        have a mapping of "p" and arguments of `confidence_bounds`, as `read_observed` gives it.
+        have a mapping of "p" and arguments of `confidence_bounds`, as `read_observed` gives it. The
+        mapping may also hold "z", or "events" without an estimate, which are only compared.
     tolerance : float, optional
         As for `boundaries`.
 
@@ -189,7 +183,8 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
         If a decision is within its numerical error of alpha.
     AssumptionWarning
         If bounds fall as the level rises. P-values that rest on them are then NaN, and the
-        decisions still hold. Also if a p-value looks two-sided, or opposes its estimate.
+        decisions still hold. Also if any two of the p-value, Z, estimate, standard error, interval,
+        events, margin and the design's counts disagree.
 
     See Also
     --------

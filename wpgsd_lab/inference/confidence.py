@@ -10,14 +10,11 @@ from scipy import special
 
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
-from wpgsd_lab.design.schema import builtin
-from wpgsd_lab.errors import InputError
-from wpgsd_lab.exact.graph import by_position
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference import closed_test
-from wpgsd_lab.inference.estimates import Estimates, read_estimates
-from wpgsd_lab.inference.observed import Observed, as_lists, read_trials, require_tolerance
+from wpgsd_lab.inference.observed import Observed, as_lists, require_tolerance
 from wpgsd_lab.inference.parts import Parts
+from wpgsd_lab.inference.reported import Estimates, each_hypothesis, read_estimates_alone
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import close, crossings, intersection_p
@@ -26,6 +23,11 @@ from wpgsd_lab.numeric.confidence import simultaneous_lower
 if TYPE_CHECKING:
     import xarray as xr
 ByHypothesis: TypeAlias = float | Sequence[float] | Mapping[str, float]
+
+
+def null_hazard_ratio(null: float) -> float:
+    """Return the margin that was stated, from its negative logarithm, without rounding error."""
+    return float(f"{np.exp(-null):.14g}")
 
 
 def confidence_variables(
@@ -62,10 +64,12 @@ def confidence_variables(
         }
         for name, source in names.items():
             arrays[name] = np.exp(-np.where(is_hazard_ratio[:, None], arrays[source], np.nan))
-        # Rounding must not put a bound that falls short of the null value on it.
-        just_above = np.nextafter(np.exp(-np.where(is_hazard_ratio, null, 0))[:, None], np.inf)
+        # Rounding must not move a bound onto the null value, off it or across it.
+        margin = np.array([[null_hazard_ratio(value)] for value in null * is_hazard_ratio])
         upper = arrays["hazard_ratio_upper"]
-        arrays["hazard_ratio_upper"] = np.where(retained, np.maximum(upper, just_above), upper)
+        reached = np.where(lower == null[:, None], margin, np.minimum(upper, margin))
+        short = np.maximum(upper, np.nextafter(margin, np.inf))
+        upper[is_hazard_ratio] = np.where(retained, short, reached)[is_hazard_ratio]
     return {
         **{name: (BY_HYPOTHESIS, values) for name, values in arrays.items()},
         "null": (("hypothesis",), null),
@@ -93,12 +97,8 @@ def _tables(
             for i, values in by_hypothesis(as_lists(design, given, key), names, key).items():
                 tables[names[i]][key] = values
     for key, value in single.items():
-        value = builtin(value)
-        each = by_position(value, names, key, None) if isinstance(value, list | dict) else None
-        if each is not None and len(each) != len(names):
-            raise InputError(f"{key} needs a value for each of {', '.join(names)}, or one for all.")
-        for i, name in enumerate(names):
-            tables[name][key] = value if each is None else each[i]
+        for name, own in zip(names, each_hypothesis(design, value, key), strict=True):
+            tables[name][key] = own
     return tables
 
 
@@ -119,8 +119,9 @@ def confidence_bounds(
 ) -> xr.Dataset:
     """Bound each effect from below, in agreement with the design's decisions.
 
-    Give each hypothesis an `estimate` or a `hazard_ratio`, and its precision in one way. Each is
-    a list for each hypothesis, with an entry for each analysis held, as for `analyze`.
+    Give each hypothesis an `estimate` or a `hazard_ratio`, and its precision. Each is a list for
+    each hypothesis, with an entry for each analysis held, as for `analyze`. Of several precisions,
+    the standard error is used before the interval, and the interval before the events.
 
     Parameters
     ----------
@@ -159,6 +160,11 @@ def confidence_bounds(
     InputError
         If an estimate is missing where a test is planned, or has no precision.
 
+    Warns
+    -----
+    AssumptionWarning
+        If two precisions disagree, or the events disagree with the design's counts.
+
     See Also
     --------
     analyze : Takes estimates beside the p-values, and gives these bounds too.
@@ -196,12 +202,8 @@ def confidence_bounds(
         "upper": upper,
     }
     tables = _tables(design, lists, {"null": null, "allocation": allocation, "level": level})
-    estimates = read_estimates(design, tables)
+    p, estimates = read_estimates_alone(design, tables)
     assert estimates is not None
-    try:
-        p = read_trials(design, special.ndtr(-estimates.z)[None])[0]
-    except InputError as error:
-        raise InputError(str(error).replace("p-value", "estimate")) from None
     test = closed_test.local_bounds(closed_test.weights(design, p.shape[1]), p.shape[1], tolerance)
     variables = confidence_variables(design, estimates, p, test, tolerance)
     return Result(design, p.shape[1], variables).dataset()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wpgsd_lab.design.text_table import TextTable
+from wpgsd_lab.inference.confidence import null_hazard_ratio
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.reports.rounding import beside_null, rounded
 from wpgsd_lab.reports.view import View, by_analysis, view_of
@@ -32,7 +33,7 @@ class Scale:
     def null(self, view: View, i: int) -> float:
         """Return a hypothesis's null value on this scale."""
         null = float(view["null"][i]) if "null" in view.arrays else 0.0
-        return float(np.exp(-null)) if self is HAZARD_RATIOS else null
+        return null_hazard_ratio(null) if self is HAZARD_RATIOS else null
 
 
 HAZARD_RATIOS = Scale(
@@ -68,7 +69,12 @@ def _effect_table(view: View, scale: Scale, members: Sequence[int], notes: list[
     bounds = [scale.simultaneous, scale.repeated]
 
     def cells(i: int, k: int) -> list[str]:
-        if i not in members or math.isnan(view[scale.estimate][i, k]):
+        if i not in members:
+            return []
+        # After a hypothesis's last test, alpha from the others can still move its bound.
+        simultaneous = view[scale.simultaneous][i]
+        moved = k > latest_estimate(view, scale, i) and simultaneous[k] != simultaneous[k - 1]
+        if math.isnan(view[scale.estimate][i, k]) and not moved:
             return []
         null = scale.null(view, i)
         return [

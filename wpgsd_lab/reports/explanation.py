@@ -268,18 +268,18 @@ class _Reader:
         )
 
     def _effect(self, i: int) -> list[str]:
-        """Give a hypothesis's latest estimate with its bounds, if it has one."""
+        """Give a hypothesis's latest estimate with its bounds as they now stand, if it has one."""
         view, scale = self.view, scales_of(self.view).get(i)
         if scale is None:
             return []
         k, null = latest_estimate(view, scale, i), scale.null(view, i)
-        simultaneous, repeated = (
-            beside_null(view[name][i, k], null) for name in (scale.simultaneous, scale.repeated)
-        )
+        simultaneous = beside_null(view[scale.simultaneous][i, self.latest], null)
+        repeated = beside_null(view[scale.repeated][i, k], null)
+        opening = "The" if k == self.latest else f"At {self._at(self.latest)}, the"
         return [
             f"Its {in_words(scale.estimate)} at {self._at(k)} is "
-            f"{rounded(view[scale.estimate][i, k], 3)}. The simultaneous {scale.side} bound is "
-            f"{simultaneous}, against the null value {beside_null(null, null)}; the repeated "
+            f"{rounded(view[scale.estimate][i, k], 3)}. {opening} simultaneous {scale.side} bound "
+            f"is {simultaneous}, against the null value {beside_null(null, null)}; the repeated "
             f"bound, which ignores the other hypotheses, is {repeated}."
         ]
 

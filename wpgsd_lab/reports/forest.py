@@ -41,10 +41,28 @@ def _limits(values: list[float], scale: Scale) -> tuple[float, float]:
     return low, high
 
 
-def _panel(axes: Axes, side: Axes, view: View, scale: Scale, rows: dict[int, int]) -> None:
-    """Draw the hypotheses of one scale, each at its analysis, with their numbers at the side."""
-    variables = scale.estimate, scale.simultaneous, scale.repeated
-    values = {i: [float(view[name][i, k]) for name in variables] for i, k in rows.items()}
+def _label(view: View, i: int, k: int, now: int) -> str:
+    """Name a hypothesis, the analysis of its estimate, and its decision by the analysis `now`."""
+    verdict = ""
+    if "rejected" in view.arrays and view["rejected"][i, now]:
+        verdict = ", rejected"
+        if not view["rejected"][i, k]:
+            verdict += f" at {view.analyses[view['rejected'][i].argmax()]}"
+    return f"{textwrap.fill(view.hypotheses[i], 26)}\nanalysis {view.analyses[k]}{verdict}"
+
+
+def _panel(
+    axes: Axes, side: Axes, view: View, scale: Scale, rows: dict[int, int], now: int
+) -> None:
+    """Draw the hypotheses of one scale, with their numbers at the side.
+
+    `rows` gives the analysis of each estimate. Simultaneous bounds and decisions are those of the
+    analysis `now`, since they can change after a hypothesis's last test.
+    """
+    values = {}
+    for i, k in rows.items():
+        shown = (scale.estimate, k), (scale.simultaneous, now), (scale.repeated, k)
+        values[i] = [float(view[name][i, at]) for name, at in shown]
     low, high = _limits([v for i in rows for v in (*values[i], scale.null(view, i))], scale)
     names = []
     for y, (i, k) in enumerate(rows.items()):
@@ -60,10 +78,7 @@ def _panel(axes: Axes, side: Axes, view: View, scale: Scale, rows: dict[int, int
         texts = [rounded(estimate, 3), *(beside_null(bound, null) for bound in bounds)]
         for x, text in enumerate(texts):
             side.text(x, y, text, ha="center", va="center")
-        verdict = ", rejected" if "rejected" in view.arrays and view["rejected"][i, k] else ""
-        names.append(
-            f"{textwrap.fill(view.hypotheses[i], 26)}\nanalysis {view.analyses[k]}{verdict}"
-        )
+        names.append(_label(view, i, k, now))
     better = "lower"
     if scale is HAZARD_RATIOS:
         axes.set_xscale("log")
@@ -95,7 +110,8 @@ def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure
     result : xarray.Dataset
         From `confidence_bounds`, or from `analyze` with estimates.
     analysis : int or str, optional
-        Its number from 1, or its name. By default, each hypothesis's latest with an estimate.
+        Its number from 1, or its name. By default, each hypothesis has its latest estimate, with
+        its simultaneous bound and decision at the latest analysis held.
 
     Returns
     -------
@@ -147,8 +163,9 @@ def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure
     grid = figure.subplots(
         len(panels), 2, squeeze=False, height_ratios=heights, width_ratios=[3, 2]
     )
+    now = len(view.analyses) - 1 if chosen is None else chosen
     for (axes, side), (scale, rows) in zip(grid, panels.items(), strict=True):
-        _panel(axes, side, view, scale, rows)
+        _panel(axes, side, view, scale, rows, now)
     keys = {
         "simultaneous bound: agrees with the decision": _SIMULTANEOUS,
         "repeated bound: this hypothesis alone": _REPEATED,

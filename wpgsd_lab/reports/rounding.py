@@ -35,8 +35,14 @@ def beside(value: float, limit: float, least_digits: int = 4) -> Numeral:
 
 
 def beside_null(bound: float, null: float) -> Numeral:
-    """Round a confidence bound, with as many digits as show whether it has reached the null."""
-    stated = float(f"{null:.14g}")  # a hazard ratio has been through its logarithm
+    """Round a confidence bound, with as many digits as show whether it has reached the null.
+
+    Where the estimate passes the null but the p-value does not reject, the bound stands the least
+    step short of the null, which is shown as "> 1.30" or "< 0".
+    """
+    stated = float(f"{null:.14g}")
+    if bound != null and math.isclose(bound, null, rel_tol=1e-14, abs_tol=1e-300):
+        return Numeral(f"{'>' if bound > null else '<'} {beside(stated, stated, 3)}", float(bound))
     return beside(stated if bound == null else bound, stated, 3)
 
 

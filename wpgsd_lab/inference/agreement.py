@@ -1,0 +1,304 @@
+"""Whether the facts reported of a hypothesis agree with each other and with the design.
+
+Each fact stands for a range of values, which allows for its rounding and for the ordinary
+differences between tests. Two facts disagree if their ranges lie apart. The allowances are
+calibrated on simulated logrank tests and Cox models; see docs/results.md.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+from scipy import special
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.scales import standard_error
+
+# Gaps in Z. A small gap is reported only if halving the p-value closes it.
+_SMALL_GAP, _LARGE_GAP = 0.08, 0.3
+_CLEAR_DIRECTION = 1.0  # the Z beyond which an estimate without a precision must share its sign
+# The logrank Z exceeds Wald's, and the true standard error exceeds Schoenfeld's, by fractions
+# that grow with the square of the log hazard ratio.
+_LOGRANK_EXCESS, _SCHOENFELD_SHORTFALL = 0.06, 0.08
+_SCHOENFELD_NOISE = 0.01
+_Z_EXCESS, _MOST_Z_EXCESS = 0.0036, 0.05  # the first of these in terms of Z squared, at 50 events
+_ERRORS_APART = 1.1  # the ratio of two standard errors
+_LOPSIDED = 0.25  # of an interval's half-width; a profile-likelihood interval is less so
+_COUNTS_APART = 0.02
+_LARGEST_RELATIVE_COUNT = 10  # counts that end at or below this are fractions or shares
+_P_FLOOR = 0.0001  # journals print every smaller p-value as "<0.0001"
+_LARGEST_LOG = 5.0  # beyond this log hazard ratio, the allowances stop growing
+
+
+class Range(NamedTuple):
+    """A value, with the least and the most that it can stand for."""
+
+    value: float
+    low: float
+    high: float
+
+    def gap(self, other: "Range") -> float:
+        return max(self.low - other.high, other.low - self.high, 0.0)
+
+    def widened(self, fraction: float) -> "Range":
+        """Return the range with each end moved outwards by a fraction of its size."""
+        low, high = self.low - fraction * abs(self.low), self.high + fraction * abs(self.high)
+        return Range(self.value, low, high)
+
+
+def _as_printed(value: float, places: int = 1) -> Range:
+    """Return the values that round to a number. A float has lost any zeros that it ended in."""
+    least = max(places, 2) if abs(value) < 1 else places
+    half = 10.0 ** min(int(Decimal(repr(value)).as_tuple().exponent), -least) / 2
+    return Range(value, value - half, value + half)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is reported of one hypothesis at one analysis, with NaN for what is not.
+
+    `effect`, `null`, `lower` and `upper` are on the scale in which they were given. `ratio` is
+    the number of treated patients for each control. `p` decides; `other_p` is a table's p-value
+    where its Z was asked for in place of that.
+    """
+
+    where: str
+    p: float
+    other_p: float = math.nan
+    z: float = math.nan
+    effect: float = math.nan
+    standard_error: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    level: float = math.nan
+    events: float = math.nan
+    null: float = 0.0
+    ratio: float = 1.0
+    is_hazard_ratio: bool = False
+
+    def benefit(self, value: float) -> float:
+        """Return an effect on the scale where larger is better and estimates are normal."""
+        return -math.log(value) if self.is_hazard_ratio else value
+
+    def benefits(self, value: float) -> Range:
+        """Return the benefit of an effect, with the range that its rounding allows."""
+        printed = _as_printed(value, 2 if self.is_hazard_ratio else 1)
+        return Range(self.benefit(value), *sorted(map(self.benefit, printed[1:])))
+
+    @property
+    def effect_in_words(self) -> str:
+        return f"the {'hazard ratio' if self.is_hazard_ratio else 'estimate'} {self.effect:.4g}"
+
+    def errors(self) -> dict[str, Range]:
+        """Return the effect's standard error by each source, named in words, the surest first."""
+        found: dict[str, Range] = {}
+        if math.isnan(self.effect):
+            return found
+        if not math.isnan(self.standard_error):
+            words = f"the standard error {self.standard_error:.4g}"
+            found[words] = _as_printed(self.standard_error)
+        if self.lower < self.upper:
+            start, end = sorted(map(self.benefits, (self.lower, self.upper)))
+            widths = end.value - start.value, end.low - start.high, end.high - start.low
+            quantile = float(special.ndtri((1 + self.level) / 2))
+            words = f"the {100 * self.level:g}% interval {self.lower:.4g} to {self.upper:.4g}"
+            found[words] = Range(*(max(width / (2 * quantile), 1e-300) for width in widths))
+        if self.is_hazard_ratio and self.events > 0:
+            words = f"{self.events:g} events at an allocation of {self.ratio:.3g} to 1"
+            found[words] = self.error_at(self.events)
+        return found
+
+    def error_at(self, events: float) -> Range:
+        """Return Schoenfeld's standard error, with the range in which the true one lies.
+
+        The events divide between the arms as the patients do if nearly all have one, and as the
+        patients times their hazards do if few have.
+        """
+        log = min(max(-self.benefit(self.effect), -_LARGEST_LOG), _LARGEST_LOG)
+        common, rare = standard_error(events, [self.ratio, self.ratio * math.exp(log)]).tolist()
+        high = max(common * (1 + _SCHOENFELD_SHORTFALL * log**2), rare)
+        return Range(common, min(common, rare), high).widened(_SCHOENFELD_NOISE)
+
+
+def _z_of_p(p: float, sides: int = 1) -> Range:
+    """Return the Z of a one-sided p-value, or the absolute Z of a two-sided one."""
+    _, low, high = _as_printed(p)
+    if p == 0:
+        high = _P_FLOOR
+    if p in (0, _P_FLOOR):
+        low = 0.0
+    return Range(*(-float(special.ndtri(min(end, 1.0) / sides)) for end in (p, high, low)))
+
+
+def _fault(p: float, z: Range) -> str | None:
+    """Say how a p-value disagrees with a Z statistic, if it does."""
+    stated = _z_of_p(p)
+    gap = stated.gap(z)
+    if gap <= _SMALL_GAP:
+        return None
+    size = z if z.value > 0 else Range(-z.value, -z.high, -z.low)
+    two_sided = _z_of_p(p, sides=2).gap(size) < _SMALL_GAP / 2
+    if gap > _LARGE_GAP and stated.value * z.value < 0:
+        opposite = "They point in opposite directions"
+        return f"{opposite}, and the p-value looks two-sided." if two_sided else f"{opposite}."
+    if two_sided:
+        return "The p-value looks two-sided."
+    return "They differ by more than tests ordinarily do." if gap > _LARGE_GAP else None
+
+
+def _p_in_words(p: float) -> str:
+    return f"the p-value {p:.3g} (Z = {-special.ndtri(p):z.2f})"
+
+
+def p_against_z(where: str, p: float, z: float) -> Iterator[str]:
+    """Yield a warning if a p-value is not that of the Z statistic beside it."""
+    if not (0 <= p <= 1 and math.isfinite(z)):
+        return
+    if fault := _fault(p, _as_printed(z).widened(min(_Z_EXCESS * z * z, _MOST_Z_EXCESS))):
+        yield (
+            f"For {where}, the p-value {p:.3g} disagrees with Z = {z:.4g}, whose one-sided p-value "
+            f"is {special.ndtr(-z):.3g}. {fault} Give one-sided p-values, and Z statistics that "
+            "are large for benefit."
+        )
+
+
+def _p_against_effect(facts: Facts) -> Iterator[str]:
+    if math.isnan(facts.p + facts.effect + facts.null):
+        return
+    null, stated = facts.benefit(facts.null), _z_of_p(facts.p)
+    benefit = facts.benefits(facts.effect)
+    beyond = Range(*(end - null for end in benefit))
+    opening = f"For {facts.where}, {_p_in_words(facts.p)} disagrees with {facts.effect_in_words}"
+    advice = (
+        "Give one-sided p-values. A small p-value, a large Z, a large estimate and a small hazard "
+        "ratio must each mean benefit. If the test has a margin, give it as null"
+    )
+    errors = facts.errors()
+    if not errors:
+        harm_as_benefit = beyond.high < 0 and stated.low > _CLEAR_DIRECTION
+        if harm_as_benefit or (beyond.low > 0 and stated.high < -_CLEAR_DIRECTION):
+            yield (
+                f"{opening}. Against the null value {facts.null:g}, they point in opposite "
+                f"directions. {advice}."
+            )
+        return
+    source, error = next(iter(errors.items()))
+    ends = [end / size for end in beyond[1:] for size in error[1:]]
+    z = Range(beyond.value / error.value, min(ends), max(ends))
+    if facts.is_hazard_ratio:
+        stretch = 1 + _LOGRANK_EXCESS * min(abs(beyond.value), _LARGEST_LOG) ** 2
+        z = Range(z.value, min(z.low, z.low * stretch), max(z.high, z.high * stretch))
+    if fault := _fault(facts.p, z):
+        fitting = benefit.value - stated.value * error.value
+        if abs(fitting) < _LARGEST_LOG or (math.isfinite(fitting) and not facts.is_hazard_ratio):
+            fitting = math.exp(-fitting) if facts.is_hazard_ratio else fitting
+            advice += f": these two would agree at a null value of {fitting:.3g}"
+        yield (
+            f"{opening}. With {source} and the null value {facts.null:g}, that gives Z = "
+            f"{z.value:z.2f} and a one-sided p-value of {special.ndtr(-z.value):.3g}. {fault} "
+            f"{advice}."
+        )
+
+
+def _are_apart(first: Range, second: Range) -> bool:
+    return first.low > _ERRORS_APART * second.high or second.low > _ERRORS_APART * first.high
+
+
+def _precisions_against_each_other(facts: Facts) -> Iterator[str]:
+    for (first, one), (second, other) in itertools.combinations(facts.errors().items(), 2):
+        if _are_apart(one, other):
+            yield (
+                f"For {facts.where}, {first} disagrees with {second}. They put the standard error "
+                f"at {one.value:.3g} and at {other.value:.3g}, and the first is used. Check both, "
+                "and that a hazard ratio's standard error is that of its logarithm."
+            )
+
+
+def _effect_against_interval(facts: Facts) -> Iterator[str]:
+    if math.isnan(facts.effect + facts.lower + facts.upper):
+        return
+    start, end = sorted(map(facts.benefits, (facts.lower, facts.upper)))
+    middle = Range(*((a + b) / 2 for a, b in zip(start, end, strict=True)))
+    if middle.gap(facts.benefits(facts.effect)) > _LOPSIDED * (end.value - middle.value):
+        yield (
+            f"For {facts.where}, {facts.effect_in_words} is far from the middle of the interval "
+            f"{facts.lower:.4g} to {facts.upper:.4g}. Check that both are of the same effect, on "
+            "the same scale."
+        )
+
+
+def _differ(events: float, count: float) -> bool:
+    return abs(events - count) > max(_COUNTS_APART * count, 1.0)
+
+
+def _events_are_information(facts: Facts) -> bool:
+    """Tell whether the events measure information, which responders beside a difference do not."""
+    if not facts.events > 0:
+        return False
+    if facts.is_hazard_ratio or math.isnan(facts.effect):
+        return True
+    # An estimate may be a log hazard ratio, and then has the standard error of one.
+    schoenfeld = _as_printed(float(standard_error(facts.events, facts.ratio))).widened(0.1)
+    return any(not _are_apart(error, schoenfeld) for error in facts.errors().values())
+
+
+def _events_against_counts(design: Design, i: int, held: Sequence[Facts]) -> Iterator[str]:
+    """Compare the events with the design's counts, which need not be events themselves."""
+    seen = {k: facts for k, facts in enumerate(held) if _events_are_information(facts)}
+    if not seen:
+        return
+    counts, last = design.information[i], max(seen)
+    per_count = [1.0]  # the events that a count may stand for
+    if design.survival is None:
+        is_final = not design.tested[i, last + 1 :].any()
+        if counts.max() <= _LARGEST_RELATIVE_COUNT:
+            per_count = [seen[last].events / counts[last]]
+        elif is_final and len(seen) > 1:  # counts in proportion give the same bounds
+            per_count.append(seen[last].events / counts[last])
+        per_count.append(float(standard_error(1, seen[last].ratio)) ** 2)  # Fisher information
+    for factor in per_count:
+        if not any(_differ(facts.events, factor * counts[k]) for k, facts in seen.items()):
+            return
+    for k, facts in seen.items():
+        if _differ(facts.events, per_count[0] * counts[k]):
+            yield (
+                f"For {facts.where}, the results have {facts.events:g} events, but "
+                f"{_count_in_words(design, i, k)}. If the counts are patients or information, "
+                "check that they are in step with the events."
+            )
+
+
+def _count_in_words(design: Design, i: int, k: int) -> str:
+    kind = "observed" if k < design.analyses_held else "planned"
+    return (
+        f"the design's {kind} count is {design.information[i, k]:g}. The bounds and decisions rest "
+        "on the design's counts, so give those that were observed, as observed_counts or --counts"
+    )
+
+
+def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> Iterator[str]:
+    """Compare a precision with the design's counts, where a survival model says they are events."""
+    if design.survival is None or not facts.is_hazard_ratio or facts.events > 0:
+        return
+    for source, error in list(facts.errors().items())[:1]:
+        if _are_apart(error, facts.error_at(design.information[i, k])):
+            events = (float(standard_error(1, facts.ratio)) / error.value) ** 2
+            yield (
+                f"For {facts.where}, {source} suggests about {events:.0f} events, but "
+                f"{_count_in_words(design, i, k)}."
+            )
+
+
+def disagreements(design: Design, i: int, held: Sequence[Facts]) -> Iterator[str]:
+    """Yield a warning for each two facts of hypothesis i that disagree, given them by analysis."""
+    for k, facts in enumerate(held):
+        p = facts.p if math.isnan(facts.other_p) else facts.other_p
+        yield from p_against_z(facts.where, p, facts.z)
+        yield from _p_against_effect(facts)
+        yield from _precisions_against_each_other(facts)
+        yield from _effect_against_interval(facts)
+        yield from _precision_against_counts(design, i, k, facts)
+    yield from _events_against_counts(design, i, held)
