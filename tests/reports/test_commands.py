@@ -28,7 +28,11 @@ def test_each_format_for_a_paper(run, tmp_path, command, heading):
     run(*command, "--format", "xlsx", "-o", tmp_path / "t.xlsx")
     assert pd.read_excel(tmp_path / "t.xlsx")[heading].dtype == float
     assert "--output NAME.xlsx" in run(*command, "--format", "xlsx", status=2)
-    assert "--format xlsx" in run(*command, "-o", tmp_path / "t.xlsx", status=2)
+    for ending, start in ((".tex", b"\\begin{"), (".md", b""), (".XLSX", b"PK")):
+        assert run(*command, "-o", tmp_path / f"u{ending}") == ""
+        assert (tmp_path / f"u{ending}").read_bytes().startswith(start)
+    assert (tmp_path / "u.md").read_text("utf-8") == run(*command, "--format", "markdown")
+    assert "Change one" in run(*command, "--format", "csv", "-o", tmp_path / "t.md", status=2)
 
 
 def test_the_protocol_s_effects_reach_the_report(run):

@@ -50,16 +50,19 @@ def _program(
     """Multiple testing in group sequential trials."""
 
 
-def _show_warning(message: Warning | str, *_where: object, **_more: object) -> None:
-    print(f"Warning: {visible(str(message))}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the program. Bad input exits with status 2, and a failed verification with 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot encode
         sys.stdout.reconfigure(errors="backslashreplace")
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_where: object, **_more: object) -> None:
+        if str(message) not in shown:  # reading a table and analysing it may find the same fault
+            shown.add(str(message))
+            print(f"Warning: {visible(str(message))}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_once
         try:
             app(arguments, prog_name="wpgsd-lab")
         except (wl.InputError, OSError) as error:

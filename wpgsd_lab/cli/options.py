@@ -8,10 +8,12 @@ import typer
 
 import wpgsd_lab as wl
 from wpgsd_lab.atomic import writable
-from wpgsd_lab.cautions import caution
-from wpgsd_lab.errors import AssumptionWarning, InputError
+from wpgsd_lab.cautions import warns_once
+from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
+from wpgsd_lab.files.designs import design_in, read_mapping
 from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.reports.formats import SUFFIXES
 
 
 class Format(StrEnum):
@@ -28,21 +30,37 @@ class Statistic(StrEnum):
     z = "z"
 
 
+def format_of_output(context: typer.Context, form: StrEnum) -> str:
+    """Take the format from the ending of --output, unless --format has chosen one.
+
+    The option --output is eager, so that it is read first wherever it stands.
+    """
+    output = context.params.get("output")
+    if output is None or form != Format.table:
+        return form.value
+    return SUFFIXES.get(Path(output).suffix.lower(), form.value)
+
+
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A design, in TOML or JSON.")]
 ObservedFile = Annotated[
     Path, typer.Argument(metavar="OBSERVED", help="P-values or Z, in CSV, TSV or xlsx.")
 ]
-FormatOption = Annotated[Format, typer.Option("--format", help="csv and json have full precision.")]
+FormatOption = Annotated[
+    Format,
+    typer.Option("--format", callback=format_of_output, help="csv and json have full precision."),
+]
 Output = Annotated[
     Path | None,
     typer.Option(
         "--output",
         "-o",
-        help="The file for latex, markdown or xlsx; otherwise, the whole result as netCDF.",
+        is_eager=True,
+        help="A .tex, .md or .xlsx file for the table; otherwise, the whole result as netCDF.",
     ),
 ]
 TableOutput = Annotated[
-    Path | None, typer.Option("--output", "-o", help="The file for latex, markdown or xlsx.")
+    Path | None,
+    typer.Option("--output", "-o", is_eager=True, help="A .tex, .md or .xlsx file for the table."),
 ]
 Tolerance = Annotated[float | None, typer.Option(help="The relative error allowed.")]
 Counts = Annotated[Path | None, typer.Option(help="A table of the counts observed so far.")]
@@ -61,17 +79,15 @@ SheetOption = Annotated[
 ]
 
 
+@warns_once
 def load(path: Path, values: list[str] | None, counts: Path | None = None) -> "wl.Design":
-    design = wl.load_design(path)
+    design = design_in(read_mapping(path), path, counts)
     if values:
         design = design.subs(_assignments(values, "--set", "w=0.3"))
-    if counts:
-        design = design.replace(
-            observed_counts=wl.read_counts(counts, design.hypotheses, analyses=design.analyses)
-        )
     return design
 
 
+@warns_once
 def observed_values(
     path: Path,
     design: "wl.Design",
@@ -81,13 +97,14 @@ def observed_values(
 ) -> Observed:
     """Read the p-values, with any estimates that stand beside them."""
     kind: Any = statistic.value if statistic else None
-    p = wl.read_p_values(path, design, statistic=kind, sheet=sheet)
+    p: dict[str, Any] = wl.read_p_values(path, design, statistic=kind, sheet=sheet)
     try:
         tables: dict[str, Any] = wl.read_observed(path, design, statistic=kind, sheet=sheet)
     except InputError as error:
         if null:
             raise
-        caution(AssumptionWarning(f"The estimates are left out. {error}"))
+        # The analysis raises this caution, so that the report repeats it.
+        p[design.hypotheses[0]].cautions.append(f"The estimates are left out. {error}")
         return p
     for name, value in _assignments(null, "--null", "H1=1.3").items():
         table = tables[design.hypotheses[labels.position(name, design.hypotheses, "--null")]]

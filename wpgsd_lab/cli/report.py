@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 
 import wpgsd_lab as wl
+from wpgsd_lab.cautions import caution
 from wpgsd_lab.cli import options
 from wpgsd_lab.cli.options import Format
 from wpgsd_lab.cli.output import print_records
 from wpgsd_lab.cli.power import Allocation, Between, Effects, Null, stated_effects
 from wpgsd_lab.cli.tables import check_format, show
+from wpgsd_lab.reports.formats import SUFFIXES
 
 
 def protocol(
@@ -74,6 +76,8 @@ def report(
 ) -> None:
     """Write one self-contained HTML page that prints well."""
     options.check_output(output, design_file, observed, counts)
+    if output and output.suffix.lower() in SUFFIXES:
+        caution(UserWarning(f"{output} will hold HTML. For tables, use analyze or protocol."))
     design = options.load(design_file, values, counts)
     p = options.observed_values(observed, design, statistic, sheet, null) if observed else None
     for_effects = null and (hazard_ratio or standardized_difference or not observed)

@@ -24,14 +24,17 @@ def check_format(form: str, output: Path | None, netcdf: bool = True) -> None:
         raise InputError("A workbook cannot be printed. Add --output NAME.xlsx.")
     implied = formats.SUFFIXES.get(output.suffix.lower()) if output else None
     if implied and implied != form:
-        raise InputError(f"To write {output} as {implied}, give --format {implied}.")
+        raise InputError(f"{output} names a {implied} file, but --format is {form}. Change one.")
     suffix = output.suffix.lower() if output else None
     if suffix == ".nc" and form in FOR_A_PAPER:
         raise InputError(f"{output} would hold a {form} table, and not netCDF. Name another file.")
     if netcdf and suffix in (".csv", ".json") and form not in FOR_A_PAPER:
         caution(UserWarning(f"{output} will hold netCDF. For {suffix[1:]}, use --format and >."))
     if output and not netcdf and form not in FOR_A_PAPER:
-        raise InputError("Here --output goes with --format latex, markdown or xlsx. Add one.")
+        raise InputError(
+            "Here --output goes with --format latex, markdown or xlsx. Add one, or name a file "
+            "that ends in .tex, .md or .xlsx."
+        )
 
 
 def show(tables: Sequence[TextTable], form: str = "table", output: Path | None = None) -> None:

@@ -35,7 +35,12 @@ class BoundsFormat(StrEnum):
 _COLUMNS = ("nominal_p", "sequential_p", "adjusted_p", "rejected")
 _ESTIMATES = ("estimate", "standard_error", "lower", "repeated_lower")
 _HAZARD_RATIOS = ("hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper")
-ExactOption = Annotated[Format, typer.Option("--format", help="Values are exact in all but xlsx.")]
+ExactOption = Annotated[
+    Format,
+    typer.Option(
+        "--format", callback=options.format_of_output, help="Values are exact in all but xlsx."
+    ),
+]
 _RECORDS = (Format.csv, Format.json)
 
 
@@ -97,7 +102,12 @@ def analyze(
 def bounds(
     design_file: options.DesignFile,
     form: Annotated[
-        BoundsFormat, typer.Option("--format", help="wpgsd is CSV in that package's wide layout.")
+        BoundsFormat,
+        typer.Option(
+            "--format",
+            callback=options.format_of_output,
+            help="wpgsd is CSV in that package's wide layout.",
+        ),
     ] = BoundsFormat.table,
     output: options.Output = None,
     z: Annotated[bool, typer.Option("--z", help="Show the table on the Z scale.")] = False,

@@ -74,17 +74,24 @@ def naming(path: PathLike) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
+def _count_table(keys: Mapping[str, Any], path: PathLike, observed: bool) -> dict[str, list[float]]:
+    """Read a table of counts by the names in a design's keys, which are not yet validated."""
+    from wpgsd_lab.files.tables import read_counts
+
+    needed = {name: DESIGN_KEYS[name] for name in ("hypotheses", "analyses", "unplanned")}
+    names = checked_keys({name: keys.get(name) for name in needed}, needed, "the design")
+    analyses = list(names.get("analyses", ()))
+    if analyses and observed:
+        for k in sorted(names.get("unplanned", ())):
+            analyses.insert(k - 1, f"unplanned {k}")
+    return read_counts(path, names["hypotheses"], analyses=analyses)
+
+
 def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Replace the names of count tables and ADaM data by the counts that they hold."""
     for key in ("counts", "observed_counts"):
         if isinstance(keys.get(key), str):
-            from wpgsd_lab.files.tables import read_counts
-
-            needed = {name: DESIGN_KEYS[name] for name in ("hypotheses", "analyses")}
-            names = checked_keys({name: keys.get(name) for name in needed}, needed, "the design")
-            keys[key] = read_counts(
-                folder / keys[key], names["hypotheses"], analyses=names.get("analyses", ())
-            )
+            keys[key] = _count_table(keys, folder / keys[key], key == "observed_counts")
     if "adam" in keys:
         from wpgsd_lab.files.adam_design import with_adam_counts
 
@@ -92,10 +99,21 @@ def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     return keys
 
 
-def design_in(mapping: Mapping[str, Any], path: PathLike) -> Design:
+def design_in(mapping: Mapping[str, Any], path: PathLike, counts: PathLike | None = None) -> Design:
+    """Return the design that a file's keys describe.
+
+    A table of `counts` displaces the file's observed counts before anything is validated, since
+    keys such as `unplanned` hold only together with the counts.
+    """
     keys = {key: value for key, value in mapping.items() if key not in ATTACHMENTS}
     with naming(path):
-        return Design.from_dict(_with_linked_files(keys, Path(path).parent))
+        if counts is None:
+            return Design.from_dict(_with_linked_files(keys, Path(path).parent))
+        if "adam" not in keys:  # beside ADaM data, the typed counts complete what is counted
+            keys.pop("observed_counts", None)
+        keys = _with_linked_files(keys, Path(path).parent)
+        keys.pop("observed_events", None)
+        return Design.from_dict(keys | {"observed_counts": _count_table(keys, counts, True)})
 
 
 @warns_once
