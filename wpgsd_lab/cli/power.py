@@ -126,7 +126,7 @@ def _count_table(design: "wl.Design", result: Any) -> TextTable:
         counts = np.column_stack([counts, result.counts_saved])
     by_name = zip(design.hypotheses, counts, strict=True)
     rows = [[name, *(f"{n:.1f}" for n in row)] for name, row in by_name]
-    scaled = f"with its {result.attrs['solve_for']} " if "solve_for" in result.attrs else ""
+    scaled = f"with its {result.attrs['solve_for']} " if design.survival else ""
     title = f"Counts, {scaled.replace('_', ' ')}scaled by {float(result.scale):.4f}"
     if "inflation" in result:
         title += f", with an inflation factor of {float(result.inflation):.4f}"

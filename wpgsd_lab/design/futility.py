@@ -9,6 +9,7 @@ import sympy
 
 from wpgsd_lab.cautions import caution
 from wpgsd_lab.design.information import PlannedInformation
+from wpgsd_lab.design.scales import HAZARD_RATIO, SCALES, Scale
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.spending import (
     Spending,
@@ -21,7 +22,8 @@ from wpgsd_lab.design.timing import read_rising
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact import labels, numbers
 
-EFFECTS = ("drift", "hazard_ratio", "standardized_difference")
+EFFECTS = tuple(SCALES)
+_ESTIMATED = {key: scale for key, scale in SCALES.items() if scale.counts}  # may be thresholds
 _BY_ANALYSIS = Key(Any, "a number, or a list by analysis")
 _NUMBER = Key(Any, "a number")
 _RULE_KEYS = {
@@ -44,13 +46,17 @@ _KINDS = {
     "spending": ("beta", "spending_time", "level", *EFFECTS, *_SCALE_KEYS),
     "conditional_power": ("level", *EFFECTS, *_SCALE_KEYS),
     "z": (),
-    "hazard_ratio": _SCALE_KEYS,
-    "standardized_difference": _SCALE_KEYS,
+    **dict.fromkeys(_ESTIMATED, _SCALE_KEYS),
 }
-_NO_BOUND = {"hazard_ratio": math.inf, "conditional_power": 0.0}  # otherwise, minus infinity
+_NO_BOUND = {  # the thresholds that no trial can fall to
+    "z": -math.inf,
+    "conditional_power": 0.0,
+    **{key: float(scale.effect(-math.inf, scale.no_effect)) for key, scale in _ESTIMATED.items()},
+}
 _RANGES = {
-    **dict.fromkeys(("conditional_power", "beta", "level"), (0, 1)),
-    **dict.fromkeys(("hazard_ratio", "allocation"), (0, math.inf)),
+    **dict.fromkeys(("conditional_power", "beta", "level"), (0.0, 1.0)),
+    "allocation": (0.0, math.inf),
+    **{key: scale.limits for key, scale in SCALES.items()},
 }
 Values: TypeAlias = sympy.Expr | tuple[sympy.Expr, ...]
 
@@ -93,6 +99,12 @@ class Rule:
     null: sympy.Expr | None
     allocation: sympy.Expr | None
     stops: str | tuple[str, ...]
+
+    def scale(self, information: PlannedInformation) -> Scale | None:
+        """Return the scale of the rule's effect or threshold, if it has either."""
+        if self.spending and information.survival and not self.effect_key:
+            return HAZARD_RATIO  # the survival model gives the effect
+        return SCALES.get(self.effect_key or self.kind)
 
     def keys(self) -> dict[str, Any]:
         """Return its table in a design, with exact values."""
@@ -167,7 +179,7 @@ def read_futility(
 
 
 def _has_no_look(rule: Rule, tested_at: Sequence[int]) -> bool:
-    """Tell a rule for each interim test, where there are earlier analyses and no such test."""
+    """Tell whether a rule without `at` meets a hypothesis whose only test is not the first."""
     return rule.at is None and len(tested_at) == 1 and tested_at[0] > 0
 
 
@@ -225,7 +237,7 @@ def _number(given: Any, key: str, what: str, symbols: Sequence[str]) -> sympy.Ex
         raise InputError(f"{what} holds epsilon, which only a graph may. Use another symbol.")
     low, high = _RANGES.get(key, (-math.inf, math.inf))
     if value.is_number and not low < float(value) < high:
-        wanted = f"above {low}" if high == math.inf else f"between {low} and {high}"
+        wanted = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise InfeasibleError(f"{what} is {numbers.plain(value)}. Give a number {wanted}.")
     # A radical becomes the float that a file would hold, so that saving changes nothing.
     irrational = value.is_number and not value.is_Rational
@@ -256,7 +268,7 @@ def _read_thresholds(
 
     def is_bound(value: Any) -> bool:
         if isinstance(value, int | float) and not isinstance(value, bool):
-            return not math.isnan(value) and value != _NO_BOUND.get(kind, -math.inf)
+            return not math.isnan(value) and value != _NO_BOUND[kind]
         return value is not None
 
     bounds = {k: value for k, value in zip(looks, given, strict=True) if is_bound(value)}
@@ -312,17 +324,16 @@ def _check_needs(
     rule: Rule, information: PlannedInformation, weight: sympy.Expr, where: str
 ) -> None:
     """Refuse a rule that needs what the design does not have."""
-    by_model = rule.spending and information.survival and not rule.effect_key
-    scale = "hazard_ratio" if by_model else rule.effect_key or rule.kind
-    if scale in ("hazard_ratio", "standardized_difference"):
+    scale = rule.scale(information)
+    if scale and scale.counts:
         if not information.counts:
-            raise InputError(f"{where} has a {scale}, which needs counts. Use z, or a drift.")
-        if scale == "hazard_ratio" and rule.null is not None:
-            _number(rule.null, scale, f"{where} has a null that", ())
+            raise InputError(f"{where} has a {scale.key}, which needs counts. Use z, or a drift.")
+        if rule.null is not None and scale.limits != (-math.inf, math.inf):
+            _number(rule.null, scale.key, f"{where} has a null that", ())
     elif rule.null is not None or rule.allocation is not None:
         raise InputError(
-            f"{where} has a null or an allocation, which serves only a hazard_ratio or a "
-            "standardized_difference. Leave it out."
+            f"{where} has a null or an allocation, which serves only a "
+            f"{' or a '.join(_ESTIMATED)}. Leave it out."
         )
     refers_to_efficacy = rule.kind in ("spending", "conditional_power")
     if refers_to_efficacy and rule.level is None and weight.subs(numbers.epsilon, 0) == 0:

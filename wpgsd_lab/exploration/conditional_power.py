@@ -8,26 +8,27 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.cautions import warns_once
+from wpgsd_lab.cautions import collecting, warns_once
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import (
+    ByHypothesis,
+    Effect,
+    Effects,
+    read_effects,
+    read_margins,
+    stated_keywords,
+    states_an_effect,
+)
+from wpgsd_lab.design.normal_law import planned_positions, tests_and_futility_looks
+from wpgsd_lab.design.scales import SCALES
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exploration.power import drift_variables
 from wpgsd_lab.exploration.trials.estimates import Success, Tally
-from wpgsd_lab.exploration.trials.law import TrueCorrelation, true_law, with_futility_looks
+from wpgsd_lab.exploration.trials.law import TrueCorrelation, true_law
 from wpgsd_lab.exploration.trials.outcomes import last_tests
 from wpgsd_lab.exploration.trials.simulation import Simulation
-from wpgsd_lab.exploration.trials.truth import (
-    ByHypothesis,
-    Effect,
-    Effects,
-    allocation_ratios,
-    null_values,
-    true_effects,
-    true_nulls_of,
-)
-from wpgsd_lab.inference.drift import NO_EFFECT
-from wpgsd_lab.inference.futility import AS_DESIGNED, Units, assumed_mean, futility_bounds
+from wpgsd_lab.inference.futility import assumed_mean, futility_bounds
 from wpgsd_lab.inference.observed import NO_TEST, Observed, as_observed, read_observed
 from wpgsd_lab.inference.procedure import Reject
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _ASSUMPTIONS = ("design", "trend", "null")
-_UNITS = {"allocation", "null"}
 _EXTREME_P = (1e-300, 1 - 1e-16)  # a p-value rounded to 0 or 1 stands for a finite Z
 
 
@@ -47,8 +47,18 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
     try:
         return read(design)
     except InputError as error:
-        if NO_TEST not in str(error) or (watched := with_futility_looks(design, design)) is design:
+        seen = tests_and_futility_looks(design)
+        if NO_TEST not in str(error) or np.array_equal(seen, design.tested):
             raise
+    in_the_plan = zip(design.hypotheses, seen[:, planned_positions(design)], strict=True)
+    with collecting():  # it only tells the reader where p-values may be, so any spending will do
+        watched = design.replace(
+            tested_at={name: (np.flatnonzero(row) + 1).tolist() for name, row in in_the_plan},
+            method="bonferroni",
+            spending={"family": "ldof"},
+            spending_time=None,
+            futility=None,
+        )
     return read(watched)
 
 
@@ -67,7 +77,7 @@ def _trend(design: Design, z: Floats) -> Floats:
 def _by_design(design: Design, stated: dict[str, Any]) -> Effects:
     """Return the effects as stated, or by the survival model, or as futility assumes them."""
     if stated or design.survival:
-        return true_effects(design, **stated)
+        return read_effects(design, stated)
     means = [assumed_mean(design, i) for i in range(len(design.hypotheses))]
     for name, mean in zip(design.hypotheses, means, strict=True):
         if mean is None:
@@ -75,22 +85,21 @@ def _by_design(design: Design, stated: dict[str, Any]) -> Effects:
                 f"The design assumes no effect for {name}. Give the effects as drift, "
                 "hazard_ratio or standardized_difference."
             )
-    return Effects(np.array(means), AS_DESIGNED)
+    return Effects.unstated(design).with_mean(np.array(means))
 
 
-def _futility_units(design: Design, stated: dict[str, Any]) -> Units:
+def _for_futility(design: Design, stated: dict[str, Any]) -> Effects:
     """Return the allocation and null that, without an effect, serve only the futility rules."""
     if not stated:
-        return AS_DESIGNED
+        return Effects.unstated(design)
     rules = design.plan.futility.rules.values() if design.plan.futility else ()
-    keys = {rule.effect_key or rule.kind for rule in rules} & NO_EFFECT.keys()
-    if len(keys) != 1:
+    of_rules = {rule.scale(design.plan.information) for rule in rules}
+    scales = [scale for scale in of_rules if scale and scale.counts]
+    if len(scales) != 1:
         raise InputError(
             f"{min(stated)} serves an effect, or futility rules on one scale. Leave it out."
         )
-    (key,) = keys
-    ratio = allocation_ratios(design, stated.get("allocation"))
-    return Units(ratio, key, null_values(design, key, stated.get("null")))
+    return read_margins(design, stated, scales[0])
 
 
 def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> Effects:
@@ -98,17 +107,18 @@ def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> E
         return _by_design(design, stated)
     mean = np.zeros(z.shape) if under == "null" else _trend(design, z)
     if not np.isnan(mean).any():
-        if effect := stated.keys() - _UNITS:
-            raise InputError(f"under = {under!r} gives the effects. Leave {min(effect)} out.")
-        return Effects(mean, _futility_units(design, stated))
+        if states_an_effect(stated):
+            effect = min(stated.keys() & SCALES.keys())
+            raise InputError(f"under = {under!r} gives the effects. Leave {effect} out.")
+        return _for_futility(design, stated).with_mean(mean)
     if not stated:
         raise InputError(
             f"{design.hypotheses[np.isnan(mean[:, 0]).argmax()]} has no p-value yet, and so no "
             "trend. Give effects such as drift or hazard_ratio; beside under = 'trend', they serve "
             "only the hypotheses that have none."
         )
-    given = true_effects(design, **stated)
-    return Effects(np.where(np.isnan(mean), given.mean, mean), given.units)
+    given = read_effects(design, stated)
+    return given.with_mean(np.where(np.isnan(mean), given.mean, mean))
 
 
 @warns_once
@@ -208,24 +218,23 @@ def conditional_power(
     observed[:, :held] = so_far
     z = -special.ndtri(np.clip(observed, *_EXTREME_P))
 
-    offered = {
-        "drift": drift,
-        "hazard_ratio": hazard_ratio,
-        "standardized_difference": standardized_difference,
-        "allocation": allocation,
-        "null": null,
-    }
-    stated = {key: value for key, value in offered.items() if value is not None}
-    under = under or ("design" if stated.keys() - _UNITS else "trend")
+    stated = stated_keywords(
+        drift=drift,
+        hazard_ratio=hazard_ratio,
+        standardized_difference=standardized_difference,
+        allocation=allocation,
+        null=null,
+    )
+    under = under or ("design" if states_an_effect(stated) else "trend")
     if under not in _ASSUMPTIONS:
         raise unknown("value", under, _ASSUMPTIONS, "under")
     effects = _effects(design, z, under, stated)
 
     law = true_law(design, effects, correlation, between).given(z)
-    if futility := futility_bounds(design, effects.units):
+    if futility := futility_bounds(design, effects):
         futility.z[:, :held] = -np.inf  # the trial went on, whatever those said
     deciders = simulation.deciders(design, futility)
-    tally = Tally(design, true_nulls_of(design, effects.mean), success)
+    tally = Tally(design, effects.true_nulls(design), success)
     found, simulated = simulation.under(law, deciders, tally)
     variables = {
         "conditional_power": (("hypothesis",), found["power"][1][:, -1]),
@@ -233,5 +242,5 @@ def conditional_power(
         **drift_variables(design, effects.mean, found),
         "nominal_p": (BY_HYPOTHESIS, observed),
     }
-    about = {**law.assumed, "trials": simulated, "under": under}
+    about = {**law.filled_by, "trials": simulated, "under": under}
     return simulation.result(design, deciders, futility, variables, about).dataset()

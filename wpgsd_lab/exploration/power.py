@@ -10,6 +10,7 @@ import numpy as np
 
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.effects import EFFECT_KEYWORDS, ByHypothesis, Effect, read_effects
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import Number
@@ -17,13 +18,6 @@ from wpgsd_lab.exploration.trials.estimates import Success, Tally
 from wpgsd_lab.exploration.trials.law import TrueCorrelation, true_law
 from wpgsd_lab.exploration.trials.own_generator import GeneratedTrials, Generator
 from wpgsd_lab.exploration.trials.simulation import Estimated, Simulation
-from wpgsd_lab.exploration.trials.truth import (
-    ByHypothesis,
-    Effect,
-    Effects,
-    true_effects,
-    true_nulls_of,
-)
 from wpgsd_lab.inference.futility import futility_bounds
 from wpgsd_lab.inference.procedure import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
@@ -32,8 +26,7 @@ from wpgsd_lab.numeric.arrays import Floats
 if TYPE_CHECKING:
     import xarray as xr
 
-_EFFECT_OPTIONS = ("drift", "hazard_ratio", "standardized_difference", "allocation", "null")
-_NORMAL_OPTIONS = (*_EFFECT_OPTIONS, "correlation", "between")
+_NORMAL_OPTIONS = (*EFFECT_KEYWORDS, "correlation", "between")
 _RUN_OPTIONS = tuple(field.name for field in dataclasses.fields(Simulation))
 _OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls")
 
@@ -53,17 +46,16 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
     if "true_nulls" in given:
         raise InputError("true_nulls goes with a generator. Here the effects say which are true.")
 
-    stated = true_effects(design, **{key: given[key] for key in _EFFECT_OPTIONS if key in given})
     # Scaling all counts moves the means and the futility, but no correlation or efficacy bound.
-    effects = Effects(stated.mean * np.sqrt(scale), stated.units._replace(scale=scale))
+    effects = read_effects(design, given).grown(scale)
     law = true_law(design, effects, given.get("correlation"), given.get("between"))
-    futility = futility_bounds(design, effects.units)
+    futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    tally = Tally(design, true_nulls_of(design, effects.mean), simulation.success, scale)
+    tally = Tally(design, effects.true_nulls(design), simulation.success, scale)
     found, trials = simulation.under(law, deciders, tally)
     variables = drift_variables(design, effects.mean, found)
     return simulation.result(
-        design, deciders, futility, variables, {**law.assumed, "trials": trials}
+        design, deciders, futility, variables, {**law.filled_by, "trials": trials}
     )
 
 

@@ -13,6 +13,7 @@ from scipy import special
 
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.resizing import with_scaled_counts
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exploration.objectives import Objective, error_of, value_of
 from wpgsd_lab.exploration.power import power_of
@@ -114,7 +115,7 @@ def sample_size(
         parametric design also has `scale_bonferroni`, and `counts_saved`: how many more each
         hypothesis needs by its last analysis under weighted Bonferroni. A survival design also has
         `patients`, `enrolment_duration`, `study_duration` and each `date`; its `scale` is on what
-        was solved for, and `design_of` gives it at that size.
+        was solved for. `design_of` gives the design at the size that was found.
 
     Raises
     ------
@@ -166,5 +167,10 @@ def sample_size(
                 "scale_bonferroni": ((), bonferroni["scale"]),
                 "counts_saved": (("hypothesis",), saved),
             },
+        )
+    if not design.survival:  # the search scaled the effects, which saved solving the bounds again
+        solved = with_scaled_counts(result.design, result["scale"])
+        result = dataclasses.replace(
+            result, design=solved, about={**result.about, "solve_for": "counts"}
         )
     return result.dataset()

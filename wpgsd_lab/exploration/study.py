@@ -11,6 +11,7 @@ import xarray as xr
 
 from wpgsd_lab.cautions import caution, collecting, pass_on, warns_once
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import EFFECT_KEYWORDS
 from wpgsd_lab.design.plan import read_method
 from wpgsd_lab.design.schema import builtin, symbols_within, walk
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
@@ -24,7 +25,7 @@ from wpgsd_lab.inference.results import BY_BOUND, Result
 from wpgsd_lab.procedures.procedure import Procedure
 
 DESIGN_KEYS = ("method", "alpha", "look_back")  # that a point may set, as it may `procedure`
-EFFECTS = ("drift", "hazard_ratio", "standardized_difference", "allocation", "null", "between")
+EFFECTS = (*EFFECT_KEYWORDS, "between")
 _GRAPHS_KEPT = 4  # enough where the graph is not what varies fastest; a large one takes megabytes
 
 

@@ -6,10 +6,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from wpgsd_lab.cautions import collecting, pass_on
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
+from wpgsd_lab.design.resizing import with_survival_model
 from wpgsd_lab.design.survival.resizing import RESIZINGS
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exploration.objectives import Objective, error_of, value_of
@@ -25,14 +25,11 @@ _SLOPE_STEP = 0.02  # in the log of the factor; wide enough that simulation erro
 
 
 def _true_correlation(design: Design, like: Design) -> Floats | None:
-    """Return it for every hypothesis and analysis, from the patients of `like`, if they give it."""
-    ldof = {"family": "ldof"}  # only the correlation is used, so any method and spending will do
-    everywhere = design.replace(
-        tested_at=None, method="bonferroni", spending=ldof, spending_time=None, futility=None
-    )
-    assumed = everywhere.correlation.to_numpy()
-    filled = with_illness_death(everywhere, assumed, like)
-    return None if np.isnan(filled).any() else filled
+    """Return the statistics' correlation from the patients of `like`, or None if any is open."""
+    with_events = design.information > 0
+    seen = with_events if with_events.all() else tests_and_futility_looks(design)
+    law = with_illness_death(NormalLaw.of(design, seen), like)
+    return None if law.open else law.covariance
 
 
 def solve_survival(
@@ -68,7 +65,7 @@ def solve_survival(
     def at(like: Design | None, log_factor: float) -> tuple[Estimated, list[Warning]]:
         with collecting() as cautions:
             model = RESIZINGS[solve_for](start, math.exp(log_factor))
-            resized = design.replace(survival=model)
+            resized = with_survival_model(design, model)
             truth = {"correlation": _true_correlation(resized, like)} if like else {}
             return power_of(resized, **(fixed | truth)), cautions
 

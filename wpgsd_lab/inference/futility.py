@@ -14,15 +14,16 @@ import sympy
 from scipy import special
 
 from wpgsd_lab.cautions import caution, collecting
-from wpgsd_lab.design import model
 from wpgsd_lab.design.course import planned_fractions
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
 from wpgsd_lab.design.futility import Rule, Values
+from wpgsd_lab.design.normal_law import planned_positions
 from wpgsd_lab.design.observations import OBSERVATION_KEYS
+from wpgsd_lab.design.scales import SCALES, Scale
 from wpgsd_lab.design.schedules import floats
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.inference.drift import NO_EFFECT, mean_z
 from wpgsd_lab.inference.parts import Parts
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
 from wpgsd_lab.numeric import futility
@@ -37,26 +38,40 @@ class FutilityBounds(NamedTuple):
 
 
 class Units(NamedTuple):
-    """What ties a hazard ratio or a difference to Z, where a rule does not say."""
+    """Effects with other nulls, in the form that the reports pass."""
 
-    ratio: Floats | None = None  # by hypothesis; by default the design's allocation, or 1
-    key: str | None = None  # the kind of effect that `null` is for
-    null: Floats | None = None  # by hypothesis
-    scale: float = 1.0  # a factor on all counts
+    effects: Effects | None = None
+    key: str | None = None
+    null: Floats | None = None
+
+    def of(self, design: Design) -> Effects:
+        """Return the effects that these stand for."""
+        effects = self.effects or Effects.unstated(design)
+        if self.key is None or self.null is None:
+            return effects
+        return effects.with_null(SCALES[self.key], self.null)
 
 
 AS_DESIGNED = Units()
 
 
-def futility_bounds(design: Design, units: Units = AS_DESIGNED) -> FutilityBounds | None:
-    """Return the bounds of a design without symbols, or None if it has no futility."""
+def futility_bounds(
+    design: Design, effects: Effects | Units | None = None
+) -> FutilityBounds | None:
+    """Return the bounds of a design without symbols, or None if it has no futility.
+
+    `effects` gives the allocation and the null to any rule that does not state them.
+    """
     if design.plan.futility is None:
         return None
+    if isinstance(effects, Units):
+        effects = effects.of(design)
+    effects = effects or Effects.unstated(design)
     z = np.full(design.tested.shape, -math.inf)
     stops = np.zeros((*z.shape, len(z)), bool)
     for name, rule in design.plan.futility.rules.items():
         i = design.hypotheses.index(name)
-        own = _Hypothesis(design, i, rule, units)
+        own = _Hypothesis(design, i, rule, effects)
         z[i, own.analyses] = own.bounds()
         stops[i, :, _companions(design, i, rule)] = True
         if rule.kind == "spending":  # to miss the last efficacy bound is no reason to stop others
@@ -75,7 +90,7 @@ def futility_variables(design: Design) -> Variables:
 def assumed_mean(design: Design, i: int) -> Floats | None:
     """Return E[Z] by analysis under the effect that a hypothesis's futility assumes, if any."""
     rule = design.plan.futility.rules.get(design.hypotheses[i]) if design.plan.futility else None
-    return _Hypothesis(design, i, rule, AS_DESIGNED).mean() if rule else None
+    return _Hypothesis(design, i, rule, Effects.unstated(design)).mean() if rule else None
 
 
 def _ended(design: Design) -> Bools:
@@ -103,14 +118,12 @@ class _Hypothesis:
     design: Design
     i: int
     rule: Rule
-    units: Units
+    effects: Effects
 
     @functools.cached_property
     def planned(self) -> list[int]:
         """Where each analysis of the plan now stands."""
-        now, before = len(self.design.analyses), self.design.plan.information.analyses
-        unplanned = self.design.observed.unplanned or range(before - 1, now - 1)
-        return [k for k in range(now) if k not in unplanned]
+        return planned_positions(self.design)
 
     @functools.cached_property
     def tested(self) -> list[int]:
@@ -146,32 +159,30 @@ class _Hypothesis:
         following = np.searchsorted(self.planned, range(len(self.design.analyses)))
         return np.asarray(floats([list(listed)])[0, np.minimum(following, len(listed) - 1)])
 
-    def _as_z(self, key: str, values: Floats) -> Floats:
-        """Return the Z that stands for a hazard ratio or a difference at every analysis."""
-        rule, units, i = self.rule, self.units, self.i
-        ratio = model.allocation_ratios(self.design)[i] if units.ratio is None else units.ratio[i]
-        null = units.null[i] if units.null is not None and units.key == key else NO_EFFECT[key]
-        return mean_z(
-            key,
-            values,
-            units.scale * self.design.information[i],
-            float(rule.allocation or ratio or 1.0),
-            null if rule.null is None else float(rule.null),
-        )
+    @functools.cached_property
+    def scale(self) -> Scale | None:
+        """The scale of the rule's effect or threshold."""
+        return self.rule.scale(self.design.plan.information)
+
+    def _as_z(self, scale: Scale, values: Floats) -> Floats:
+        """Return the Z that stands for a value of the effect at every analysis."""
+        rule, effects, i = self.rule, self.effects, self.i
+        ratio = effects.ratio[i] if rule.allocation is None else float(rule.allocation)
+        null = effects.null_on(scale)[i] if rule.null is None else float(rule.null)
+        return scale.mean_z(values, effects.growth * self.design.information[i], ratio, null)
 
     def mean(self) -> Floats | None:
         """Return E[Z] at every analysis under the rule's effect, or None for the trend."""
-        key, effect = self.rule.effect_key, self.rule.effect
-        if key is None or effect is None:
+        scale, effect = self.scale, self.rule.effect
+        if scale is None or effect is None:
             if not self.rule.spending:
                 return None
-            if not (survival := self.design.plan.information.survival):
+            if scale is None:
                 return self._drift_by_plan() * np.sqrt(self.fractions)
-            average = np.nan_to_num(survival.timeline.average_hazard_ratio[self.i], nan=1.0)
-            key, effect = "hazard_ratio", tuple(map(sympy.Float, average))
-        if key != "drift":
-            return self._as_z(key, self._spread(effect))
-        growth = self.fractions * self.units.scale  # a drift is stated at the planned counts
+            return self._as_z(scale, modelled_hazard_ratio(self.design, self.i))
+        if scale.counts:
+            return self._as_z(scale, self._spread(effect))
+        growth = self.fractions * self.effects.growth  # a drift is stated at the planned counts
         if isinstance(effect, tuple):
             plan = self.design.plan.information
             stated = self._spread(tuple(planned_fractions(plan, plan.counts)[self.i]))
@@ -183,7 +194,7 @@ class _Hypothesis:
         if self.design.analyses_held:
             with collecting():  # the plan's cautions were given when it was made
                 plan = self.design.replace(**dict.fromkeys(OBSERVATION_KEYS))
-            return _Hypothesis(plan, self.i, self.rule, self.units)._drift_by_plan()
+            return _Hypothesis(plan, self.i, self.rule, self.effects)._drift_by_plan()
         information, power = self.fractions[self.analyses], 1 - float(self.rule.beta or 0)
         return futility.drift_with_power(information, self.upper, self._beta_spends(), power)
 
@@ -249,9 +260,9 @@ class _Hypothesis:
         looking, stated = np.isin(at, self.looks), self._thresholds()
         if kind == "z":
             return np.where(looking, stated[at], -math.inf)
-        if kind in NO_EFFECT:
-            z = np.where(looking, self._as_z(kind, stated)[at], -math.inf)
-            if self.units.scale == 1:  # a search for a size tries absurd ones too
+        if kind in SCALES:
+            z = np.where(looking, self._as_z(SCALES[kind], stated)[at], -math.inf)
+            if self.effects.growth == 1:  # a search for a size tries absurd ones too
                 self._caution_if_none_goes_on(z)
             return z
         information, everywhere = self.fractions[at], self.mean()

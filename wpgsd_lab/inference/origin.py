@@ -15,6 +15,7 @@ import numpy as np
 
 from wpgsd_lab.cautions import caution, collecting, warns_once
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.resizing import with_scaled_counts
 from wpgsd_lab.design.schema import check_version
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.inference.analysis import adjusted_p, boundaries
@@ -41,6 +42,7 @@ def design_of(result: xr.Dataset) -> Design:
     -------
     Design
         For a grid study, the symbolic design, at any method, alpha or look-back that is selected.
+        For a sample size, the design at the size that was found.
 
     Raises
     ------
@@ -68,6 +70,9 @@ def design_of(result: xr.Dataset) -> Design:
     else:
         _require_one_design(design, result)
         procedure = result.attrs.get("procedure")
+        # An earlier release stored a sample size with the design that the search began from.
+        if {"scale", "counts"} <= set(result.data_vars) and "solve_for" not in result.attrs:
+            design = with_scaled_counts(design, float(result["scale"]))
     if procedure not in (None, design.method):
         caution(
             AssumptionWarning(

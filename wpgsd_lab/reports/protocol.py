@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,23 +12,25 @@ import pandas as pd
 from scipy import special
 
 from wpgsd_lab.cautions import warns_once
-from wpgsd_lab.design import model
 from wpgsd_lab.design.description import SMALL_COUNT
 from wpgsd_lab.design.design import Design, require_design
-from wpgsd_lab.design.futility import EFFECTS
-from wpgsd_lab.exploration.trials.truth import (
+from wpgsd_lab.design.effects import (
     ByHypothesis,
     Effect,
-    allocation_ratios,
-    null_values,
-    true_effects,
+    Effects,
+    read_effects,
+    read_margins,
+    stated_keywords,
+    states_an_effect,
 )
+from wpgsd_lab.design.normal_law import NormalLaw
+from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.inference.analysis import boundaries_of
 from wpgsd_lab.inference.futility import Units, futility_bounds
 from wpgsd_lab.inference.parts import Parts
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.exits import first_exits, one_hypothesis
+from wpgsd_lab.numeric.exits import first_exits
 
 _CROSSING_ERROR = 1e-5  # relative; the chances are shown to four places
 _PARAMETRIC = (
@@ -40,48 +42,55 @@ _PARAMETRIC = (
 
 
 class Assumed(NamedTuple):
-    """The alternative, if there is one, and what ties each hypothesis's Z to a hazard ratio."""
+    """Effects, in the form that the report's page passes."""
 
-    mean: Floats | None  # E[Z] as (hypothesis, analysis)
-    key: str | None
-    ratio: Floats
-    null: Floats
+    effects: Effects
+
+    @property
+    def mean(self) -> Floats | None:
+        return self.effects.mean if self.effects.has_alternative else None
 
     @property
     def units(self) -> Units:
-        return Units(self.ratio, self.key, self.null)
+        return Units(self.effects)
 
 
-def assumed_by(design: Design, effects: dict[str, Any]) -> Assumed:
+def assumed_by(design: Design, keywords: Mapping[str, Any]) -> Assumed:
+    """Return `protocol_effects` for the report's page."""
+    return Assumed(protocol_effects(design, keywords))
+
+
+def protocol_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
     """Read the effects that `power` takes. There may be none, or only an allocation or a null."""
-    ratio = allocation_ratios(design, effects.get("allocation"))
-    if design.survival is None and all(effects.get(key) is None for key in EFFECTS):
-        nulls = null_values(design, "hazard_ratio", effects.get("null"))
-        return Assumed(None, "hazard_ratio" if (nulls != 1).any() else None, ratio, nulls)
-    mean, units = true_effects(design, **effects)
-    return Assumed(
-        mean, units.key, ratio, np.ones_like(ratio) if units.null is None else units.null
-    )
+    if design.survival or states_an_effect(keywords):
+        return read_effects(design, keywords)
+    effects = read_margins(design, keywords, HAZARD_RATIO)
+    if (effects.null == HAZARD_RATIO.no_effect).all():  # then nothing says that counts are events
+        return dataclasses.replace(Effects.unstated(design), ratio=effects.ratio)
+    return effects
 
 
-def planned_bounds(design: Design, units: Units, tolerance: float | None) -> Result:
+def planned_bounds(design: Design, effects: Effects | Units, tolerance: float | None) -> Result:
     """Return the bounds, with any futility on the assumed allocation and null, as in `power`."""
     bounds = boundaries_of(design, tolerance)
-    if futility := futility_bounds(design, units):
+    if futility := futility_bounds(design, effects):
         variables = bounds.variables | {"futility_z": (BY_HYPOTHESIS, futility.z)}
         return dataclasses.replace(bounds, variables=variables)
     return bounds
 
 
-def _can_be_events(design: Design, assumed: Assumed) -> Bools:
-    """Tell whose counts can be events. Those typed in beside time-to-event data are not."""
-    if not design.counts or assumed.key == "standardized_difference":
-        return np.zeros(len(design.hypotheses), bool)
-    if assumed.key == "hazard_ratio":
-        return np.ones(len(design.hypotheses), bool)
+def _can_be_events(design: Design, effects: Effects) -> Bools:
+    """Tell whose counts can be events: by the scale of the effect, or else by their look."""
+    events = np.zeros(len(design.hypotheses), bool)
+    if not design.counts:
+        return events
     counted = design.observed.counted
-    in_the_data = [counted is None or name in counted.events for name in design.hypotheses]
-    return np.asarray((model.last_information(design) >= SMALL_COUNT) & in_the_data)
+    for i, (name, scale) in enumerate(zip(design.hypotheses, effects.scales, strict=True)):
+        if scale and scale.counts:
+            events[i] = scale.counts == "events"
+        elif counted is None or name in counted.events:  # not typed in beside time-to-event data
+            events[i] = design.information[i, design.tested[i]].max() >= SMALL_COUNT
+    return events
 
 
 def _uses_correlation(design: Design) -> bool:
@@ -103,25 +112,26 @@ def _levels(design: Design, bounds: Result, i: int) -> Iterator[tuple[Any, Float
 def _crossing(design: Design, i: int, upper: Floats, lower: Floats, mean: Floats) -> Floats:
     """Return the cumulative chance, by analysis, that one hypothesis crosses its upper bounds."""
     tested, chance = design.tested[i], np.zeros(len(upper))
-    corr = design.correlation.to_numpy([design.hypotheses[i]])
     # A look at futility where no test is planned still ends some paths.
     looks = tested | np.isfinite(lower)
-    if (looks != tested).any():
-        corr = one_hypothesis(design.information[i, looks])
+    seen = np.zeros_like(design.tested)
+    seen[i] = looks
+    corr = NormalLaw.of(design, seen).covariance
     exits, _ = first_exits(corr, (upper - mean)[looks], (lower - mean)[looks], _CROSSING_ERROR)
     chance[looks] = exits[0]
     return np.cumsum(chance)
 
 
 def _rows(
-    design: Design, bounds: Result, assumed: Assumed, tolerance: float | None
+    design: Design, bounds: Result, effects: Effects, tolerance: float | None
 ) -> Iterator[dict[str, Any]]:
-    events, analyses = _can_be_events(design, assumed), len(design.analyses)
+    events, analyses = _can_be_events(design, effects), len(design.analyses)
+    null = effects.null_on(HAZARD_RATIO)
     count = "events" if events.all() else "count"
     futility = bounds["futility_z"] if design.plan.futility else None
     no_bound, no_effect = np.full(analyses, -math.inf), np.zeros(analyses)
     for i, name in enumerate(design.hypotheses):
-        information, ratio = design.information[i], assumed.ratio[i]
+        information, ratio = design.information[i], effects.ratio[i]
         for weight, p_bound in _levels(design, bounds, i):
             z = -special.ndtri(p_bound)
             columns = {count if design.counts else "information_fraction": information}
@@ -129,16 +139,16 @@ def _rows(
             if _uses_correlation(design):
                 alone = Parts(design).single(i, weight).bounds(analyses, tolerance)
                 columns["bonferroni_p_bound"] = np.array([at.p_bound.get(0, 0.0) for at in alone])
-            if events.any():  # Schoenfeld's standard error of the log hazard ratio
-                error = (1 + ratio) / np.sqrt(
-                    np.where(events[i] & (p_bound > 0), information * ratio, np.nan)
+            if events.any():
+                shown = np.where(events[i] & (p_bound > 0), z, np.nan)
+                columns["hazard_ratio_at_bound"] = HAZARD_RATIO.effect_at(
+                    shown, information, ratio, null[i]
                 )
-                columns["hazard_ratio_at_bound"] = assumed.null[i] * np.exp(-z * error)
             if futility is not None:
                 columns["futility_z"] = np.where(np.isfinite(futility[i]), futility[i], np.nan)
             columns["crossing_null"] = _crossing(design, i, z, no_bound, no_effect)
-            if assumed.mean is not None:
-                mean = assumed.mean[i]
+            if effects.has_alternative:
+                mean = effects.mean[i]
                 columns["crossing_alternative"] = _crossing(design, i, z, no_bound, mean)
                 if futility is not None:
                     columns["crossing_with_futility"] = _crossing(design, i, z, futility[i], mean)
@@ -156,24 +166,24 @@ def _each(design: Design, values: Floats, form: str) -> str:
     return ", ".join(f"{text} for {h}" for h, text in zip(design.hypotheses, texts, strict=True))
 
 
-def _notes(design: Design, assumed: Assumed, shown: set[str]) -> Iterator[str]:
+def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
     yield (
         "The level is the alpha that the graph can give a hypothesis. The chances of crossing are "
         "cumulative, for that hypothesis alone if it had that level throughout."
     )
     if _uses_correlation(design):
         yield _PARAMETRIC
-    if _can_be_events(design, assumed).any():
-        margin = ""
-        if (assumed.null != 1).any():
-            margin = f", and the null hazard ratio {_each(design, assumed.null, '{:g}')}"
+    if _can_be_events(design, effects).any():
+        margin, null = "", effects.null_on(HAZARD_RATIO)
+        if (null != 1).any():
+            margin = f", and the null hazard ratio {_each(design, null, '{:g}')}"
         yield (
             "The hazard ratio at the bound is approximate (Schoenfeld 1981), and only for an "
             "endpoint whose counts are events. It takes treatment to control as "
-            f"{_each(design, assumed.ratio, '{:.4g}:1')}{margin}."
+            f"{_each(design, effects.ratio, '{:.4g}:1')}{margin}."
         )
-    if assumed.mean is not None:
-        last = [assumed.mean[i, np.flatnonzero(at)[-1]] for i, at in enumerate(design.tested)]
+    if effects.has_alternative:
+        last = [effects.mean[i, np.flatnonzero(at)[-1]] for i, at in enumerate(design.tested)]
         means = _each(design, np.array(last), "{:.3f}")
         yield f"Under the alternative, the mean of Z at the last test is {means}."
     if design.plan.futility:
@@ -185,14 +195,19 @@ def _notes(design: Design, assumed: Assumed, shown: set[str]) -> Iterator[str]:
         yield f"The graph never gives any alpha to {', '.join(never)}."
 
 
-def protocol_frame(bounds: Result, assumed: Assumed, tolerance: float | None) -> pd.DataFrame:
+def protocol_frame(
+    bounds: Result, effects: Effects | Assumed, tolerance: float | None
+) -> pd.DataFrame:
+    """Return the protocol's table of these bounds, with its title and notes as attributes."""
+    if isinstance(effects, Assumed):
+        effects = effects.effects
     design = bounds.design
-    rows = list(_rows(design, bounds, assumed, tolerance))
+    rows = list(_rows(design, bounds, effects, tolerance))
     frame = pd.DataFrame(rows, columns=None if rows else ["hypothesis", "level", "analysis"])
     frame.attrs = {
         "title": "Bounds of each hypothesis at each level that it can hold",
         "labels": 3,
-        "notes": tuple(_notes(design, assumed, {row["hypothesis"] for row in rows})),
+        "notes": tuple(_notes(design, effects, {row["hypothesis"] for row in rows})),
     }
     return frame
 
@@ -257,12 +272,12 @@ def protocol_table(
     [2.75, 1.981]
     """
     require_design(design)
-    effects = {
-        "drift": drift,
-        "hazard_ratio": hazard_ratio,
-        "standardized_difference": standardized_difference,
-        "allocation": allocation,
-        "null": null,
-    }
-    assumed = assumed_by(design, effects)
-    return protocol_frame(planned_bounds(design, assumed.units, tolerance), assumed, tolerance)
+    keywords = stated_keywords(
+        drift=drift,
+        hazard_ratio=hazard_ratio,
+        standardized_difference=standardized_difference,
+        allocation=allocation,
+        null=null,
+    )
+    effects = protocol_effects(design, keywords)
+    return protocol_frame(planned_bounds(design, effects, tolerance), effects, tolerance)

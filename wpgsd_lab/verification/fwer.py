@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exact import labels
 from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.generators.strategies import OVERWHELMING
@@ -18,7 +19,7 @@ from wpgsd_lab.numeric.arrays import MOST_STATISTICS
 from wpgsd_lab.verification.estimates import Estimate, Evidence, Points, refine
 from wpgsd_lab.verification.findings import Counterexample, ErrorRate
 from wpgsd_lab.verification.integrals import SLACK, excessive_level, local_tests
-from wpgsd_lab.verification.sampler import Law, Sampler, Scenario
+from wpgsd_lab.verification.sampler import Sampler, Scenario
 from wpgsd_lab.verification.scenarios import thorough_scenarios, usual_scenarios
 from wpgsd_lab.verification.subject import Subject
 
@@ -184,7 +185,7 @@ class FwerCheck:
             hope = evidence.mean + 3 * deviation / math.sqrt(evidence.trials)
         return None
 
-    def _integrate(self, law: Law, case: Case) -> Counterexample | None:
+    def _integrate(self, law: NormalLaw, case: Case) -> Counterexample | None:
         bounds, names = self._subject.bounds(law.design), law.design.hypotheses
         if bounds is None:
             return None
@@ -238,7 +239,9 @@ class FwerCheck:
         return f"{text} Scenarios not tried could hide any excess."
 
 
-def _counterexample(law: Law, scenario: Scenario, observed: str, required: str) -> Counterexample:
+def _counterexample(
+    law: NormalLaw, scenario: Scenario, observed: str, required: str
+) -> Counterexample:
     return Counterexample(
         "fwer",
         law.design,

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exact import labels
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.crossing import crossing_probability
-from wpgsd_lab.verification.sampler import Law
 
 SLACK = 2e-4  # an excess this small, relatively, may be the numerical error of a bound
 
 
-def local_tests(law: Law, bounds: Floats, most: int) -> Iterator[tuple[tuple[int, ...], Floats]]:
+def local_tests(
+    law: NormalLaw, bounds: Floats, most: int
+) -> Iterator[tuple[tuple[int, ...], Floats]]:
     """Yield the members and the bounds by statistic of tests with up to `most` statistics."""
     listed = labels.intersections(len(law.design.hypotheses))
     tables = np.nan_to_num(bounds[:, law.owner, law.analysis]) * law.observable
@@ -22,7 +24,7 @@ def local_tests(law: Law, bounds: Floats, most: int) -> Iterator[tuple[tuple[int
             yield members, table * inside
 
 
-def excessive_level(law: Law, p_bound: Floats) -> tuple[float, float] | None:
+def excessive_level(law: NormalLaw, p_bound: Floats) -> tuple[float, float] | None:
     """Return a level above alpha that the bounds have, and the open correlation that gives it."""
     limit = law.design.alpha * (1 + SLACK)
     if p_bound.sum() <= limit:

@@ -6,15 +6,15 @@ That law has the density #{j: Z_j > c_j} / sum(q) against the true one, so weigh
 by the inverse of the mixture's density is unbiased, whatever the procedure and the cuts.
 """
 
-import functools
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.design import model
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.verification.subject import Subject
 
@@ -25,7 +25,6 @@ _WIDE_CUT = 1.5  # as a p-value, in alphas
 _LADDER = np.geomspace(4, 1 / 500, 40)  # the p-values, in alphas, tried for the sharp cuts
 _GATES_OPEN = 2.0  # added to the false nulls' Z while the cuts are sought
 _VALUES_PER_CALL = 2**21
-_GRID = 20  # the open correlation goes in steps of 1/20
 
 
 class Scenario(NamedTuple):
@@ -33,57 +32,29 @@ class Scenario(NamedTuple):
     between: float = 0.0  # the correlation that the design leaves open
 
 
-class Law:
-    """A design's statistics, under each correlation that the design leaves possible."""
+def _relied_on(design: Design, negative: bool) -> NormalLaw:
+    """Return the law of the statistics, with every correlation open that no test relies on."""
+    law = NormalLaw.of(design).within_blocks()
+    known = law.covariance.copy()
+    for block in design.course.planned.blocks:
+        inside = np.isin(law.owner, block)
+        # Bonferroni may leave out some pairs of a block, and then it relies on none.
+        if np.isnan(known[inside][:, inside]).any():
+            known[np.outer(inside, inside) & (law.owner[:, None] != law.owner)] = np.nan
+    return dataclasses.replace(law, covariance=known, negative=negative)
 
-    def __init__(self, design: Design, negative: bool) -> None:
-        self.design, self._known = design, model.assumed_correlation(design)
-        self.analysis, self.owner = np.nonzero(design.tested.T)
-        self.size = len(self.owner)
-        self.observable = ~design.stopped[self.owner, self.analysis]
-        self.unit_means = model.means(design, np.ones(len(design.hypotheses)))
-        for block in design.blocks:  # Bonferroni may leave out some pairs; then it relies on none
-            inside = np.isin(self.owner, [design.hypotheses.index(name) for name in block])
-            if np.isnan(self._known[inside][:, inside]).any():
-                self._known[np.outer(inside, inside) & (self.owner[:, None] != self.owner)] = np.nan
-        self.open = bool(np.isnan(self._known).any())
-        lowest = self._furthest(-1) if self.open and negative else 0.0
-        self.extremes = sorted({lowest, self._furthest(1) if self.open else 0.0})
-        self.root = functools.cache(self._root)
 
-    def _furthest(self, sign: int) -> float:
-        """Find an end of the possible correlations, which form an interval around 0."""
-        inside, outside = 0, _GRID + 1
-        while outside - inside > 1:
-            middle = (inside + outside) // 2
-            if self.is_possible(sign * middle / _GRID):
-                inside = middle
-            else:
-                outside = middle
-        return sign * inside / _GRID
-
-    def is_possible(self, between: float) -> bool:
-        return model.is_possible(self.design, self._known, between)
-
-    def _root(self, between: float) -> tuple[Floats, Floats]:
-        """Return the correlation and a factor of it, which is exact even if it is singular."""
-        corr = model.completed(self.design, self._known, between)
-        values, vectors = np.linalg.eigh(corr)
-        return corr, vectors * np.sqrt(np.maximum(values, 0.0))
-
-    def means(self, scenario: Scenario) -> Floats:
-        return np.asarray(np.array(scenario.drift)[self.owner] * self.unit_means)
-
-    def nulls(self, scenario: Scenario) -> np.ndarray:
-        """Return the true nulls' statistics, the last analysis first."""
-        return np.flatnonzero((np.array(scenario.drift) <= 0)[self.owner] & self.observable)[::-1]
+def _true_nulls(law: NormalLaw, scenario: Scenario) -> np.ndarray:
+    """Return the true nulls' statistics, the last analysis first."""
+    return np.flatnonzero((np.array(scenario.drift) <= 0)[law.owner] & law.observable)[::-1]
 
 
 class Mixture:
     """The law from which one scenario's trials are drawn."""
 
-    def __init__(self, law: Law, scenario: Scenario, sharp_p: Floats) -> None:
-        self.scenario, self._means, self._nulls = scenario, law.means(scenario), law.nulls(scenario)
+    def __init__(self, law: NormalLaw, scenario: Scenario, sharp_p: Floats) -> None:
+        self.scenario, self._means = scenario, law.means_at(scenario.drift)
+        self._nulls = _true_nulls(law, scenario)
         self._corr, root = law.root(scenario.between)
         # Sobol points are best in their first coordinates, so the true nulls get those.
         order = np.concatenate([self._nulls, np.setdiff1d(range(law.size), self._nulls)])
@@ -121,7 +92,7 @@ class Sampler:
     """Runs a procedure on trials of one design."""
 
     def __init__(self, subject: Subject, design: Design) -> None:
-        self.law = Law(design, subject.procedure.domain.negative_correlation)
+        self.law = _relied_on(design, subject.procedure.domain.negative_correlation)
         self.most_per_draw = max(_VALUES_PER_CALL // design.tested.size, 64)
         self._subject = subject
 
@@ -141,7 +112,7 @@ class Sampler:
 
     def _errors_at_once(self, batches: list[tuple[Scenario, Floats]]) -> Iterator[Bools]:
         design, joined = self.law.design, np.hstack([p for _, p in batches])
-        rejected, start = self._subject.reject(design, model.arranged(design, joined)), 0
+        rejected, start = self._subject.reject(design, self.law.arranged(joined)), 0
         for scenario, p in batches:
             wrong = np.zeros(p.shape[1], bool)
             for i in np.flatnonzero(np.array(scenario.drift) <= 0):
@@ -155,7 +126,7 @@ class Sampler:
         law, ladder = self.law, np.minimum(_LADDER * self.law.design.alpha, 1.0)
 
         def probes(scenario: Scenario) -> Floats:
-            nulls, means = law.nulls(scenario), law.means(scenario)
+            nulls, means = _true_nulls(law, scenario), law.means_at(scenario.drift)
             usual = special.ndtr(-means - _GATES_OPEN * (means > 0))
             p = np.tile(usual[:, None, None], (1, len(nulls), len(ladder)))
             p[nulls, np.arange(len(nulls))] = ladder

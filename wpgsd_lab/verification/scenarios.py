@@ -8,10 +8,11 @@ import itertools
 
 import numpy as np
 
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.generators.strategies import OVERWHELMING
 from wpgsd_lab.numeric.arrays import Bools
-from wpgsd_lab.verification.sampler import Law, Scenario
+from wpgsd_lab.verification.sampler import Scenario
 
 _MIDDLING = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0)
 _HARM = (-1.0, -3.0, -6.0, -OVERWHELMING)
@@ -27,7 +28,7 @@ def _some(count: int, random: np.random.Generator) -> Bools:
     return np.asarray(random.permutation(count) < random.integers(1, count))
 
 
-def usual_scenarios(law: Law, random: np.random.Generator) -> list[Scenario]:
+def usual_scenarios(law: NormalLaw, random: np.random.Generator) -> list[Scenario]:
     """Return ten to fifteen scenarios, of every kind, the plainest first."""
     count, highest = len(law.design.hypotheses), law.extremes[-1]
     found = [_scenario(np.zeros(count), between) for between in law.extremes]
@@ -56,7 +57,9 @@ def usual_scenarios(law: Law, random: np.random.Generator) -> list[Scenario]:
     return list(dict.fromkeys(found))
 
 
-def thorough_scenarios(law: Law, random: np.random.Generator, most_sets: int) -> list[Scenario]:
+def thorough_scenarios(
+    law: NormalLaw, random: np.random.Generator, most_sets: int
+) -> list[Scenario]:
     """Return each set of true nulls, or `most_sets` of them, beside effects of every size."""
     count = len(law.design.hypotheses)
     if 2**count - 2 <= most_sets:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from wpgsd_lab.cautions import collecting
 from wpgsd_lab.design.design import Design, for_simulation
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.generators.strategies import OVERWHELMING
@@ -19,7 +20,7 @@ from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_doma
 from wpgsd_lab.progress import track
 from wpgsd_lab.verification.budget import Budget
 from wpgsd_lab.verification.estimates import Estimate, Points, refine
-from wpgsd_lab.verification.sampler import Law, Sampler, Scenario
+from wpgsd_lab.verification.sampler import Sampler, Scenario
 from wpgsd_lab.verification.scenarios import thorough_scenarios
 from wpgsd_lab.verification.subject import ProcedureError, Subject
 from wpgsd_lab.verification.verify import require_search
@@ -84,7 +85,7 @@ def _is_middling(drift: float) -> bool:
     return 0 < abs(drift) < OVERWHELMING
 
 
-def _nearby(law: Law, scenario: Scenario, step: float) -> Iterator[Scenario]:
+def _nearby(law: NormalLaw, scenario: Scenario, step: float) -> Iterator[Scenario]:
     for move in (step, -step):
         for i, drift in enumerate(scenario.drift):
             if (

@@ -109,6 +109,12 @@ class Timeline:
         average = self.model.forecast.average_hazard_ratio
         return _read_only(np.array([average(c, self.dates) for c in self.comparisons]))
 
+    def average_hazard_ratio_at(self, i: int, events: Floats) -> Floats:
+        """Return a hypothesis's average hazard ratio on the date when each count is expected."""
+        forecast, comparison = self.model.forecast, self.comparisons[i]
+        dates = np.array([forecast.date_of(comparison, count) for count in events])
+        return forecast.average_hazard_ratio(comparison, dates)
+
     @functools.cached_property
     def ratio(self) -> Floats:
         """Each hypothesis's allocation, as treatment to control."""

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from wpgsd_lab.cautions import caution, pass_on, warns_once
-from wpgsd_lab.design import model
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import ByHypothesis, read_effects
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exploration.patients.own_bounds import OwnBounds
@@ -22,12 +23,6 @@ from wpgsd_lab.exploration.power import drift_variables
 from wpgsd_lab.exploration.trials.estimates import ByReplicate, Success, Tally, estimates
 from wpgsd_lab.exploration.trials.simulation import Estimated, Simulation
 from wpgsd_lab.exploration.trials.survival import planned_timeline
-from wpgsd_lab.exploration.trials.truth import (
-    ByHypothesis,
-    null_values,
-    true_effects,
-    true_nulls_of,
-)
 from wpgsd_lab.exploration.workers import Processes, Workers
 from wpgsd_lab.inference.futility import futility_bounds
 from wpgsd_lab.inference.procedure import Reject
@@ -96,8 +91,9 @@ def _seen_variables(design: Design, seen: ByReplicate) -> Variables:
     ]
     error = _correlation(*without_each).std(axis=-1) * math.sqrt(REPLICATES - 1)
     assumed = np.full(design.tested.shape * 2, np.nan)
-    k, i = np.nonzero(design.tested.T)
-    assumed[i[:, None], k[:, None], i, k] = model.assumed_correlation(design)
+    law = NormalLaw.of(design).within_blocks()
+    i, k = law.owner, law.analysis
+    assumed[i[:, None], k[:, None], i, k] = law.covariance
     return variables | {
         "correlation": (_BY_PAIR, _correlation(mean["mean_z"], mean["z_products"])),
         "correlation_se": (_BY_PAIR, error),
@@ -161,8 +157,8 @@ def simulated_patients(
             "For a trial under way, see conditional_power."
         )
     _caution_of_the_model(timeline)
-    effects, seed = true_effects(design, null=null), int(simulation.seed)
-    futility = futility_bounds(design, effects.units)
+    effects, seed = read_effects(design, {"null": null}), int(simulation.seed)
+    futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
     each = math.ceil(trials / REPLICATES)
     with one_thread():
@@ -172,9 +168,9 @@ def simulated_patients(
         if screen:
             for own in own_bounds:
                 own.prepare(each * REPLICATES, np.random.default_rng([seed, 0]))
-        tally = Tally(design, true_nulls_of(design, effects.mean), simulation.success)
-        ratios = null_values(design, "hazard_ratio", null)
-        done = _run(Replicates(timeline, ratios, deciders, own_bounds, tally, each, seed), workers)
+        tally = Tally(design, effects.true_nulls(design), simulation.success)
+        work = Replicates(timeline, effects.null, deciders, own_bounds, tally, each, seed)
+        done = _run(work, workers)
 
     pass_on(warning for means in done for warning in means.cautions)
     seen = _joined([means.seen for means in done])

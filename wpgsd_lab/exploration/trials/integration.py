@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import special
 
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exploration.trials.estimates import ByReplicate, Tally
-from wpgsd_lab.exploration.trials.law import Law
 from wpgsd_lab.exploration.trials.outcomes import WORD, Decider, Outcomes, pack
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.continuation import exit_probabilities
 
 
-def _information(law: Law) -> Floats | None:
+def _information(law: NormalLaw) -> Floats | None:
     """Return the information of the random statistics, if they have independent increments."""
     covariance = law.covariance[law.random][:, law.random]
     if not len(covariance):
@@ -26,7 +26,7 @@ def _information(law: Law) -> Floats | None:
     return information if np.allclose(correlation, np.sqrt(implied), rtol=0, atol=1e-9) else None
 
 
-def integrated_means(law: Law, decider: Decider, tally: Tally) -> ByReplicate | None:
+def integrated_means(law: NormalLaw, decider: Decider, tally: Tally) -> ByReplicate | None:
     """Return each variable as two equal replicates; or None if it has to be simulated."""
     if len(law.seen) > 1 or not decider.table or (information := _information(law)) is None:
         return None

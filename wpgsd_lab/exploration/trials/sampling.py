@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from wpgsd_lab.design import model
-from wpgsd_lab.exploration.trials.law import Law
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exploration.trials.outcomes import WORD, Bits, Decider, Outcomes
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import close
@@ -77,12 +76,23 @@ class _Correlated:
             yield centred
 
 
+def _square_root(corr: Floats) -> Floats:
+    """Return a factor of the matrix that puts the last analysis on the first normals.
+
+    Sobol points are best in their first coordinates, and the last analysis decides most
+    trials. The ridge lets a singular matrix through, and moves a statistic by about 1e-4.
+    """
+    ridge = 1e-9
+    factor = np.linalg.cholesky((corr[::-1, ::-1] + ridge * np.eye(len(corr))) / (1 + ridge))
+    return np.array(factor[::-1], float)
+
+
 @functools.lru_cache(maxsize=1)
 def _correlated(covariance: bytes, random: bytes, seed: int) -> _Correlated:
     rows = np.frombuffer(random, bool)
     matrix = np.frombuffer(covariance).reshape(len(rows), -1)
     root = np.zeros((len(rows), max(1, rows.sum())), np.float32)
-    root[rows, : rows.sum()] = model.square_root(matrix[rows][:, rows])
+    root[rows, : rows.sum()] = _square_root(matrix[rows][:, rows])
     return _Correlated(root, seed)
 
 
@@ -97,7 +107,7 @@ class NormalTrials:
 
     replicates, block, most_blocks = REPLICATES, BLOCK, MOST_BLOCKS
 
-    def __init__(self, law: Law, deciders: Sequence[Decider], seed: int) -> None:
+    def __init__(self, law: NormalLaw, deciders: Sequence[Decider], seed: int) -> None:
         self._law, self._deciders = law, deciders
         self._draws = _correlated(law.covariance.tobytes(), law.random.tobytes(), seed)
         self._blocks, self._taken = self._draws.blocks(), 0

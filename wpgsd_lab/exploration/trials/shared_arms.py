@@ -6,14 +6,12 @@ one, they need not keep their level, and power should be simulated under the tru
 
 import itertools
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from wpgsd_lab.cautions import caution, collecting
-from wpgsd_lab.design import model
-from wpgsd_lab.design.allocation import Contrast
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact.ccs import count_array
 from wpgsd_lab.numeric.arrays import Floats
@@ -26,11 +24,9 @@ _REMEDY = "State the allocation in the design's trial, like allocation = { E1 = 
 
 def under_allocation(design: Design, ratio: Floats) -> Design:
     """Return the design whose correlation holds under these ratios, and warn if it is another."""
-    names, known = design.hypotheses, model.allocation_ratios(design)
+    names, assumed = design.hypotheses, Effects.unstated(design).ratio
     differ = [
-        i
-        for i, own in enumerate(known)
-        if not math.isclose(ratio[i], own or 1.0, rel_tol=_SAME_RATIO)
+        i for i in range(len(names)) if not math.isclose(ratio[i], assumed[i], rel_tol=_SAME_RATIO)
     ]
     if not differ:
         return design
@@ -38,18 +34,21 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
     affected = [(i, j) for i, j in shared if i in differ or j in differ]
     truth = _reallocated(design, ratio) if affected else design
     simulated = "that of the design" if truth is design else "that of the allocation given"
-    if contradicted := [i for i in differ if known[i]]:
+    # Arms whose allocation is not stated are only presumed equal, so nothing contradicts them.
+    contradicted = [i for i in differ if design.allocation and i in design.course.contrasts]
+    if contradicted:
         i = contradicted[0]
         caution(
             AssumptionWarning(
-                f"allocation is {ratio[i]:g} for {names[i]}, and the design's own is {known[i]:g}. "
-                f"The bounds keep the design's, and the correlation simulated is {simulated}. "
-                "Leave allocation out, or change it in the design."
+                f"allocation is {ratio[i]:g} for {names[i]}, and the design's own is "
+                f"{assumed[i]:g}. The bounds keep the design's, and the correlation simulated is "
+                f"{simulated}. Leave allocation out, or change it in the design."
             )
         )
     elif affected:
         i, j = affected[0]
-        sharing = "share an arm" if _contrasts(design) else "seem, by their counts, to share an arm"
+        described = design.course.contrasts
+        sharing = "share an arm" if described else "seem, by their counts, to share an arm"
         caution(
             AssumptionWarning(
                 f"The allocation is unequal, and {names[i]} and {names[j]} {sharing}. The design's "
@@ -60,21 +59,11 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
     return truth
 
 
-def _contrasts(design: Design) -> Mapping[int, Contrast]:
-    """Return the arms that each hypothesis compares, where the design names them."""
-    sources = [source for source in (design.observed.counted, design.trial) if source]
-    return {
-        design.hypotheses.index(name): comparison.arms
-        for source in sources
-        for name, comparison in source.comparisons.items()
-        if comparison.arms and name in design.hypotheses
-    }
-
-
 def _pairs_with_a_shared_arm(design: Design, ratio: Floats) -> list[tuple[int, int]]:
     if design.trial:
         return design.trial.pairs_with_a_shared_arm()
-    if contrasts := _contrasts(design):
+    contrasts = design.course.contrasts
+    if contrasts:
         pairs = itertools.combinations(sorted(contrasts), 2)
         return [(i, j) for i, j in pairs if contrasts[i].overlaps_partly(contrasts[j])]
     counts = count_array(design.course.counts, len(design.hypotheses))[-1]
@@ -103,7 +92,7 @@ def _reallocated(design: Design, ratio: Floats) -> Design:
         return design
     arms = design.trial.arms
     equations = np.zeros((len(ratio), len(arms)))
-    for i, contrast in _contrasts(design).items():
+    for i, contrast in design.course.contrasts.items():
         for arm, sign in contrast.signs.items():
             equations[i, arms.index(arm)] = 1.0 if sign > 0 else -ratio[i]
     sizes = 1 - np.linalg.pinv(equations, 1e-9) @ equations.sum(axis=1)  # the nearest to equal

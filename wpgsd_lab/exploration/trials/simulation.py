@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from wpgsd_lab.cautions import caution
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.plan import read_method
 from wpgsd_lab.errors import AccuracyWarning, InputError
 from wpgsd_lab.exploration.trials import sampling
@@ -19,7 +20,6 @@ from wpgsd_lab.exploration.trials.estimates import (
     worst_error,
 )
 from wpgsd_lab.exploration.trials.integration import integrated_means
-from wpgsd_lab.exploration.trials.law import Law
 from wpgsd_lab.exploration.trials.outcomes import Decider, Outcomes
 from wpgsd_lab.inference.analysis import reject
 from wpgsd_lab.inference.futility import FutilityBounds
@@ -107,7 +107,7 @@ class Simulation:
         procedures = [self.procedure] if self.against is None else [self.procedure, self.against]
         return [decider_for(design, procedure, obeyed) for procedure in procedures]
 
-    def under(self, law: Law, deciders: list[Decider], tally: Tally) -> tuple[Variables, int]:
+    def under(self, law: NormalLaw, deciders: list[Decider], tally: Tally) -> tuple[Variables, int]:
         """Return the estimates under a normal law, and the trials run: none if it is integrated."""
         if self.trials is None:
             exact = [integrated_means(law, decider, tally) for decider in deciders]

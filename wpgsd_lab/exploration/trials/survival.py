@@ -10,6 +10,7 @@ import numpy as np
 
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.survival.resizing import more_patients
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
@@ -34,21 +35,6 @@ def planned_timeline(design: Design) -> Timeline:
             "The design has no survival model. Give it the table survival, in place of its counts."
         )
     return planned.timeline
-
-
-def average_hazard_ratio(design: Design) -> Floats:
-    """Return the model's effects (hypothesis, analysis), with 1 where there are no events yet.
-
-    In a trial under way, they are those of the dates on which its counts would be expected.
-    """
-    planned = planned_timeline(design)
-    if not design.analyses_held:
-        return np.nan_to_num(planned.average_hazard_ratio, nan=1.0)
-    forecast, ratios = planned.model.forecast, []
-    for comparison, counts in zip(planned.comparisons, design.information, strict=True):
-        dates = np.array([forecast.date_of(comparison, count) for count in counts])
-        ratios.append(forecast.average_hazard_ratio(comparison, dates))
-    return np.nan_to_num(np.array(ratios), nan=1.0)
 
 
 def timeline_of(design: Design) -> Result:
@@ -137,23 +123,24 @@ def _matrix_power(matrix: Floats, exponent: float) -> Floats:
     return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)
 
 
-def with_illness_death(design: Design, assumed: Floats, like: Design | None = None) -> Floats:
-    """Return the statistics' correlation with that of PFS and OS filled in, if a model gives it.
+def with_illness_death(law: NormalLaw, like: Design | None = None) -> NormalLaw:
+    """Return the law with the correlation of PFS and OS filled in, if a model gives it.
 
     It is for power, and never for a bound. It comes from simulated patients, those of `like` if
     that is given. Each endpoint's statistics are mapped onto the correlation that the design
     assumes among them, which keeps the whole matrix positive semidefinite.
     """
-    if design.survival is None or design.survival.forecast.illness_death is None:
-        return assumed
+    design, assumed = law.design, law.covariance
+    if not law.open or design.survival is None or design.survival.forecast.illness_death is None:
+        return law
     planned = planned_timeline(like or design)
     if len(planned.dates) != len(design.analyses):  # an unplanned analysis has no date
-        return assumed
-    tested = np.flatnonzero(design.tested.T)
+        return law
+    tested = np.flatnonzero(law.seen.T)
     endpoint = np.tile([c.endpoint for c in planned.comparisons], len(planned.dates))[tested]
     pfs, os = (np.flatnonzero(endpoint == e) for e in design.survival.forecast.illness_death)
     if not (len(pfs) and len(os)):
-        return assumed
+        return law
     seen = _simulated_covariance(planned)[np.ix_(tested, tested)]
     onto_pfs, onto_os = (
         _matrix_power(assumed[own], 0.5) @ _matrix_power(seen[own], -0.5)
@@ -162,4 +149,4 @@ def with_illness_death(design: Design, assumed: Floats, like: Design | None = No
     filled = assumed.copy()
     filled[np.ix_(pfs, os)] = onto_pfs @ seen[np.ix_(pfs, os)] @ onto_os.T
     filled[np.ix_(os, pfs)] = filled[np.ix_(pfs, os)].T
-    return filled
+    return law.with_covariance(filled, correlation="illness-death model")
