@@ -99,6 +99,12 @@ def test_a_graph_with_other_names_renames_nothing():
         zhao().replace(graph=wl.Graph.holm(["A", "B", "C"]))
 
 
+@pytest.mark.parametrize("new", [["H2", "A", "H1"], ["H1", "H2"], [*OLD, "H4"]])
+def test_other_changes_of_the_hypotheses_need_a_graph(new):
+    with pytest.raises(wl.InputError, match="the graph cannot follow"):
+        zhao().replace(hypotheses=new)
+
+
 def test_a_value_may_name_a_hypothesis_or_be_a_keyword():
     place = places.by_hypothesis(places.a_name("minimum"))
     change = places.Relabelling(["all", "sub", "minimum"], ["A", "B", "C"], [0, 1, 2])

@@ -33,6 +33,11 @@ def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]
                 "The design's correlation matrix has no rows for the new hypotheses. Give "
                 "correlation too."
             )
+        if not any((kept | changes).get(key) is not None for key in ("weights", "entangled")):
+            raise InputError(
+                "The new hypotheses neither rename the design's nor reorder them, so the graph "
+                "cannot follow. Give graph, or rename and reorder in separate calls."
+            )
     if plan.cumulative_alpha:
         kept |= _fixed_spends(plan, changes)
     for name, key in DESIGN_KEYS.items():
