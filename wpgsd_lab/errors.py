@@ -1,7 +1,8 @@
 """The package's exceptions and warnings, and the wording that they share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -30,3 +31,12 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> I
     hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""
     listed = f" Use one of: {', '.join(choices.values())}." if choices else " Remove it."
     return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}.{hint}{listed}")
+
+
+@contextlib.contextmanager
+def prefixed(where: object) -> Iterator[None]:
+    """Put a place, such as a file's name, before the message of any InputError raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{where}: {error}") from None

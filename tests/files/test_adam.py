@@ -27,9 +27,11 @@ EXPECTED = {
     "marker": [15],
     "dose": [18],
     "pfs": [40],
-    "high & marker": [10],
-    "high & dose": [-7],
-    "marker & dose": [2],
+    # A pooled side makes the equal arms' sizes count. Each stratum, with the marker or without it,
+    # adds the correlation of the two contrasts times the root of the product of their events.
+    "high & marker": pytest.approx([math.sqrt(3) / 2 * math.sqrt(10 * 15)]),
+    "high & dose": pytest.approx([-(math.sqrt(10 * 8) + math.sqrt(12 * 10)) / 2]),
+    "marker & dose": [0],
 }
 
 
@@ -233,11 +235,17 @@ def test_a_population_with_another_ratio_is_seen():
         wl.adam_counts([half(sizes)], hypotheses)
 
 
-def test_a_pooled_control_is_an_unequal_arm():
+def test_a_pooled_control_among_equal_arms_draws_no_warning():
     hypotheses = {name: versus(arm, ["C1", "C2"]) for name, arm in (("H1", "E1"), ("H2", "E2"))}
-    with pytest.warns(wl.AssumptionWarning, match="are unequal"):
-        counts = wl.adam_counts([half(dict.fromkeys(["E1", "E2", "C1", "C2"], 300))], hypotheses)
-    assert counts["H1 & H2"] == [150]
+    counts = wl.adam_counts([half(dict.fromkeys(["E1", "E2", "C1", "C2"], 300))], hypotheses)
+    assert counts["H1 & H2"] == [450 / 3]
+
+
+def test_arms_that_only_a_later_cut_shows_to_be_unequal_move_no_earlier_count():
+    first = trial({"E1": 10, "E2": 10, "C": 20}, {"E1": 5, "E2": 5, "C": 10})
+    with pytest.warns(wl.AssumptionWarning, match="from that analysis on"):
+        counts = wl.adam_counts([first, half(UNEQUAL)], DOSES)
+    assert counts["H1 & H2"] == [10, 10 + (450 - 15) / 3]
 
 
 def test_populations_and_pooled_arms_agree_with_differences_of_means():

@@ -225,8 +225,8 @@ def test_a_typed_endpoint_in_unequal_arms_is_never_taken_as_equal(load):
     trial = described(names[2:], responses, allocation=RATIO)
     design = load(names, [HALF], UNEQUAL, trial=trial, observed_events=responses)
     assert design.correlation[("ORR1", 1), ("ORR2", 1)] * 3 == 1
-    with pytest.raises(wl.InputError, match="Give observed_events"):
-        load(names, [HALF], UNEQUAL, trial=trial, observed_counts=plain)
+    design = load(names, [HALF], UNEQUAL, trial=trial, observed_counts=plain)
+    assert design.correlation[("ORR1", 1), ("ORR2", 1)] * 3 == 1
     with pytest.warns(wl.AssumptionWarning, match="ORR1 & ORR2 is used as typed"):
         load(names, [HALF], UNEQUAL, {"allocation": RATIO}, counts=plain)
 

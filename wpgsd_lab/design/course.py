@@ -8,15 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from wpgsd_lab.design import allocation
-from wpgsd_lab.design.allocation import Contrast
+from wpgsd_lab.design.allocation import Allocation, Contrast, equal_allocation
 from wpgsd_lab.design.counts import CountLists, are_numbers, padded, pair_label
-from wpgsd_lab.design.information import PlannedInformation
+from wpgsd_lab.design.information import PlannedInformation, shares_plain_events
 from wpgsd_lab.design.matrix import information_fractions
 from wpgsd_lab.design.observations import Observations
+from wpgsd_lab.design.observed_cells import (
+    Derived,
+    correlation_at,
+    counts_of_events,
+    counts_of_totals,
+    is_attainable,
+)
 from wpgsd_lab.design.projection import counts_in_force
 from wpgsd_lab.design.timing import Times
-from wpgsd_lab.design.trial import Trial
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.ccs import CCS, CountedCCS, GivenCCS
 from wpgsd_lab.numeric.arrays import Bools
@@ -64,8 +69,9 @@ class Course:
 
 def join(plan: PlannedInformation, observed: Observations) -> Course:
     """Return the course of a trial, if what was observed can have come from the plan."""
-    seen = _observed_counts(plan, observed)
-    held = max(map(len, seen.values()), default=0)
+    held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
+    if held and not plan.counts:
+        raise InputError("Observed counts need planned ones. Give counts or trial.")
     unplanned, cautions = _unplanned(plan, observed, held)
     for k in unplanned:
         plan = _with_analysis(plan, k)
@@ -73,10 +79,12 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
     tested = np.array([[k in at for k in range(plan.analyses)] for at in plan.tested_at])
     stopped = _stopped(plan, observed) & tested
     counts, void = plan.counts, np.zeros_like(tested)
+    seen, disagreements = _observed_counts(plan, observed)
+    cautions += disagreements
     if seen:
         through = [min(held, observed.stopped_after.get(i, held)) for i in range(len(names))]
         if are_numbers(plan.counts):
-            overlaps = not any(by and by.allocation for by in (plan.trial, observed.counted))
+            overlaps = shares_plain_events(plan.trial, observed.counted)
             counts = counts_in_force(plan, _completed(plan, seen, through), through, overlaps)
             void = _void(plan, counts) & tested
             cautions += _overruns(plan, counts, through) + _set_aside(names, seen, counts, through)
@@ -93,7 +101,7 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
     times = _spending_times(plan, fractions)
     for flags in (tested, stopped, void):
         flags.flags.writeable = False
-    return Course(
+    course = Course(
         plan,
         held,
         counts,
@@ -107,6 +115,11 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
         cautions,
         *_arms(plan, observed),
     )
+    if observed.counted is None or plan.trial:
+        return course
+    remedy = "Count the ADaM data again, and describe the plan with trial."
+    found = contradictions_of_arms(course, course.contrasts, observed.counted.allocation)
+    return dataclasses.replace(course, cautions=(*cautions, *(f"{s} {remedy}" for s in found)))
 
 
 def _arms(
@@ -122,7 +135,7 @@ def _arms(
         for i, name in enumerate(names):
             comparison = source.comparisons.get(name)
             if comparison and comparison.arms:
-                sizes = source.allocation or allocation.equal(comparison.arms.signs)
+                sizes = source.allocation or equal_allocation(comparison.arms.signs)
                 contrasts[i], ratios[i] = comparison.arms, comparison.arms.ratio(sizes)
     return contrasts, tuple(ratios)
 
@@ -153,85 +166,53 @@ def _spending_times(plan: PlannedInformation, fractions: Times) -> Times:
     return times
 
 
-def _observed_counts(plan: PlannedInformation, observed: Observations) -> CountLists:
-    if (observed.counts or observed.events) and not plan.counts:
-        raise InputError("Observed counts need planned ones. Give counts or trial.")
-    trial = plan.trial
+def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derived:
+    """Return the observed counts, with the shared ones derived wherever a trial is described."""
+    trial, counted = plan.trial, observed.counted
     if observed.events:
         if trial is None:
             raise InputError("observed_events needs the table trial. Or give observed_counts.")
-        return _counts_of_events(trial, observed)
+        return Derived(counts_of_events(trial, observed.events, observed.stopped_after), ())
     if extra := sorted(observed.counts.keys() - plan.counts.keys()):
         raise InputError(
             f"{pair_label(extra[0], plan.hypotheses)!r} has observed counts but no planned ones. "
             "Add them to counts."
         )
-    if observed.counts and trial and trial.allocation:
-        counted = observed.counted
-        allowed_for = set(counted.events) if counted and counted.allocation else set()
-        return observed.counts | _allowing_for_allocation(trial, observed.counts, allowed_for)
-    return observed.counts
+    if trial is None or not observed.counts:
+        return Derived(observed.counts, ())
+    from_data = []
+    # Data that were counted by the count formula need deriving again if the trial's cells differ.
+    if counted and (counted.allocation or shares_plain_events(trial, None)):
+        from_data = [i for i, name in enumerate(plan.hypotheses) if name in counted.events]
+    through = [
+        min(at[-1] + 1, observed.stopped_after.get(i, plan.analyses))
+        for i, at in enumerate(plan.tested_at)
+    ]
+    return counts_of_totals(trial, observed.counts, plan.counts, through, from_data)
 
 
-def _counts_of_events(trial: Trial, observed: Observations) -> CountLists:
-    """Return the counts of observed events, each analysis from the comparisons that go on there."""
-    comparisons = list(trial.comparisons.items())
-    counts: CountLists = {}
-    for k in range(max(map(len, observed.events.values()))):
-        added = {
-            path: (events[k] - (events[k - 1] if k else 0),)
-            for path, events in observed.events.items()
-            if k < len(events)
-        }
-        going_on = [
-            i
-            for i, (_, comparison) in enumerate(comparisons)
-            if k < observed.stopped_after.get(i, k + 1)
-            and (k == 0 or any(trial.uses(comparison, path) for path in added))
-        ]
-        part = dataclasses.replace(
-            trial, comparisons=dict(comparisons[i] for i in going_on), events=added
-        )
-        try:
-            shared = part.counts()
-        except InputError as error:
-            raise type(error)(f"In observed_events, at analysis {k + 1}: {error}") from None
-        for (a, b), (count,) in shared.items():
-            row = counts.setdefault((going_on[a], going_on[b]), [])
-            row.append(count + (row[-1] if row else 0))
-    return counts
+def contradictions_of_arms(
+    course: Course, contrasts: Mapping[int, Contrast], allocation: Allocation | None
+) -> list[str]:
+    """Describe each shared count in force that comparisons of these arms cannot have.
 
-
-def _allowing_for_allocation(trial: Trial, seen: CountLists, allowed_for: set[str]) -> CountLists:
-    """Return the shared counts that observed events in a shared arm must give way to.
-
-    The counts among the hypotheses `allowed_for` already allow for the allocation.
+    This is for counts that did not come through the cells, such as those typed beside ADaM data.
     """
-    assert trial.allocation is not None
-    comparisons, names, derived = list(trial.comparisons.values()), list(trial.comparisons), {}
-    for i, j in trial.pairs_with_a_shared_arm():
-        one, other = comparisons[i], comparisons[j]
-        if {names[i], names[j]} <= allowed_for:
+    plan, counts, found = course.planned, course.counts, []
+    if not are_numbers(counts):
+        return []
+    for i, j in itertools.combinations(sorted(contrasts), 2):
+        if (i, j) not in counts or not contrasts[i].overlaps_partly(contrasts[j]):
             continue
-        if not (one.arms and other.arms and (i, i) in seen and (j, j) in seen):
-            continue
-        if len({c.population for c in comparisons if c.endpoint == one.endpoint}) == 1:
-            correlation = allocation.arm_correlation(one.arms, other.arms, trial.allocation)
-            both = min(len(seen[i, i]), len(seen[j, j]))
-            own = seen[i, i][:both], seen[j, j][:both]
-            derived[i, j] = allocation.shared_through_arms(correlation, *own)
-        elif not allocation.is_equal(trial.allocation) and _may_be_events(seen.get((i, j), [])):
-            raise InputError(
-                f"The arms are allocated unequally, so the events that {names[i]} and {names[j]} "
-                "share do not give their correlation. Give observed_events, by arm and population "
-                "like the trial's events, in place of observed_counts."
+        k = min((course.held or plan.analyses) - 1, plan.tested_at[i][-1], plan.tested_at[j][-1])
+        correlation = correlation_at(counts, (i, j), k)
+        if not is_attainable(correlation, contrasts[i], contrasts[j], allocation):
+            found.append(
+                f"The counts give {pair_label((i, j), plan.hypotheses)} the correlation "
+                f"{correlation:.2f} at analysis {k + 1}, which their arms cannot have, so the "
+                "bounds may be wrong."
             )
-    return derived
-
-
-def _may_be_events(shared: Sequence[sympy.Expr]) -> bool:
-    """Tell common events from a count that allows for the allocation, which is seldom whole."""
-    return all(n.is_Integer for n in shared) and any(shared)
+    return found
 
 
 def _unplanned(

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from wpgsd_lab.design.counts import pair_label
+from wpgsd_lab.design.information import shares_plain_events
 from wpgsd_lab.design.spending import Spending, is_classical, is_named
 from wpgsd_lab.design.survival.rules import Rule
 from wpgsd_lab.design.text_table import MISSING, Numeral, TextTable
@@ -85,9 +86,8 @@ def allocation_sentence(design: Design) -> str | None:
     if design.allocation:
         sizes = ":".join(count_text(size) for size in design.allocation.values())
         used = f"The allocation used is {':'.join(design.allocation)} = {sizes}."
-        arms = [each.arms for each in comparisons_of(design).values() if each.arms]
-        known = [pair for pair in arms if pair.signs.keys() <= design.allocation.keys()]
-        more_treated = any(numbers.is_negative(1 - pair.ratio(design.allocation)) for pair in known)
+        ratios = [ratio for ratio in design.course.ratios if ratio is not None]
+        more_treated = any(numbers.is_negative(1 - ratio) for ratio in ratios)
         if design.survival or not more_treated:  # a survival design warns by itself
             return used
         return (
@@ -181,7 +181,8 @@ def count_table(design: Design) -> TextTable | None:
         columns = [
             f"{name} ({'observed' if k < held else 'projected'})" for k, name in enumerate(columns)
         ]
-    if design.allocation and _share_some_arms(design):
+    counted = design.observed.counted
+    if not shares_plain_events(design.trial, counted) and _share_some_arms(design):
         notes.append(
             "Where two comparisons share only some arms, their shared count allows for the "
             "allocation, and is not a number of events."

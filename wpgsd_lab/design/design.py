@@ -13,7 +13,7 @@ from wpgsd_lab.cautions import caution, collecting, warns_once
 from wpgsd_lab.design import allocation
 from wpgsd_lab.design.changes import changed_keys
 from wpgsd_lab.design.counts import CountLists, by_label
-from wpgsd_lab.design.course import Course
+from wpgsd_lab.design.course import Course, contradictions_of_arms
 from wpgsd_lab.design.description import design_html
 from wpgsd_lab.design.observations import Observations
 from wpgsd_lab.design.plan import AnyGraph, Plan, graph_keys
@@ -274,15 +274,24 @@ class Design:
             changes = {key: v for key, v in changes.items() if key != "counts" or not unchanged}
         keys = changed_keys(self.plan, {"symbols": self.symbols, **self._keys}, changes)
         design = self._with(keys)
-        unequal = self.allocation and not allocation.is_equal(self.allocation)
-        if unequal and not design.allocation and "trial" not in changes:
+        if "trial" not in changes:
+            self._caution_if_arms_are_displaced(design)
+        return design
+
+    def _caution_if_arms_are_displaced(self, changed: "Design") -> None:
+        """Warn if bare counts or a matrix have taken the place of what the arms implied."""
+        faults = []
+        if self.allocation and not allocation.is_equal(self.allocation) and not changed.allocation:
+            faults = ["The new counts or matrix displace the design's unequal allocation."]
+        elif changed.hypotheses == self.hypotheses and not changed.course.contrasts:
+            faults = contradictions_of_arms(changed.course, self.course.contrasts, self.allocation)
+        for fault in faults:
             caution(
                 AssumptionWarning(
-                    "The new counts or matrix displace the design's unequal allocation. Events in "
-                    "a shared arm would give the wrong correlation: change trial instead."
+                    f"{fault} Events in a shared arm would give the wrong correlation: change "
+                    "trial instead."
                 )
             )
-        return design
 
     @warns_once
     def subs(self, values: Mapping[Any, Number]) -> "Design":
@@ -430,10 +439,11 @@ class Design:
         keys = {key: value for key, value in self.to_dict().items() if key not in _DESCRIPTIONS}
         if self.survival:  # the comparisons then decide the counts
             keys["trial"] = self.trial
-        elif self.trial and (self.allocation or self.observed.events or self.plan.futility):
+        elif self.trial and (self.allocation or self.course.held or self.plan.futility):
             keys["trial"] = self.to_dict()["trial"]  # it gives those their meaning
         counted = self.observed.counted
         keys["counted"] = counted.comparisons if counted and counted.allocation else None
+        keys["ratios"] = [str(ratio or 1) for ratio in self.course.ratios]
         return keys | {"blocks": self.blocks, "allocation": str(self.allocation)}
 
     def __eq__(self, other: object) -> bool:

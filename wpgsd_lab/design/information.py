@@ -14,9 +14,11 @@ from wpgsd_lab.design.counts import (
     by_label,
     check_counts,
     complete_counts,
+    pair_label,
     read_counts,
 )
 from wpgsd_lab.design.matrix import Matrix, checked_matrix, read_matrix
+from wpgsd_lab.design.observations import Counted, read_counted
 from wpgsd_lab.design.survival.plan import SurvivalPlan, read_survival_plan
 from wpgsd_lab.design.timing import TimeRule
 from wpgsd_lab.design.trial import Trial, read_trial
@@ -104,8 +106,8 @@ def read_information(
         matrix = checked_matrix(matrix, names, tested_at, blocks)
     elif counts:
         counts = complete_counts(counts, names, tested_at, analyses)
-        allocated = (trial and trial.allocation) or keys.get("counted", {}).get("allocation")
-        check_counts(counts, names, tested_at, blocks, overlaps=not allocated)
+        counted = read_counted(keys["counted"]) if "counted" in keys else None
+        check_counts(counts, names, tested_at, blocks, overlaps=shares_plain_events(trial, counted))
     times = keys.get("spending_time")
     return PlannedInformation(
         names,
@@ -120,6 +122,13 @@ def read_information(
         not isinstance(times, Mapping),
         survival,
     )
+
+
+def shares_plain_events(trial: Trial | None, counted: Counted | None) -> bool:
+    """Return True if shared counts are common events, and do not allow for the arms' sizes."""
+    if trial and any(trial.sizes.values()):
+        return False
+    return not (counted and counted.allocation)
 
 
 def _analyses_without_counts(keys: Mapping[str, Any]) -> int:
@@ -138,7 +147,11 @@ def _analyses_without_counts(keys: Mapping[str, Any]) -> int:
 def _trial_and_counts(
     keys: Mapping[str, Any], names: Sequence[str], symbols: Sequence[str]
 ) -> tuple[Trial | None, CountLists]:
-    """Return the trial and its counts. Where other keys contradict it, they stand without it."""
+    """Return the trial and its counts.
+
+    A matrix, or own counts that contradict the trial, stand without it. Shared counts alone never
+    do: the trial knows them better.
+    """
     stated = read_counts(keys.get("counts", {}), names, "counts", symbols)
     if "trial" not in keys:
         return None, stated
@@ -156,6 +169,9 @@ def _trial_and_counts(
         else:
             if same_counts(stated, derived):
                 return trial, derived
+            if same_counts(_own(stated), _own(derived)) and stated.keys() <= derived.keys():
+                _caution_of_shared_counts(stated, derived, names)
+                return trial, derived
             reason = "The design's counts are not those that follow from its trial."
     kept = "matrix stands" if "correlation" in keys else "counts stand"
     caution(
@@ -165,6 +181,26 @@ def _trial_and_counts(
         )
     )
     return None, stated
+
+
+def _own(counts: CountLists) -> CountLists:
+    return {(i, j): row for (i, j), row in counts.items() if i == j}
+
+
+def _caution_of_shared_counts(
+    stated: CountLists, derived: CountLists, names: Sequence[str]
+) -> None:
+    differ = [
+        pair for pair in stated if not same_counts({pair: stated[pair]}, {pair: derived[pair]})
+    ]
+    if differ:
+        caution(
+            AssumptionWarning(
+                f"The design's counts of {', '.join(pair_label(pair, names) for pair in differ)} "
+                "are not those that follow from its trial, and the trial's are used. Remove counts "
+                "to confirm that, or remove trial to use the counts as they are typed."
+            )
+        )
 
 
 def same_counts(one: CountLists, other: CountLists) -> bool:

@@ -111,11 +111,11 @@ def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observ
         labels.by_hypothesis(keys.get("stopped_after", {}), names, "stopped_after"),
         tuple(sorted(k - 1 for k in unplanned)),
         keys.get("projected", False),
-        _read_counted(keys["counted"]) if "counted" in keys else None,
+        read_counted(keys["counted"]) if "counted" in keys else None,
     )
 
 
-def _read_counted(table: Any) -> Counted:
+def read_counted(table: Any) -> Counted:
     keys = checked_keys(table, _COUNTED_KEYS, "counted")
     comparisons = {h: read_comparison(h, given) for h, given in keys.get("comparisons", {}).items()}
     arms = [arm for c in comparisons.values() if c.arms for arm in c.arms.signs]

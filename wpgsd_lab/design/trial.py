@@ -1,22 +1,25 @@
 """The description of a trial: its arms, allocation, populations, endpoints and comparisons."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import sympy
 
-from wpgsd_lab.design.allocation import Allocation, Contrast, read_allocation, shared_counts
+from wpgsd_lab.design import cells
+from wpgsd_lab.design.allocation import Allocation, Contrast, read_allocation
 from wpgsd_lab.design.counts import CountLists
 from wpgsd_lab.design.populations import Populations, Sum, overlap_name
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.timing import read_rising
-from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.errors import InputError, prefixed, unknown
 from wpgsd_lab.exact import labels
 
 Path: TypeAlias = tuple[str, ...]  # endpoint, arm and population, for the levels that are named
-Events: TypeAlias = Mapping[Path, Sequence[sympy.Expr]]
+Events: TypeAlias = Mapping[Path, Sequence[sympy.Expr]]  # cumulative, by analysis
+Period: TypeAlias = Mapping[Path, sympy.Expr]  # the events that one analysis adds
 
 _TRIAL_KEYS = {
     "comparisons": Key(
@@ -44,6 +47,11 @@ class Comparison:
     endpoint: str | None
     arms: Contrast | None
     population: str | None
+
+    @property
+    def contrast(self) -> Contrast:
+        """Its arms, or a single arm of all patients if the trial names none."""
+        return self.arms or cells.ALL_ARMS
 
     def keys(self) -> dict[str, Any]:
         """Give its table in a design.
@@ -95,12 +103,29 @@ class Trial:
             groups.setdefault(comparison.endpoint, []).append(name)
         return groups
 
-    def _pairs(self) -> Iterator[tuple[tuple[int, int], Comparison, Comparison]]:
-        """Yield the positions and comparisons of each pair on one endpoint, and of each alone."""
-        numbered = enumerate(self.comparisons.values())
-        for (i, one), (j, other) in itertools.combinations_with_replacement(numbered, 2):
-            if one.endpoint == other.endpoint:
-                yield (i, j), one, other
+    @functools.cached_property
+    def sizes(self) -> dict[str | None, Allocation | None]:
+        """The arms' sizes in the cells of each endpoint, or None where the count formula holds."""
+        return {
+            endpoint: cells.arm_sizes(
+                (self.comparisons[h].contrast for h in names), self.allocation
+            )
+            for endpoint, names in self.endpoints.items()
+        }
+
+    @functools.cached_property
+    def pairs(self) -> dict[tuple[int, int], tuple[Comparison, Comparison]]:
+        """Each comparison with itself, and then each pair on one endpoint, by their positions."""
+        listed = list(self.comparisons.values())
+        positions = range(len(listed))
+        return {
+            (i, j): (listed[i], listed[j])
+            for i, j in [
+                *zip(positions, positions, strict=True),
+                *itertools.combinations(positions, 2),
+            ]
+            if listed[i].endpoint == listed[j].endpoint
+        }
 
     def pairs_with_a_shared_arm(self) -> list[tuple[int, int]]:
         """Find the pairs whose correlation depends on the allocation.
@@ -110,7 +135,11 @@ class Trial:
         list of tuple
             The positions of their hypotheses.
         """
-        return [pair for pair, one, other in self._pairs() if _share_some_arms(one, other)]
+        return [
+            pair
+            for pair, (one, other) in self.pairs.items()
+            if one.contrast.overlaps_partly(other.contrast)
+        ]
 
     def uses(self, comparison: Comparison, path: Path) -> bool:
         """Tell whether a comparison counts an entry of the table of events.
@@ -126,9 +155,26 @@ class Trial:
         -------
         bool
         """
-        arms = comparison.arms.signs if comparison.arms else [None]
-        entries = self._common_entries(comparison, comparison)
+        arms, entries = comparison.contrast.signs, self.overlap(comparison, comparison)
         return any(path == _path(comparison.endpoint, a, e) for a in arms for e in entries)
+
+    def overlap(self, one: Comparison, other: Comparison) -> Sum:
+        """Find the patients who are in the populations of two comparisons.
+
+        Parameters
+        ----------
+        one, other : Comparison
+            Two of the trial's.
+
+        Returns
+        -------
+        dict
+            The populations or strata that add up to the overlap, each with the multiple 1. It is
+            empty for disjoint populations.
+        """
+        if one.population is None or other.population is None:
+            return {"": 1}
+        return dict.fromkeys(self.populations.common(one.population, other.population), 1)
 
     def counts(self) -> CountLists:
         """Derive each hypothesis's events, and what each pair on one endpoint shares.
@@ -142,10 +188,46 @@ class Trial:
             raise InputError(
                 f"The key 'events' is missing from trial. Give {_TRIAL_KEYS['events'].described}."
             )
+        periods = by_period(self.events)
         counts: CountLists = {}
-        for (i, j), one, other in sorted(self._pairs(), key=lambda item: item[0][0] != item[0][1]):
-            counts[i, j] = self._shared(one, other) or [sympy.S.Zero] * len(counts[i, i])
+        for pair, (one, other) in self.pairs.items():
+            analyses = self._analyses_of(one, other)
+            added = []
+            for k, events in enumerate(periods[:analyses], 1):
+                with prefixed(f"In the trial's events, at analysis {k}"):
+                    added.append(self.shared_in_period(one, other, events))
+            counts[pair] = list(itertools.accumulate(added))
         return counts
+
+    def shared_in_period(self, one: Comparison, other: Comparison, events: Period) -> sympy.Expr:
+        """Compute what one period adds to the count that two comparisons share.
+
+        Parameters
+        ----------
+        one, other : Comparison
+            Two comparisons on one endpoint. Give the same one twice for its own count.
+        events : mapping
+            The events that the period adds, with keys like those of `events`.
+
+        Returns
+        -------
+        sympy.Expr
+        """
+        sizes, first, second = self.sizes[one.endpoint], one.contrast, other.contrast
+        self._refuse_needless_overlap(one, other, events)
+
+        def filled(arms: Collection[str], patients: Sum) -> cells.Stratum:
+            by_arm = {arm: _total(events, one.endpoint, arm, patients) for arm in arms}
+            return cells.stratum(by_arm, sizes)
+
+        if cells.needs_sizes(first, second, sizes):
+            strata = self._finest_strata(one, other, events)
+            both = [(filled(first.signs, each), filled(second.signs, each)) for each in strata]
+        else:
+            common_arms = [arm for arm in first.signs if arm in second.signs]
+            common = filled(common_arms, self.overlap(one, other))
+            both = [(common, common)]
+        return cells.shared_count(first, second, both)
 
     def keys(self) -> dict[str, Any]:
         """Give the table `trial` of a design, with exact values.
@@ -164,85 +246,73 @@ class Trial:
         }
         return {key: value for key, value in keys.items() if value}
 
-    def _shared(self, one: Comparison, other: Comparison) -> list[sympy.Expr]:
-        """Return what two comparisons on one endpoint share; empty if that is nothing."""
-        entries = self._common_entries(one, other)
-        if not (one.arms and other.arms):
-            return self._total(one.endpoint, {None: 1}, entries)
-        if self.allocation and _share_some_arms(one, other) and entries:
-            arms = one.arms.signs | other.arms.signs
-            cells = [
-                {arm: self._total(one.endpoint, {arm: 1}, cell) for arm in arms}
-                for cell in self._cells(one, other, list(arms))
-            ]
-            _require_one_length([row for cell in cells for row in cell.values()])
-            return shared_counts(one.arms, other.arms, self.allocation, cells)
-        # An arm that is the treatment in one and the control in the other counts negatively.
-        signs = other.arms.signs
-        both = {arm: sign * signs[arm] for arm, sign in one.arms.signs.items() if arm in signs}
-        return self._total(one.endpoint, both, entries)
+    def _analyses_of(self, one: Comparison, other: Comparison) -> int:
+        """Return the number of analyses for which two comparisons have events."""
+        paths = [
+            _path(comparison.endpoint, arm, entry)
+            for comparison in (one, other)
+            for arm in comparison.contrast.signs
+            for entry in self.overlap(comparison, comparison)
+        ]
+        lengths = {len(self.events[path]) for path in paths if path in self.events}
+        if len(lengths) > 1 and one is other:
+            raise InputError(
+                "The arms or populations of one endpoint have events for different numbers of "
+                "analyses. Complete them."
+            )
+        return min(lengths, default=1)
 
-    def _common_entries(self, one: Comparison, other: Comparison) -> Mapping[Any, int]:
-        if one.population is None or other.population is None:
-            return {None: 1}
-        entries = self.populations.common(one.population, other.population)
-        overlap = overlap_name([one.population, other.population])
-        if overlap not in entries and any(path[-1] == overlap for path in self.events):
+    def _refuse_needless_overlap(self, one: Comparison, other: Comparison, events: Period) -> None:
+        if one.population is None or other.population is None or one.population == other.population:
+            return
+        name = overlap_name([one.population, other.population])
+        if name not in self.overlap(one, other) and any(path[-1] == name for path in events):
             raise InputError(
                 f"{one.population!r} and {other.population!r} are nested or disjoint, so remove "
                 "their overlap from events."
             )
-        return dict.fromkeys(entries, 1)
 
-    def _cells(self, one: Comparison, other: Comparison, arms: list[str]) -> Sequence[Any]:
+    def _finest_strata(self, one: Comparison, other: Comparison, events: Period) -> list[Sum]:
+        """Cut the overlap of two populations as finely as the events of both comparisons allow."""
+        overlap = self.overlap(one, other)
         if one.population is None or other.population is None:
-            return [{None: 1}]
+            return [overlap]
+        arms = one.contrast.signs | other.contrast.signs
         for_every_arm = [
             entry
-            for entry in {path[-1] for path in self.events}
-            if all(_path(one.endpoint, arm, entry) in self.events for arm in arms)
+            for entry in {path[-1] for path in events}
+            if all(_path(one.endpoint, arm, entry) in events for arm in arms)
         ]
-        needed = self.populations.common(one.population, other.population)
-        cells: list[Sum] = self.populations.cells(
-            one.population, other.population, {*for_every_arm, *needed}
-        )
-        return cells
-
-    def _total(
-        self, endpoint: str | None, arms: Mapping[Any, int], entries: Mapping[Any, int]
-    ) -> list[sympy.Expr]:
-        """Return the sum of events over arms and populations, each with its multiple."""
-        terms = []
-        for (arm, sign), (entry, multiple) in itertools.product(arms.items(), entries.items()):
-            path = _path(endpoint, arm, entry)
-            if path not in self.events:
-                remedy = "Give them, nested by endpoint, then arm, then population."
-                if entry and "&" in entry:
-                    remedy = (
-                        "Give the events in the overlap, or list the two under nested or disjoint."
-                    )
-                raise InputError(
-                    f"events has no entry for {', '.join(path) or 'the trial'}. {remedy}"
-                )
-            terms.append([sign * multiple * n for n in self.events[path]])
-        _require_one_length(terms)
-        return [sympy.Add(*at) for at in zip(*terms, strict=True)]
+        return self.populations.cells(one.population, other.population, {*for_every_arm, *overlap})
 
 
-def _share_some_arms(one: Comparison, other: Comparison) -> bool:
-    return bool(one.arms and other.arms and one.arms.overlaps_partly(other.arms))
+def by_period(events: Events) -> list[Period]:
+    """Return the events that each analysis adds, for the entries whose lists reach it."""
+    periods: list[dict[Path, sympy.Expr]] = [{} for _ in range(max(map(len, events.values())))]
+    for path, cumulative in events.items():
+        for k, (before, now) in enumerate(itertools.pairwise([sympy.S.Zero, *cumulative])):
+            periods[k][path] = now - before
+    return list(periods)
 
 
-def _require_one_length(lists: Sequence[Sequence[sympy.Expr]]) -> None:
-    if len(set(map(len, lists))) > 1:
-        raise InputError(
-            "The arms or populations of one endpoint have events for different numbers of "
-            "analyses. Complete them."
-        )
+def _total(events: Period, endpoint: str | None, arm: str, patients: Sum) -> sympy.Expr:
+    """Return one arm's events in a set of patients."""
+    terms = []
+    for entry, multiple in patients.items():
+        path = _path(endpoint, arm, entry)
+        if path not in events:
+            remedy = "Give them for each analysis, nested by endpoint, then arm, then population."
+            if "&" in entry:
+                remedy = "Give the events in the overlap, or list the two under nested or disjoint."
+            raise InputError(f"events has no entry for {', '.join(path) or 'the trial'}. {remedy}")
+        terms.append(events[path] if multiple == 1 else multiple * events[path])
+    return sympy.Add(*terms)
 
 
+@functools.lru_cache(maxsize=4096)
 def _path(*levels: str | None) -> Path:
-    named = [level for level in levels if level is not None]
+    """Return a key of the table of events. A level that the trial does not name is left out."""
+    named = [level for level in levels if level]
     return (*named[:-1], overlap_name(named[-1].split("&"))) if named else ()
 
 

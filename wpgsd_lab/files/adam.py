@@ -78,9 +78,9 @@ def adam_counts(
 
     Notes
     -----
-    Without an allocation, a pair's count is its common events. With one, it is the number that
-    gives the pair its correlation under that allocation, and need not be whole. The ratio is
-    taken to be the same in every population and throughout the trial.
+    For equal arms that are not pooled, a pair's count is its common events. Otherwise it is the
+    number that gives the pair its correlation, and need not be whole. The allocation is taken to
+    be the same in every population and throughout the trial.
 
     Examples
     --------

@@ -9,14 +9,16 @@ from typing import Any
 import sympy
 
 from wpgsd_lab.cautions import caution, collecting, pass_on
-from wpgsd_lab.design.allocation import Allocation, is_equal, read_allocation
+from wpgsd_lab.design.allocation import Allocation, equal_allocation, is_equal, read_allocation
 from wpgsd_lab.design.counts import CountLists, by_label, pair_label, read_counts
+from wpgsd_lab.design.observed_cells import counts_of_totals
 from wpgsd_lab.design.schema import DESIGN_KEYS, Key, builtin, checked_keys
 from wpgsd_lab.design.survival.plan import read_survival_plan
 from wpgsd_lab.design.timing import MOST_ANALYSES, read_tested_at
-from wpgsd_lab.design.trial import read_comparison, read_trial
+from wpgsd_lab.design.trial import Trial, read_comparison, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
+from wpgsd_lab.files.arm_sizes import ChosenAllocation
 from wpgsd_lab.files.subjects import Selection
 from wpgsd_lab.files.tally import Tally
 
@@ -54,13 +56,33 @@ class _Typed:
             keys.get("counts", {}), names, "counts", self.symbols
         )
 
+    def _trial_of(self, members: Sequence[int], events: Any) -> Trial:
+        """Return the trial of some of the hypotheses alone, with these events."""
+        own = {self.names[i]: self.comparisons[i] for i in members}
+        table = self.trial | {"comparisons": own, "events": events}
+        return read_trial(table, list(own), self.symbols)
+
     def _from_trial(self, events: Any, members: Sequence[int]) -> CountLists:
         if not (events and members):
             return {}
-        own = {self.names[i]: self.comparisons[i] for i in members}
-        table = self.trial | {"comparisons": own, "events": events}
-        counts = read_trial(table, list(own), self.symbols).counts()
+        counts = self._trial_of(members, events).counts()
         return {(members[a], members[b]): row for (a, b), row in counts.items()}
+
+    def _with_shared_derived(self, typed: CountLists, members: Sequence[int]) -> CountLists:
+        """Return typed counts in which those that `members` share follow from the trial."""
+        trial = self._trial_of(members, self.trial["events"])
+        rows = {(a, b): typed.get((members[a], members[b])) for a, b in trial.pairs}
+        stopped = labels.by_hypothesis(
+            self.keys.get("stopped_after", {}), self.names, "stopped_after"
+        )
+        derived = counts_of_totals(
+            trial,
+            {pair: row for pair, row in rows.items() if row},
+            trial.counts(),
+            [stopped.get(i, MOST_ANALYSES) for i in members],
+        )
+        pass_on(map(AssumptionWarning, derived.cautions))
+        return typed | {(members[a], members[b]): row for (a, b), row in derived.counts.items()}
 
     def observed(self, counted: Sequence[int]) -> CountLists:
         """Return the observed counts of the hypotheses that are not `counted` in ADaM data."""
@@ -72,13 +94,9 @@ class _Typed:
                 "leaves out. Keep one of them."
             )
         typed = read_counts(self.keys.get("observed_counts", {}), self.names, "observed_counts", ())
-        shared = [(i, j) for i, j in typed if i != j and {i, j} <= set(others)]
-        # A trial that describes only some hypotheses is kept as counts, without its allocation.
-        if shared and "allocation" in self.trial and not self.trial_is_plan:
-            raise InputError(
-                f"The events that {pair_label(shared[0], self.names)} share do not allow for the "
-                "allocation. Give observed_events, by arm like the trial's events."
-            )
+        # A trial that describes only some hypotheses is kept as counts, so derive those here.
+        if typed and others and self.trial.get("events") and not self.trial_is_plan:
+            typed = self._with_shared_derived(typed, others)
         return self._from_trial(events, others) | typed
 
     def analyses(self, held: int) -> int:
@@ -130,7 +148,7 @@ def _trial_allocation(typed: _Typed, selections: Sequence[Selection]) -> Allocat
     return dict(sizes) if matched and all(size.is_number for _, size in sizes) else None
 
 
-def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: Tally) -> Allocation | None:
+def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: Tally) -> ChosenAllocation:
     if "allocation" not in typed.trial:
         return tally.allocation(adam.get("allocation"))
     of_trial = _trial_allocation(typed, tally.selections)
@@ -139,14 +157,11 @@ def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: Tally) -> Allocat
             "trial.allocation does not give a number for each arm of the ADaM data. Add "
             "allocation to adam, with the arms' names as the data have them."
         )
-    allocation = tally.allocation(adam.get("allocation", of_trial))
-    if (
-        of_trial
-        and allocation
-        and not is_equal({a: allocation[a] / n for a, n in of_trial.items()})
-    ):
+    chosen = tally.allocation(adam.get("allocation", of_trial))
+    sizes = chosen.sizes
+    if of_trial and sizes and not is_equal({arm: sizes[arm] / n for arm, n in of_trial.items()}):
         raise InputError("adam.allocation and trial.allocation differ. Correct or remove one.")
-    return allocation
+    return chosen
 
 
 def _blocks(typed: _Typed, tally: Tally, counted: Sequence[int]) -> list[list[str]]:
@@ -229,7 +244,7 @@ def _observed(
 
 
 def _warn_of_plan(typed: _Typed, found: CountLists) -> None:
-    """Warn if the analyses to come are planned with shared counts that ignore the allocation."""
+    """Warn if the analyses to come are planned with shared counts that ignore the arms."""
 
     def correlation(counts: CountLists, i: int, j: int, k: int) -> sympy.Expr:
         return counts[i, j][k] / sympy.sqrt(counts[i, i][k] * counts[j, j][k])
@@ -299,8 +314,11 @@ def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             adam.get("arm", "TRT01P"),
             [tested[i] for i in selected],
         )
-        allocation = _allocation(typed, adam, tally)
-        found = read_counts(tally.counts(allocation, joined.get("blocks")), names, "adam", ())
+        chosen = _allocation(typed, adam, tally)
+        found = read_counts(tally.counts(chosen, joined.get("blocks")), names, "adam", ())
+        allocation = chosen.sizes
+        if allocation is None and tally.pools_arms():  # record that the counts allow for the sizes
+            allocation = equal_allocation(sorted({a for s in tally.selections for a in s.arms}))
         plan, seen = _plan(typed, found, tested), typed.observed(list(selected))
         if twice := sorted(found.keys() & seen.keys()):
             raise InputError(
@@ -310,8 +328,10 @@ def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if seen or "unplanned" in joined or found.keys() & typed.planned.keys():
             joined["observed_counts"] = by_label(_observed(typed, plan, found, seen, held), names)
             joined.pop("observed_events", None)
-        if allocation and not is_equal(allocation):
+        unequal = allocation is not None and not is_equal(allocation)
+        if unequal or tally.pools_arms() or any(n < 0 for row in found.values() for n in row):
             _warn_of_plan(typed, found)
+        if allocation and unequal:
             _warn_of_typed_pairs(typed, allocation, found)
         if not typed.trial_is_plan:
             joined["counts"] = by_label(plan, names)

@@ -17,6 +17,20 @@ from wpgsd_lab.files.subjects import DataCut, Selection
 _LEVEL = 0.01
 
 
+class ChosenAllocation(NamedTuple):
+    """The arms' sizes, or None if they are taken to be equal, and the first cut that uses them.
+
+    Sizes that only a later cut shows to be unequal apply from that cut on, so that they move no
+    bound of an earlier analysis.
+    """
+
+    sizes: Allocation | None
+    first_cut: int = 0
+
+    def at(self, k: int) -> Allocation | None:
+        return self.sizes if k >= self.first_cut else None
+
+
 class Tests(NamedTuple):
     """A data cut, and the hypotheses that are tested on it."""
 
@@ -52,34 +66,27 @@ def _departs(sizes: Sequence[int], ratios: Sequence[Any], level: float) -> bool:
     return bool(special.chdtrc(len(sizes) - 1, statistic) < level)
 
 
-def _plainly_unequal(sizes: Mapping[str, int], selections: Sequence[Selection]) -> bool:
-    """Arms that are always pooled also count as one: two controls make one of twice the size."""
-    pooled: dict[tuple[int, ...], int] = {}
-    for arm, size in sizes.items():
-        roles = tuple((arm in s.treatment) - (arm in s.control) for s in selections)
-        pooled[roles] = pooled.get(roles, 0) + size
-    compared = [list(sizes.values())] + ([list(pooled.values())] if len(pooled) > 2 else [])
-    return any(_departs(listed, [1] * len(listed), _LEVEL) for listed in compared)
-
-
-def _from_sizes(held: Sequence[Tests], arms: Sequence[str]) -> Allocation | None:
+def _from_sizes(held: Sequence[Tests], arms: Sequence[str]) -> ChosenAllocation:
     """Return the sizes at the first cut with unequal arms, so that later ones move nothing."""
-    for tests in held:
-        if not _plainly_unequal(tests.sizes(), tests.selections):
+    for k, tests in enumerate(held):
+        sizes = tests.sizes() if tests.selections else {}
+        if not _departs(list(sizes.values()), [1] * len(sizes), _LEVEL):
             continue
-        sizes = tests.sizes()
+        any_test_before = any(earlier.selections for earlier in held[:k])
+        since = " from that analysis on" if any_test_before else ""
         # An arm that is not tested here takes its size from the cut's ADSL, or else the mean.
         others, mean = tests.cut.arm_sizes({}), round(sum(sizes.values()) / len(sizes))
         sizes = {arm: sizes.get(arm) or others.get(arm) or max(mean, 1) for arm in arms}
         caution(
             AssumptionWarning(
                 f"No allocation is stated, and the arms at {tests.cut.where} are unequal: "
-                f"{_listed(sizes)}. These sizes are used as the allocation. State the trial's own "
-                "with allocation."
+                f"{_listed(sizes)}. These sizes are used as the allocation{since}. State the "
+                "trial's own with allocation."
             )
         )
-        return {arm: sympy.Integer(size) for arm, size in sizes.items()}
-    return None
+        exact = {arm: sympy.Integer(size) for arm, size in sizes.items()}
+        return ChosenAllocation(exact, k if any_test_before else 0)
+    return ChosenAllocation(None)
 
 
 def _contradiction(tests: Tests, allocation: Allocation | None) -> str | None:
@@ -98,18 +105,21 @@ def _contradiction(tests: Tests, allocation: Allocation | None) -> str | None:
 
 def choose_allocation(
     given: Mapping[Any, Any] | None, held: Sequence[Tests], selections: Sequence[Selection]
-) -> Allocation | None:
-    """Return the allocation, or None where the published formula stands. Warn of a misfit."""
-    held, arms = [tests for tests in held if tests.selections], _arms(selections)
+) -> ChosenAllocation:
+    """Return the allocation to count with, and warn if the arms' sizes contradict it."""
+    arms = _arms(selections)
     if given is None:
-        allocation = _from_sizes(held, arms)
+        chosen = _from_sizes(held, arms)
     elif isinstance(given, Mapping):
-        allocation = read_allocation({spelling(arm): given[arm] for arm in given}, arms)
+        chosen = ChosenAllocation(read_allocation({spelling(a): given[a] for a in given}, arms))
     else:
         raise InputError("Give allocation by arm, like { E1 = 1, E2 = 1, C = 2 }.")
+    allocation = chosen.sizes
     if allocation and not all(size.is_Rational for size in allocation.values()):
         raise InputError("The allocation of ADaM data must be numbers, like { E = 2, C = 1 }.")
     for tests in held:
+        if not tests.selections:
+            continue
         if misfit := _contradiction(tests, allocation):
             used = f"the allocation {_listed(allocation)}" if allocation else "equal allocation"
             caution(
@@ -119,4 +129,4 @@ def choose_allocation(
                 )
             )
             break
-    return allocation
+    return chosen

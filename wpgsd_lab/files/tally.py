@@ -1,7 +1,7 @@
 """Counting each hypothesis's events in ADaM data, and what each pair of them shares."""
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,16 +9,17 @@ import pandas as pd
 import sympy
 
 from wpgsd_lab.cautions import caution
-from wpgsd_lab.design.allocation import Allocation, Contrast, arm_correlation, shared_through_arms
+from wpgsd_lab.design import cells
+from wpgsd_lab.design.allocation import Allocation, Contrast
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.arm_sizes import Tests, choose_allocation
+from wpgsd_lab.files.arm_sizes import ChosenAllocation, Tests, choose_allocation
 from wpgsd_lab.files.sheets import Source
 from wpgsd_lab.files.subjects import DataCut, Selection, read_selection
 
 _Events: TypeAlias = dict[str, str]  # the arm of each subject who has had an event
 Schedule: TypeAlias = Sequence[Collection[int]]
-_Cell: TypeAlias = tuple[bool, ...]  # whether a subject is in each hypothesis's population
+_Membership: TypeAlias = tuple[bool, ...]  # whether a subject is in each hypothesis's population
 
 
 def _tested_where_present(cuts: Sequence[DataCut], selection: Selection) -> range:
@@ -90,7 +91,7 @@ class Tally:
             groups.setdefault(selection.endpoint, []).append(selection)
         return list(groups.values())
 
-    def allocation(self, given: Mapping[Any, Any] | None) -> Allocation | None:
+    def allocation(self, given: Mapping[Any, Any] | None) -> ChosenAllocation:
         held = [Tests(cut, self._tested_on(k)) for k, cut in enumerate(self.cuts)]
         return choose_allocation(given, held, self.selections)
 
@@ -109,7 +110,7 @@ class Tally:
         )
 
     def counts(
-        self, allocation: Allocation | None, blocks: Sequence[Collection[str]] | None = None
+        self, allocation: ChosenAllocation, blocks: Sequence[Collection[str]] | None = None
     ) -> dict[str, list[float]]:
         """Return each hypothesis's events, and what each pair on one endpoint shares.
 
@@ -119,42 +120,73 @@ class Tally:
         for group in self.endpoints():
             self._warn_of_gaps(group)
             pairs = list(itertools.combinations(group, 2))
-            matters = any(_contrast(a).overlaps_partly(_contrast(b)) for a, b in pairs)
-            added = self._added_by_cell(group) if allocation and matters else {}
-            for a, b in itertools.combinations_with_replacement(group, 2):
-                if allocation and matters and a is not b:
-                    correlation = arm_correlation(_contrast(a), _contrast(b), allocation)
-                    shared = _through_arms(correlation, added[a.name], added[b.name])
-                else:
-                    shared = self._common_events(a, b)
-                label = a.name if a is b else f"{a.name} & {b.name}"
-                counts[label] = shared[: min(self.length(a.name), self.length(b.name))]
+            added: dict[tuple[str, str], list[sympy.Expr]] = {}
+            for k in range(len(self.cuts)):
+                sizes = cells.arm_sizes(map(_contrast, group), allocation.at(k))
+                for pair, count in self._added_in_period(group, k, sizes).items():
+                    added.setdefault(pair, []).append(count)
+            for (a, b), row in added.items():
+                totals = itertools.accumulate(row[: min(self.length(a), self.length(b))])
+                label = a if a == b else f"{a} & {b}"
+                counts[label] = [int(n) if n.is_Integer else float(n) for n in totals]
             for a, b in pairs:
                 if blocks is None or any(a.name in block and b.name in block for block in blocks):
                     self._warn_of_other_rows(a, b)
         return counts
 
-    def _common_events(self, a: Selection, b: Selection) -> list[float]:
-        """An arm that is the treatment in one and the control in the other counts negatively."""
-        first, second = _contrast(a).signs, _contrast(b).signs
-        return [
-            sum(first[one[s]] * second[other[s]] for s in one.keys() & other.keys())
-            for one, other in zip(self.events[a.name], self.events[b.name], strict=True)
-        ]
+    def pools_arms(self) -> bool:
+        """Return True if pooled arms make the counts depend on the arms' sizes, even if equal."""
+        return any(cells.arm_sizes(map(_contrast, group), None) for group in self.endpoints())
 
-    def _added_by_cell(self, group: Sequence[Selection]) -> dict[str, list[dict[_Cell, Any]]]:
-        """Return the events that each analysis adds to each hypothesis in each finest cell."""
-        added: dict[str, list[dict[_Cell, Any]]] = {selection.name: [] for selection in group}
-        for k, cut in enumerate(self.cuts):
-            populations = [set(cut.population(selection).USUBJID) for selection in group]
-            for name, by_analysis in added.items():
-                now, before = self.events[name][k], self.events[name][k - 1] if k else {}
-                new = now.keys() - before.keys()
-                cells = Counter(tuple(s in members for members in populations) for s in new)
-                # An event withdrawn on review comes off the new ones: no cell's count may fall.
-                kept = sympy.Rational(max(len(now) - len(before), 0), max(len(new), 1))
-                by_analysis.append({cell: kept * n for cell, n in cells.items()})
+    def _added_in_period(
+        self, group: Sequence[Selection], k: int, sizes: Allocation | None
+    ) -> dict[tuple[str, str], sympy.Expr]:
+        """Return what analysis k adds to each count of one endpoint, by filling its cells."""
+        added = {}
+        strata = self._new_events(group, k, sizes) if sizes else {}
+        for a, b in itertools.combinations_with_replacement(group, 2):
+            first, second = _contrast(a), _contrast(b)
+            if cells.needs_sizes(first, second, sizes):
+                in_both = strata[a.name].keys() & strata[b.name].keys()
+                both = [(strata[a.name][each], strata[b.name][each]) for each in in_both]
+            else:
+                common = cells.stratum(self._new_common_events(a, b, k), None)
+                both = [(common, common)]
+            added[a.name, b.name] = cells.shared_count(first, second, both)
         return added
+
+    def _new_common_events(self, a: Selection, b: Selection, k: int) -> dict[str, sympy.Expr]:
+        """Return the events that two hypotheses both count and the cut before lacks, by arm."""
+
+        def common(k: int) -> Counter[str]:
+            first, second = self.events[a.name][k], self.events[b.name][k]
+            return Counter(first[subject] for subject in first.keys() & second.keys())
+
+        now, before = common(k), common(k - 1) if k else Counter()
+        return {arm: sympy.Integer(now[arm] - before[arm]) for arm in a.arms if arm in b.arms}
+
+    def _new_events(
+        self, group: Sequence[Selection], k: int, sizes: Allocation
+    ) -> dict[str, dict[_Membership, cells.Stratum]]:
+        """Return each hypothesis's cells in the finest strata that the populations make."""
+        populations = [set(self.cuts[k].population(selection).USUBJID) for selection in group]
+        strata = {}
+        for selection in group:
+            now = self.events[selection.name][k]
+            before = self.events[selection.name][k - 1] if k else {}
+            new: dict[_Membership, Counter[str]] = defaultdict(Counter)
+            for subject in now.keys() - before.keys():
+                new[tuple(subject in members for members in populations)][now[subject]] += 1
+            # An event that is withdrawn on review comes off the new ones, so that no cell falls.
+            total = sum(by_arm.total() for by_arm in new.values())
+            kept = sympy.Rational(max(len(now) - len(before), 0), max(total, 1))
+            strata[selection.name] = {
+                membership: cells.stratum(
+                    {arm: kept * by_arm[arm] for arm in selection.arms}, sizes
+                )
+                for membership, by_arm in new.items()
+            }
+        return strata
 
     def _warn_of_gaps(self, group: Sequence[Selection]) -> None:
         """Warn where a count that is not known may still set a block's spending time."""
@@ -181,17 +213,3 @@ class Tally:
                         "different blocks."
                     )
                 )
-
-
-def _through_arms(
-    correlation: sympy.Expr, one: Sequence[dict[_Cell, Any]], other: Sequence[dict[_Cell, Any]]
-) -> list[float]:
-    """Sum what two comparisons share over the cells, from the events added to each."""
-
-    def so_far(added: Sequence[dict[_Cell, Any]], cell: _Cell) -> list[sympy.Expr]:
-        return list(itertools.accumulate(at.get(cell, sympy.S.Zero) for at in added))
-
-    cells = set().union(*one) & set().union(*other)
-    by_cell = [shared_through_arms(correlation, so_far(one, c), so_far(other, c)) for c in cells]
-    totals = [sympy.Add(*(shared[k] for shared in by_cell)) for k in range(len(one))]
-    return [int(total) if total.is_Integer else float(total) for total in totals]

@@ -1,0 +1,131 @@
+"""From the cells of a trial to the covariance of its statistics.
+
+A cell is the patients of one arm and one stratum, during the period that ends at one analysis.
+Cells are disjoint, so they are independent, and every statistic is a contrast of cells. The plan,
+observed events, observed counts, ADaM data and the survival model all fill such cells, and
+`shared_count` alone turns them into a covariance.
+
+A covariance is kept as a "shared count", on the scale on which a statistic's variance is its own
+number of events. The correlation is then the shared count over the root of the two own counts.
+"""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import sympy
+
+from wpgsd_lab.design.allocation import Allocation, Contrast, equal_allocation
+from wpgsd_lab.errors import InfeasibleError
+from wpgsd_lab.exact import numbers
+
+# A trial that names no arms is treated as one arm, which all of its comparisons use alike.
+ALL_ARMS = Contrast(("",), ())
+
+
+class Cell(NamedTuple):
+    """The patients of one arm and one stratum, during one period.
+
+    Attributes
+    ----------
+    events
+        The events (or patients with a measurement) that the period adds.
+    size
+        The arm's part of the allocation, in any unit. It is None where the events stand in for
+        it, as in the count formula of Anderson et al. (2022): see `arm_sizes`.
+    variance
+        The variance of one patient's outcome, in any unit.
+    """
+
+    events: sympy.Expr
+    size: sympy.Expr | None = None
+    variance: sympy.Expr = sympy.S.One
+
+
+Stratum: TypeAlias = Mapping[str, Cell]  # the cells of one stratum and period, by arm
+
+
+def arm_sizes(contrasts: Iterable[Contrast], stated: Allocation | None) -> Allocation | None:
+    """Return the sizes for the cells of one endpoint, or None if the count formula holds.
+
+    An allocation that is not stated is equal. The published formula, in which two comparisons
+    share the events of their common arm, is right for equal arms as long as each side of a
+    comparison is a single arm. Once a pooled side overlaps another comparison, the whole endpoint
+    uses the sizes, because a mixture of the two formulas need not be a covariance matrix.
+    """
+    if stated:
+        return stated
+    contrasts = list(contrasts)
+    for one, other in itertools.permutations(contrasts, 2):
+        if one.is_pooled and one.overlaps_partly(other):
+            return equal_allocation(arm for contrast in contrasts for arm in contrast.signs)
+    return None
+
+
+def stratum(events: Mapping[str, sympy.Expr], sizes: Allocation | None) -> Stratum:
+    """Return the cells that have these events, by arm."""
+    return {arm: Cell(count, sizes[arm] if sizes else None) for arm, count in events.items()}
+
+
+def needs_sizes(one: Contrast, other: Contrast, sizes: Allocation | None) -> bool:
+    """Return True if what two comparisons share is anything but their signed common events."""
+    return sizes is not None and one.overlaps_partly(other)
+
+
+def shared_count(
+    one: Contrast, other: Contrast, strata: Iterable[tuple[Stratum, Stratum]]
+) -> sympy.Expr:
+    """Return the covariance that one period adds to two statistics.
+
+    `strata` lists the disjoint strata that lie in both populations. For each, it holds the cells
+    of the first comparison and those of the second. Under the count formula, only the arms that
+    both comparisons use are needed.
+    """
+    terms = []
+    for first, second in strata:
+        sized = all(cell.size is not None for cell in first.values())
+        if sized and one.overlaps_partly(other):
+            correlation = arm_correlation(one, other, {**first, **second})
+            terms.append(correlation * _geometric_mean(_events(first), _events(second)))
+        else:
+            # An arm that is the treatment in one comparison and the control in the other counts
+            # negatively.
+            for arm in first.keys() & second.keys():
+                terms.append(one.signs[arm] * other.signs[arm] * first[arm].events)
+    return sympy.Add(*terms)
+
+
+def arm_correlation(one: Contrast, other: Contrast, cells: Stratum) -> sympy.Expr:
+    """Return the correlation of two differences of means within one stratum.
+
+    A patient's coefficient in a difference of means is plus or minus one over the size of that
+    patient's side. At 1:1:2, for example, two doses against one control have the correlation 1/3.
+    """
+    sizes = {arm: cell.size for arm, cell in cells.items()}
+    first, second = one.coefficients(sizes), other.coefficients(sizes)
+
+    def covariance(x: Mapping[str, sympy.Expr], y: Mapping[str, sympy.Expr]) -> sympy.Expr:
+        common = x.keys() & y.keys()
+        return sympy.Add(*(x[a] * y[a] * sizes[a] * cells[a].variance for a in common))
+
+    variances = covariance(first, first) * covariance(second, second)
+    return covariance(first, second) / numbers.square_root(variances)
+
+
+def greatest_correlation(one: Contrast, other: Contrast, sizes: Allocation) -> sympy.Expr:
+    """Return the correlation of two comparisons in the same population, which others fall below."""
+    arms = dict.fromkeys([*one.signs, *other.signs], sympy.S.Zero)
+    return arm_correlation(one, other, stratum(arms, sizes))
+
+
+def _events(cells: Stratum) -> sympy.Expr:
+    return sympy.Add(*(cell.events for cell in cells.values()))
+
+
+def _geometric_mean(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    if numbers.is_negative(first) or numbers.is_negative(second):
+        raise InfeasibleError(
+            "An analysis adds fewer events to a population than to the populations within it, or "
+            "takes events away. Check the events."
+        )
+    return first if first == second else numbers.square_root(first * second)
