@@ -217,3 +217,16 @@ def test_a_sample_size_of_an_earlier_release_gives_the_solved_design_too():
     stored.attrs = {key: value for key, value in size.attrs.items() if key != "solve_for"}
     stored.attrs["design"] = design.to_json()  # it stored the design that the search began from
     assert wl.design_of(stored) == wl.design_of(size) != design
+
+
+def test_a_solved_design_keeps_the_allocation_of_its_subject_level_data():
+    counted = {
+        "subjects": {"H1": {"E": [400, 400], "C": [200, 200]}},
+        "events": {"H1": {"E": [60, 120], "C": [40, 80]}},
+        "comparisons": {"H1": {"treatment": "E", "control": "C"}},
+        "allocation": {"E": 2, "C": 1},
+    }
+    design = one_hypothesis([100, 200], spending=LDOF).replace(counted=counted)
+    size = wl.sample_size(design, 0.85, hazard_ratio=0.7)
+    again = wl.power(wl.design_of(size), hazard_ratio=0.7)
+    assert_allclose(again.mean_z, -np.log(0.7) * np.sqrt(size.counts * 2 / 9))
