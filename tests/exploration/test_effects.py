@@ -8,7 +8,9 @@ from scipy import integrate, optimize, special
 import wpgsd_lab as wl
 from tests.helpers import one_hypothesis
 from tests.survival_cases import single
+from wpgsd_lab.design.effects import read_effects
 from wpgsd_lab.design.scales import SCALES, standard_error
+from wpgsd_lab.exploration.trials.law import true_law
 
 LDOF = {"family": "ldof"}
 KEYS = {"alpha": 0.025, "method": "bonferroni", "spending": LDOF}
@@ -230,3 +232,31 @@ def test_a_solved_design_keeps_the_allocation_of_its_subject_level_data():
     size = wl.sample_size(design, 0.85, hazard_ratio=0.7)
     again = wl.power(wl.design_of(size), hazard_ratio=0.7)
     assert_allclose(again.mean_z, -np.log(0.7) * np.sqrt(size.counts * 2 / 9))
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [
+        {},
+        {"observed_counts": {"A": [150], "B": [150]}},
+        {"observed_events": {"E1": [40], "E2": [40], "C1": [55], "C2": [55]}},
+    ],
+    ids=["planned", "observed counts", "observed events"],
+)
+def test_another_allocation_gives_pooled_controls_their_true_correlation(observed):
+    trial = {
+        "comparisons": {
+            h: {"treatment": e, "control": ["C1", "C2"]} for h, e in (("A", "E1"), ("B", "E2"))
+        },
+        "events": {arm: [50, 100] for arm in ("E1", "E2", "C1", "C2")},
+    }
+    design = wl.Design(wl.Graph.holm(["A", "B"]), trial=trial, **KEYS, **observed)
+
+    def correlation(**keywords):
+        effects = read_effects(design, {"hazard_ratio": 0.7, **keywords})
+        return true_law(design, effects, None, None).covariance[0, 1]
+
+    # With a shared control, the correlation is the treated fraction.
+    assert correlation() == pytest.approx(1 / 3)
+    with pytest.warns(wl.AssumptionWarning, match="A and B share an arm"):
+        assert correlation(allocation=1) == pytest.approx(1 / 2, abs=1e-6)
