@@ -45,7 +45,7 @@ def test_the_corners_are_reached_often():
 
 
 @settings(seeded, max_examples=100)
-@given(wl.strategies.designs(), wl.strategies.graphs())
+@given(wl.strategies.designs() | wl.Domain().designs(), wl.strategies.graphs())
 def test_by_default_a_graph_is_plain_and_its_transitions_are_numbers(design, graph):
     for drawn in (design.graph, graph):
         assert type(drawn) is wl.Graph

@@ -131,5 +131,6 @@ def test_the_tightest_tolerance_of_boundaries_is_accepted_and_met():
     first = wl.first_crossing(0, three, **tight).above
     assert first == pytest.approx([1 / 2, 1 / 6, 1 / 12], rel=1e-11)
     assert wl.next_bound([0, 0], 3 / 4, three, **tight) == pytest.approx(0, abs=1e-10)
+    assert wl.crossing_probability(0, PAIR, **tight) == pytest.approx(2 / 3, rel=1e-11)
     with pytest.raises(wl.InputError, match="from 1e-11"):
         wl.crossing_probability(0, PAIR, tolerance=1e-12)

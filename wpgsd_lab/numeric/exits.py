@@ -17,6 +17,7 @@ from wpgsd_lab.numeric.stage import Stage
 
 _FARTHEST = 37.0  # a bound this far from the mean is as good as infinite
 _RECURSION_ERROR = 1e-9  # relative
+_FEW_BOUNDS = 6
 
 
 def one_hypothesis(information: Floats) -> Floats:
@@ -57,7 +58,9 @@ class _Limits:
 
 def first_exits(corr: Floats, upper: Floats, lower: Floats, rtol: float) -> tuple[Floats, float]:
     """Return the probabilities (above or below, statistic), and the error of their sum."""
-    if is_markov(corr):
+    # For a few bounds, the other integrators can promise more than the recursion.
+    few = np.isfinite(upper).sum() + np.isfinite(lower).sum() <= _FEW_BOUNDS
+    if is_markov(corr) and not (few and rtol < _RECURSION_ERROR):
         exits = np.array(exit_probabilities(corr[0] ** -2, upper, lower))
         return exits, _RECURSION_ERROR * exits.sum()
     limits, exits, total_error = _Limits(corr, upper, lower, rtol), np.zeros((2, len(corr))), 0.0

@@ -11,7 +11,6 @@ from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats
 from wpgsd_lab.numeric.integrators.recursion import is_markov
 
 _ROUNDING = 1e-10  # by which a matrix of floats may miss being a correlation
-_TOLERANCES = 1e-9, 1e-2
 
 
 def read_numbers(values: ArrayLike, name: str, nan: str = "Give a number there.") -> Floats:
@@ -59,12 +58,6 @@ def require_size(corr: Floats, bounds: int) -> None:
             f"There are {bounds} finite bounds, and the limit for several hypotheses is "
             f"{MOST_STATISTICS}. Use fewer statistics."
         )
-
-
-def require_tolerance(tolerance: float | None) -> None:
-    least, most = _TOLERANCES
-    if tolerance is not None and not (isinstance(tolerance, float) and least <= tolerance <= most):
-        raise InputError(f"tolerance is {tolerance!r}. Give a number from {least:g} to {most:g}.")
 
 
 def centred_bounds(

@@ -215,7 +215,7 @@ class Domain:
 
         sizes = size(self.hypotheses, strategies.FEW_HYPOTHESES)
         equal = st.builds(Graph.holm, sizes) | st.builds(Graph.bonferroni, sizes)
-        any_graph = strategies.graphs(hypotheses=sizes, epsilon=strategies.SOMETIMES)
+        any_graph = strategies.graphs(hypotheses=sizes)
 
         def sometimes(allowed: bool) -> SearchStrategy[bool]:
             return strategies.SOMETIMES if allowed else st.just(False)
@@ -228,5 +228,4 @@ class Domain:
             negative=sometimes(self.negative_correlation),
             blocks=sometimes(self.blocks),
             skipped=sometimes(self.skipped_analyses),
-            entangled=sometimes(not self.equal_weights),
         ).filter(lambda design: self.excludes(design) is None)
