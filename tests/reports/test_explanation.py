@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import wpgsd_lab as wl
 from tests.helpers import CASES, ZHAO_P, case_design, equicorrelated, zhao
+from wpgsd_lab.generators.strategies import designs_of_any_graph
 from wpgsd_lab.reports.rounding import apart, beside
 
 
@@ -86,7 +87,7 @@ def test_an_estimate_is_stated_with_its_bounds():
 
 @pytest.mark.filterwarnings("ignore::wpgsd_lab.AssumptionWarning", "ignore:.*within its error")
 @settings(max_examples=60, derandomize=True, database=None, deadline=None)
-@given(wl.strategies.designs(), st.data())
+@given(designs_of_any_graph(), st.data())
 def test_the_named_statistic_crosses_exactly_when_the_hypothesis_is_rejected(design, data):
     p = dict(zip(design.hypotheses, data.draw(wl.strategies.p_values(design)), strict=True))
     explanation = wl.explain(design, p)

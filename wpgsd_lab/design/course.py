@@ -37,6 +37,8 @@ class Course:
         The planned information, with any unplanned analyses put in.
     held
         The number of analyses whose counts are observed.
+    planned_positions
+        Where each analysis of the plan now stands, among the planned and the unplanned ones.
     counts
         Those in force: observed where there are any, and otherwise projected from the plan.
     information, fractions
@@ -54,6 +56,7 @@ class Course:
 
     planned: PlannedInformation
     held: int
+    planned_positions: tuple[int, ...]
     counts: CountLists
     correlation: CCS
     information: Times
@@ -104,6 +107,7 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
     course = Course(
         plan,
         held,
+        tuple(k for k in range(plan.analyses) if k not in unplanned),
         counts,
         correlation,
         information,

@@ -125,9 +125,9 @@ class Tally:
                 sizes = cells.arm_sizes(map(_contrast, group), allocation.at(k))
                 for pair, count in self._added_in_period(group, k, sizes).items():
                     added.setdefault(pair, []).append(count)
-            for (a, b), row in added.items():
-                totals = itertools.accumulate(row[: min(self.length(a), self.length(b))])
-                label = a if a == b else f"{a} & {b}"
+            for names, row in added.items():
+                totals = itertools.accumulate(row[: min(map(self.length, names))])
+                label = " & ".join(dict.fromkeys(names))
                 counts[label] = [int(n) if n.is_Integer else float(n) for n in totals]
             for a, b in pairs:
                 if blocks is None or any(a.name in block and b.name in block for block in blocks):

@@ -64,11 +64,8 @@ def _position(design: Design, start: int) -> int:
     """Return the position of the plan's analysis `start` among all analyses, unplanned or not."""
     if start == 1:  # recycling is not delayed at all
         return 0
-    planned, analyses = design.plan.information.analyses, len(design.analyses)
-    # Extra analyses that `unplanned` does not list are those just before the final analysis.
-    unplanned = design.observed.unplanned or range(planned - 1, analyses - 1)
-    positions = [k for k in range(analyses) if k not in unplanned]
-    return positions[min(start, planned) - 1]
+    positions = design.course.planned_positions
+    return positions[min(start, len(positions)) - 1]
 
 
 @functools.lru_cache(maxsize=4096)
