@@ -126,6 +126,9 @@ def test_confidence_bounds_compare_the_events_with_the_design():
 def test_a_margin_that_is_told_apart_from_the_results():
     row = {"p": 0.0031, "hazard_ratio": 0.95, "events": 300}
     assert warned(read_reported, DESIGN, as_mapping(row), null=1.3) == []
+    difference = as_mapping(DIFFERENCE | {"p": 0.0017})
+    assert warned(read_reported, DESIGN, difference, null=-0.1) == []
+    assert warned(read_reported, DESIGN, difference, null=-0.25, standardized=True) == []
     (text,) = warned(read_reported, DESIGN, as_mapping(row | {"null": 1.3}), null={"H1": 1.2})
     assert "1.3 in its results, but null is 1.2" in text
 

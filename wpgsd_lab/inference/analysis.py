@@ -54,7 +54,7 @@ def analysis_of(
     design: Design, observed: Observed, tolerance: float | None, weighting: Weighting | None = None
 ) -> Result:
     require_tolerance(tolerance)
-    p, estimates = read_reported(design, observed)
+    p, estimates, _ = read_reported(design, observed)
     result = closed_test.closed_test(design, p, tolerance, weighting)
     if estimates is None:
         return result

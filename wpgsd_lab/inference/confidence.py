@@ -202,7 +202,7 @@ def confidence_bounds(
         "upper": upper,
     }
     tables = _tables(design, lists, {"null": null, "allocation": allocation, "level": level})
-    p, estimates = read_estimates_alone(design, tables)
+    p, estimates, _ = read_estimates_alone(design, tables)
     assert estimates is not None
     test = closed_test.local_bounds(closed_test.weights(design, p.shape[1]), p.shape[1], tolerance)
     variables = confidence_variables(design, estimates, p, test, tolerance)

@@ -64,10 +64,14 @@ class Estimates(NamedTuple):
 
 
 class Reported(NamedTuple):
-    """One trial's results, with the p-values as `read_trials` gives them."""
+    """One trial's results, with the p-values as `read_trials` gives them.
+
+    `has_effects` tells whether any effect was compared, even if it gives no confidence bounds.
+    """
 
     p: Floats
     estimates: Estimates | None
+    has_effects: bool = False
 
 
 def each_hypothesis(design: Design, value: Any, key: str) -> Sequence[Any]:
@@ -81,19 +85,28 @@ def each_hypothesis(design: Design, value: Any, key: str) -> Sequence[Any]:
     return each
 
 
-def read_reported(design: Design, observed: Observed, null: Any = None) -> Reported:
+def read_reported(
+    design: Design, observed: Observed, null: Any = None, standardized: bool = False
+) -> Reported:
     """Read a trial's p-values and whatever stands beside them, and warn of what disagrees.
 
-    `null` gives margins as `power` takes them, for a caller that was told them separately.
+    `null` gives margins, for a caller that was told them separately. If they are `standardized`,
+    they say nothing in the units of an estimate, which is then not compared with its p-value.
     """
     p = read_observed(design, observed)
     if not isinstance(observed, Mapping):
         return Reported(p, None)
-    margins = each_hypothesis(design, null, "null")
+    margins: list[float | None] = []
+    for name, value in zip(design.hypotheses, each_hypothesis(design, null, "null"), strict=True):
+        margin = _number(value, f"The null value of {name}", 0.0)
+        if value is None or (standardized and margin == 0):
+            margins.append(None)
+        else:
+            margins.append(math.nan if standardized else margin)
     tables = {}
     for i, given in by_hypothesis(observed, design.hypotheses, "the observed values").items():
         tables[i] = given if isinstance(given, Mapping) else {"p": given}
-    return Reported(p, _reconciled(design, tables, as_observed(design, p), margins))
+    return _reconciled(design, tables, as_observed(design, p), margins)._replace(p=p)
 
 
 def read_estimates_alone(design: Design, by_name: Mapping[str, Mapping[str, Any]]) -> Reported:
@@ -102,23 +115,26 @@ def read_estimates_alone(design: Design, by_name: Mapping[str, Mapping[str, Any]
     lists = [_lists(design, i, table) for i, table in tables.items()]
     longest = max((len(values) for own in lists for values in own.values()), default=0)
     no_p = np.full((len(design.hypotheses), min(longest, len(design.analyses))), math.nan)
-    estimates = _reconciled(design, tables, no_p, [None] * len(no_p))
+    estimates = _reconciled(design, tables, no_p, [None] * len(no_p)).estimates
     assert estimates is not None  # `_lists` has refused a hypothesis without an estimate
     z = (estimates.estimate - estimates.null[:, None]) / estimates.standard_error
     try:
-        return Reported(read_trials(design, special.ndtr(-z)[None])[0], estimates)
+        return Reported(read_trials(design, special.ndtr(-z)[None])[0], estimates, True)
     except InputError as error:
         raise InputError(str(error).replace("p-value", "estimate")) from None
 
 
 def _reconciled(
-    design: Design, tables: Mapping[int, Mapping[str, Any]], p: Floats, margins: Sequence[Any]
-) -> Estimates | None:
-    """Compare each hypothesis's facts, and return the estimates if any were given."""
+    design: Design,
+    tables: Mapping[int, Mapping[str, Any]],
+    p: Floats,
+    margins: Sequence[float | None],
+) -> Reported:
+    """Compare each hypothesis's facts, and gather any estimates that were given."""
     estimate, error = np.full((2, *p.shape), math.nan)
     null, is_hazard_ratio = np.zeros(len(p)), np.zeros(len(p), bool)
     found: list[str] = []
-    estimated = False
+    estimated = has_effects = False
     for i, table in tables.items():
         given, beside = _lists(design, i, table), {}
         if isinstance(table.get("p"), TablePValues):
@@ -132,6 +148,7 @@ def _reconciled(
                 f"The estimates cover {longest} analyses, where there are {p.shape[1]}."
             )
         held = _facts(design, i, beside | given, table, p[i], margins[i], found)
+        has_effects |= any(not math.isnan(facts.effect) for facts in held)
         if not given.keys().isdisjoint(_EFFECTS):
             estimated = True
             estimate[i], error[i] = np.transpose(
@@ -141,9 +158,9 @@ def _reconciled(
         found += disagreements(design, i, held)
     for text in dict.fromkeys(found):
         caution(AssumptionWarning(text))
-    if not estimated:
-        return None
-    return Estimates(estimate + 0.0, error, null + 0.0, is_hazard_ratio)  # adding 0 turns -0 into 0
+    # Adding 0 turns -0 into 0.
+    estimates = Estimates(estimate + 0.0, error, null + 0.0, is_hazard_ratio)
+    return Reported(p, estimates if estimated else None, has_effects)
 
 
 def _still_beside(given: Mapping[str, Floats], p: TablePValues) -> dict[str, Floats]:
@@ -225,15 +242,13 @@ def _facts(
     lists: Mapping[str, Floats],
     table: Mapping[str, Any],
     p: Floats,
-    margin: Any,
+    margin: float | None,
     found: list[str],
 ) -> list[Facts]:
     """Return a hypothesis's facts by analysis. If it has two margins, add a warning to `found`."""
     name, is_hazard_ratio = design.hypotheses[i], "hazard_ratio" in lists
     where = f"The null value of {name}"
-    told = _number(margin, where, float(is_hazard_ratio))
-    if margin is not None and (told <= 0 if is_hazard_ratio else told != 0):
-        told = math.nan  # a margin in standard deviations says nothing in the estimate's units
+    told = float(is_hazard_ratio) if margin is None else margin
     null = _number(table.get("null"), where, told)
     if margin is not None and abs(null - told) > 1e-9:
         found.append(f"{where} is {null:g} in its results, but null is {told:g}. Give one margin.")
