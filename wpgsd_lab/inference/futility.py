@@ -37,35 +37,13 @@ class FutilityBounds(NamedTuple):
     stops: Bools  # (hypothesis, analysis, hypothesis): who stops when the first is futile
 
 
-class Units(NamedTuple):
-    """Effects with other nulls, in the form that the reports pass."""
-
-    effects: Effects | None = None
-    key: str | None = None
-    null: Floats | None = None
-
-    def of(self, design: Design) -> Effects:
-        """Return the effects that these stand for."""
-        effects = self.effects or Effects.unstated(design)
-        if self.key is None or self.null is None:
-            return effects
-        return effects.with_null(SCALES[self.key], self.null)
-
-
-AS_DESIGNED = Units()
-
-
-def futility_bounds(
-    design: Design, effects: Effects | Units | None = None
-) -> FutilityBounds | None:
+def futility_bounds(design: Design, effects: Effects | None = None) -> FutilityBounds | None:
     """Return the bounds of a design without symbols, or None if it has no futility.
 
     `effects` gives the allocation and the null to any rule that does not state them.
     """
     if design.plan.futility is None:
         return None
-    if isinstance(effects, Units):
-        effects = effects.of(design)
     effects = effects or Effects.unstated(design)
     z = np.full(design.tested.shape, -math.inf)
     stops = np.zeros((*z.shape, len(z)), bool)

@@ -9,11 +9,13 @@ from scipy import special
 
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.plan import AnyGraph
+from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.analysis import analysis_of
-from wpgsd_lab.inference.futility import AS_DESIGNED, Units, futility_bounds
+from wpgsd_lab.inference.futility import futility_bounds
 from wpgsd_lab.inference.observed import Observed
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Floats
@@ -117,19 +119,19 @@ class Explanation:
         return "\n\n".join([*map(visible, texts), *steps])
 
 
-def observed_units(result: Result, assumed: Units = AS_DESIGNED) -> Units:
+def with_observed_nulls(result: Result, assumed: Effects) -> Effects:
     """Return the nulls of any observed hazard ratios, which serve a futility rule that has none."""
     if "hazard_ratio" not in result.variables:
         return assumed
     is_hazard_ratio = ~np.isnan(result["hazard_ratio"]).all(axis=1)
     null = np.exp(-np.where(is_hazard_ratio, result["null"], 0))
-    return assumed._replace(key="hazard_ratio", null=null)
+    return assumed.with_null(HAZARD_RATIO, null)
 
 
-def futile_at(result: Result, units: Units) -> dict[str, int]:
+def futile_at(result: Result, assumed: Effects) -> dict[str, int]:
     """Return the latest interim, from 0, at which each unrejected hypothesis was futile."""
     design = result.design
-    if (futility := futility_bounds(design, units)) is None:
+    if (futility := futility_bounds(design, assumed)) is None:
         return {}
     bound = futility.z[:, : result.analyses]
     futile = (-special.ndtri(result["nominal_p"]) <= bound) & np.isfinite(bound)
@@ -152,13 +154,13 @@ class _Ranking(NamedTuple):
 class _Reader:
     """Reads the reasons out of a result of `analyze`."""
 
-    def __init__(self, result: Result, units: Units) -> None:
+    def __init__(self, result: Result, assumed: Effects) -> None:
         self.design, self.view = result.design, view_of(result)
         self.names, self.labels = result.design.hypotheses, result.intersections
         self.member, self.weight, self.bound = result["member"], result["weight"], result["p_bound"]
         self.p, self.adjusted = result["nominal_p"], result["adjusted_p"]
         self.rejected, self.borderline = result["rejected"], result["borderline"]
-        self.futile = futile_at(result, units)
+        self.futile = futile_at(result, assumed)
         self.latest = result.analyses - 1
         self.all_defined = not np.isnan(self.adjusted).any()
         with np.errstate(over="ignore"):
@@ -321,8 +323,8 @@ class _Reader:
                 yield Step(self.names[i], k + 1, level, graph, text)
 
 
-def explanation_of(result: Result, units: Units) -> Explanation:
-    reader, design = _Reader(result, units), result.design
+def explanation_of(result: Result, assumed: Effects) -> Explanation:
+    reader, design = _Reader(result, assumed), result.design
     # The graph's shortcut is the closed test only for Bonferroni bounds that rise with the level.
     follows_graph = not design.plan.method.parametric and reader.all_defined
     return Explanation(
@@ -363,4 +365,4 @@ def explain(design: Design, p: Observed, *, tolerance: float | None = None) -> E
     (2, 'H1 & H2', ('H2', 2))
     """
     result = analysis_of(design, p, tolerance)
-    return explanation_of(result, observed_units(result))
+    return explanation_of(result, with_observed_nulls(result, Effects.unstated(result.design)))

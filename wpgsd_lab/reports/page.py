@@ -16,24 +16,22 @@ from wpgsd_lab.atomic import PathLike, writable, write_text
 from wpgsd_lab.cautions import collecting, pass_on, warns_once
 from wpgsd_lab.design import description
 from wpgsd_lab.design.design import Design, require_design
-from wpgsd_lab.design.futility import EFFECTS
+from wpgsd_lab.design.effects import ByHypothesis, Effect, Effects, states_an_effect
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.exploration.power import power
-from wpgsd_lab.exploration.trials.truth import ByHypothesis, Effect
 from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of
-from wpgsd_lab.inference.futility import Units
 from wpgsd_lab.inference.observed import Observed
 from wpgsd_lab.inference.results import Result, version
 from wpgsd_lab.numeric.methods import BONFERRONI
 from wpgsd_lab.reports import sections, tables
 from wpgsd_lab.reports.effects import effect_tables
-from wpgsd_lab.reports.explanation import explanation_of, futile_at, observed_units
+from wpgsd_lab.reports.explanation import explanation_of, futile_at, with_observed_nulls
 from wpgsd_lab.reports.forest import plot_forest
 from wpgsd_lab.reports.graph_plot import plot_graph
 from wpgsd_lab.reports.grids import frame_table
 from wpgsd_lab.reports.plots import plot_bounds, plot_events, plot_spending
-from wpgsd_lab.reports.protocol import Assumed, assumed_by, planned_bounds, protocol_frame
+from wpgsd_lab.reports.protocol import planned_bounds, protocol_effects, protocol_frame
 from wpgsd_lab.reports.rounding import rounded
 
 
@@ -57,7 +55,9 @@ def _comparison(
         return None, str(error)
 
 
-def _findings(result: Result, p: Observed, units: Units, tolerance: float | None) -> dict[str, Any]:
+def _findings(
+    result: Result, p: Observed, assumed: Effects, tolerance: float | None
+) -> dict[str, Any]:
     design = result.design
     bonferroni, why_not = _comparison(design, p, tolerance)
     effects = effect_tables(result)
@@ -66,21 +66,21 @@ def _findings(result: Result, p: Observed, units: Units, tolerance: float | None
         "decisions": tables.decision_table(result, bonferroni),
         "compared": bonferroni is not None,
         "why_not_compared": why_not,
-        "futile": futile_at(result, units),
+        "futile": futile_at(result, assumed),
         "effects": effects,
         "forest": _picture(plot_forest(result.dataset())) if effects else None,
         "intersections": tables.intersection_table(result),
-        "explanation": explanation_of(result, units),
+        "explanation": explanation_of(result, assumed),
     }
 
 
 def _outlook(
-    plan: Result, assumed: Assumed, effects: dict[str, Any], tolerance: float | None
+    plan: Result, assumed: Effects, effects: dict[str, Any], tolerance: float | None
 ) -> dict[str, Any]:
     """Return the protocol's table, and the power if there is an alternative."""
     design = plan.design
     powers = None
-    if assumed.mean is not None:
+    if assumed.has_alternative:
         powers = sections.power_table(design, power(design, **effects))
     return {"protocol": frame_table(protocol_frame(plan, assumed, tolerance)), "power": powers}
 
@@ -112,16 +112,16 @@ def _contents(
     design: Design, p: Observed | None, effects: dict[str, Any], tolerance: float | None
 ) -> dict[str, Any]:
     result = None if p is None else analysis_of(design, p, tolerance)
-    assumed = assumed_by(design, {key: value for key, value in effects.items() if key != "between"})
-    units = observed_units(result, assumed.units) if result else assumed.units
-    plan = planned_bounds(design, units, tolerance)
+    assumed = protocol_effects(design, effects)
+    in_force = with_observed_nulls(result, assumed) if result else assumed
+    plan = planned_bounds(design, in_force, tolerance)
     shown, observed, error = plan.dataset(), None, plan["error"].max()
     if result:
         shown = shown.assign(nominal_p=result.dataset().nominal_p)
         observed, error = result["nominal_p"], max(error, result["error"].max())
     return {
         **_design_parts(design),
-        "findings": _findings(result, p, units, tolerance) if result and p is not None else None,
+        "findings": _findings(result, p, in_force, tolerance) if result and p is not None else None,
         "outlook": _outlook(plan, assumed, effects, tolerance) if effects or not result else None,
         "bounds_picture": _picture(plot_bounds(shown)),
         "bounds": [
@@ -219,7 +219,7 @@ def report(
         "between": between,
     }
     effects = {key: value for key, value in given.items() if value is not None}
-    if design.survival is None and effects.keys().isdisjoint(EFFECTS):
+    if design.survival is None and not states_an_effect(effects):
         _require_none_is_idle(effects, with_data=p is not None)
     # The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss. This
     # filter matches only our own calls, and a user who saves a figure is still told.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from wpgsd_lab.design.effects import (
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.inference.analysis import boundaries_of
-from wpgsd_lab.inference.futility import Units, futility_bounds
+from wpgsd_lab.inference.futility import futility_bounds
 from wpgsd_lab.inference.parts import Parts
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
@@ -41,25 +41,6 @@ _PARAMETRIC = (
 )
 
 
-class Assumed(NamedTuple):
-    """Effects, in the form that the report's page passes."""
-
-    effects: Effects
-
-    @property
-    def mean(self) -> Floats | None:
-        return self.effects.mean if self.effects.has_alternative else None
-
-    @property
-    def units(self) -> Units:
-        return Units(self.effects)
-
-
-def assumed_by(design: Design, keywords: Mapping[str, Any]) -> Assumed:
-    """Return `protocol_effects` for the report's page."""
-    return Assumed(protocol_effects(design, keywords))
-
-
 def protocol_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
     """Read the effects that `power` takes. There may be none, or only an allocation or a null."""
     if design.survival or states_an_effect(keywords):
@@ -70,7 +51,7 @@ def protocol_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
     return effects
 
 
-def planned_bounds(design: Design, effects: Effects | Units, tolerance: float | None) -> Result:
+def planned_bounds(design: Design, effects: Effects, tolerance: float | None) -> Result:
     """Return the bounds, with any futility on the assumed allocation and null, as in `power`."""
     bounds = boundaries_of(design, tolerance)
     if futility := futility_bounds(design, effects):
@@ -195,12 +176,8 @@ def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
         yield f"The graph never gives any alpha to {', '.join(never)}."
 
 
-def protocol_frame(
-    bounds: Result, effects: Effects | Assumed, tolerance: float | None
-) -> pd.DataFrame:
+def protocol_frame(bounds: Result, effects: Effects, tolerance: float | None) -> pd.DataFrame:
     """Return the protocol's table of these bounds, with its title and notes as attributes."""
-    if isinstance(effects, Assumed):
-        effects = effects.effects
     design = bounds.design
     rows = list(_rows(design, bounds, effects, tolerance))
     frame = pd.DataFrame(rows, columns=None if rows else ["hypothesis", "level", "analysis"])
