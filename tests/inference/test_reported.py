@@ -16,6 +16,7 @@ from tests.helpers import one_hypothesis
 from tests.inference.cox_trials import as_printed, cox_trials
 from wpgsd_lab.inference.reported import read_reported
 
+LOCAL_TEST = wl.from_local_test(lambda intersection, p: p[:, :, -1].min(axis=1))
 DESIGN = one_hypothesis([300, 400])
 # A hazard ratio of 0.75 at 300 events has the standard error 0.115, Z = 2.49 and p = 0.0064.
 RATIO = {"p": 0.0064, "hazard_ratio": 0.75}
@@ -95,7 +96,9 @@ def test_events_are_compared_with_fractions_and_with_observed_counts():
 
 
 @pytest.mark.parametrize("read", [wl.read_observed, wl.read_p_values])
-@pytest.mark.parametrize("entry", [wl.analyze, wl.adjusted_p, wl.explain])
+@pytest.mark.parametrize(
+    "entry", [wl.analyze, wl.adjusted_p, wl.explain, wl.conditional_power, LOCAL_TEST.analyze]
+)
 def test_a_table_keeps_its_facts_for_every_entry_point(read, entry):
     table = pd.DataFrame([{"analysis": 1, "H1": 0.008, "H1 events": 150}])
     observed = pickle.loads(pickle.dumps(copy.deepcopy(read(table, DESIGN))))
@@ -121,6 +124,13 @@ def test_a_hazard_ratio_without_a_precision_still_gives_the_direction():
 def test_confidence_bounds_compare_the_events_with_the_design():
     keys = {"hazard_ratio": {"H1": [0.7]}, "events": {"H1": [150]}}
     assert "150 events" in warned(wl.confidence_bounds, DESIGN, **keys)[0]
+
+
+@pytest.mark.parametrize("keys", [{}, {"hazard_ratio": 1}])
+def test_conditional_power_compares_the_results_at_its_margin(keys):
+    observed = as_mapping({"p": 0.0031, "hazard_ratio": 0.95, "events": 300})
+    assert "value of 1.3" in warned(wl.conditional_power, DESIGN, observed, **keys)[0]
+    assert warned(wl.conditional_power, DESIGN, observed, null=1.3, **keys) == []
 
 
 def test_a_margin_that_is_told_apart_from_the_results():

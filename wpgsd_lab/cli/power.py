@@ -274,9 +274,8 @@ def conditional_power(
     check_format(form, output)
     options.check_output(output, design_file, observed, counts)
     design = options.load(design_file, values, counts)
-    kind: Any = statistic.value if statistic else None
     p = read_interim(
-        design, lambda seen: wl.read_p_values(observed, seen, statistic=kind, sheet=sheet)
+        design, lambda seen: options.observed_values(observed, seen, statistic, sheet, None)
     )
     given = _given(under=under, between=between, obey_futility=obey_futility)
     given |= _given(standard_error=standard_error, trials=trials, seed=seed)

@@ -20,7 +20,7 @@ from wpgsd_lab.design.effects import (
     states_an_effect,
 )
 from wpgsd_lab.design.normal_law import planned_positions, tests_and_futility_looks
-from wpgsd_lab.design.scales import SCALES
+from wpgsd_lab.design.scales import SCALES, STANDARDIZED_DIFFERENCE, Scale
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exploration.power import drift_variables
@@ -29,8 +29,9 @@ from wpgsd_lab.exploration.trials.law import TrueCorrelation, true_law
 from wpgsd_lab.exploration.trials.outcomes import last_tests
 from wpgsd_lab.exploration.trials.simulation import Simulation
 from wpgsd_lab.inference.futility import assumed_mean, futility_bounds
-from wpgsd_lab.inference.observed import NO_TEST, Observed, as_observed, read_observed
+from wpgsd_lab.inference.observed import NO_TEST, Observed, as_observed
 from wpgsd_lab.inference.procedure import Reject
+from wpgsd_lab.inference.reported import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
 from wpgsd_lab.numeric.arrays import Floats
 
@@ -88,13 +89,18 @@ def _by_design(design: Design, stated: dict[str, Any]) -> Effects:
     return Effects.unstated(design).with_mean(np.array(means))
 
 
+def _futility_scales(design: Design) -> list[Scale]:
+    """Return the scales of the futility rules that take an allocation and a null."""
+    rules = design.plan.futility.rules.values() if design.plan.futility else ()
+    of_rules = {rule.scale(design.plan.information) for rule in rules}
+    return [scale for scale in of_rules if scale and scale.counts]
+
+
 def _for_futility(design: Design, stated: dict[str, Any]) -> Effects:
     """Return the allocation and null that, without an effect, serve only the futility rules."""
     if not stated:
         return Effects.unstated(design)
-    rules = design.plan.futility.rules.values() if design.plan.futility else ()
-    of_rules = {rule.scale(design.plan.information) for rule in rules}
-    scales = [scale for scale in of_rules if scale and scale.counts]
+    scales = _futility_scales(design)
     if len(scales) != 1:
         raise InputError(
             f"{min(stated)} serves an effect, or futility rules on one scale. Leave it out."
@@ -187,6 +193,11 @@ def conditional_power(
     InputError
         If no test is left, or for whatever `analyze` or `power` refuses.
 
+    Warns
+    -----
+    AssumptionWarning
+        If the results disagree with each other or with the design, as for `analyze`.
+
     See Also
     --------
     power : Has the same warnings.
@@ -207,7 +218,14 @@ def conditional_power(
     simulation = Simulation(
         procedure, against, success, obey_futility, standard_error, trials, seed
     )
-    so_far = read_interim(design, lambda seen: as_observed(seen, read_observed(seen, p)))
+    scales = _futility_scales(design)
+    standardized = standardized_difference is not None or scales == [STANDARDIZED_DIFFERENCE]
+
+    def read(seen: Design) -> tuple[Floats, bool]:
+        reported = read_reported(seen, p, null, standardized)
+        return as_observed(seen, reported.p), reported.has_effects
+
+    so_far, has_effects = read_interim(design, read)
     held = so_far.shape[1]
     if held > last_tests(design).max():
         raise InputError(
@@ -225,6 +243,8 @@ def conditional_power(
         allocation=allocation,
         null=null,
     )
+    if has_effects and not scales and not states_an_effect(stated) and under != "design":
+        stated.pop("null", None)  # it has served the comparison of the estimates with the p-values
     under = under or ("design" if states_an_effect(stated) else "trend")
     if under not in _ASSUMPTIONS:
         raise unknown("value", under, _ASSUMPTIONS, "under")

@@ -12,9 +12,10 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.inference import results
 from wpgsd_lab.inference.closed_test import sequential_p_values
-from wpgsd_lab.inference.observed import Observed, as_observed, read_observed
+from wpgsd_lab.inference.observed import Observed, as_observed
 from wpgsd_lab.inference.parts import member_table
 from wpgsd_lab.inference.procedure import name_of
+from wpgsd_lab.inference.reported import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close, crossable, decide
 from wpgsd_lab.procedures.domain import Domain
@@ -155,7 +156,7 @@ def from_local_test(
         return rejected
 
     def analyze(design: Design, observed: Observed) -> xr.Dataset:
-        p, (variables, names) = read_observed(design, observed), _layout(design)
+        p, (variables, names) = read_reported(design, observed).p, _layout(design)
         local = repeated(design, p[None])[..., 0]
         adjusted = close(local, member_table(len(p)), design.look_back)
         variables |= {
