@@ -17,6 +17,8 @@ import wpgsd_lab
 
 PACKAGE = wpgsd_lab.__name__
 PROPERTIES = (property, functools.cached_property)
+# Classes that an attribute returns, but that are no part of the interface.
+INTERNAL = ("Contrast",)
 
 
 class Entry(NamedTuple):
@@ -112,7 +114,7 @@ def entries() -> list[Entry]:
     found = list(_exported())
     for entry in found:  # which grows as classes are found
         for cls in _returned(entry.value):
-            if not any(cls is known.value for known in found):
+            if cls.__name__ not in INTERNAL and not any(cls is known.value for known in found):
                 found.append(Entry(f"{cls.__module__}.{cls.__name__}", cls, cls.__module__, False))
     return found
 

@@ -78,7 +78,7 @@ def test_one_warning_names_both_facts(given, row, named):
         (RATIO | INTERVAL | {"z": 2.49, "standard_error": 0.115, "events": 300}, [300, 400]),
         (RATIO | {"events": 300}, [0.75, 1]),  # fractions
         (RATIO | {"events": 300}, [75, 100]),  # information
-        (RATIO | INTERVAL, [500, 700]),  # patients
+        (RATIO | INTERVAL, [75, 100]),
         (DIFFERENCE | {"p": 0.0017, "null": -0.1, "events": 120}, [500, 700]),  # responders
         ({"p": 0.0031, "hazard_ratio": 0.95, "events": 300, "null": 1.3}, [300, 400]),
     ],
@@ -179,3 +179,13 @@ def test_false_alarms_are_rare_in_simulated_trials(hazard_ratio):
                     noticed.append(warned(read_reported, design, {"H1": ways["all"] | doubled}))
     assert np.mean(alarms) < 0.01
     assert np.mean([bool(texts) for texts in noticed]) > 0.7
+
+
+@pytest.mark.parametrize(("events", "warnings_given"), [(150, 1), (300, 0), (1200, 0)])
+def test_a_standard_error_is_compared_with_the_designs_counts(events, warnings_given):
+    """Counts of 300 may be 300 events, or the Fisher information of 1,200."""
+    error = 2 / events**0.5
+    row = {"p": 0.0228, "hazard_ratio": np.exp(-2 * error), "standard_error": error}
+    found = warned(wl.adjusted_p, DESIGN, as_mapping(row))
+    assert len(found) == warnings_given
+    assert all("about 150 events" in text for text in found)

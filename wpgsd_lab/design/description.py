@@ -121,8 +121,8 @@ def departures(design: Design) -> Iterator[str]:
         if design.stopped[i].any():
             last = _analyses(design, [design.observed.stopped_after[i] - 1])
             yield f"{name} was stopped after {last}. It has no later p-values, and no bound moves."
-    planned = design.plan.information.analyses
-    if extra := design.observed.unplanned or range(planned - 1, len(design.analyses) - 1):
+    extra = [k for k in range(len(design.analyses)) if k not in design.course.planned_positions]
+    if extra:
         yield f"The plan did not have {_analyses(design, extra)}, which is an unplanned look."
     for name, void in zip(design.hypotheses, design.course.void, strict=True):
         if void.any():

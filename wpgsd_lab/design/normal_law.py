@@ -18,13 +18,6 @@ _ROUNDING = 1e-10  # how far below 0 an eigenvalue of a correlation matrix may b
 _GRID = np.arange(-20, 21) / 20  # the values of `between` that are tried
 
 
-def planned_positions(design: Design) -> list[int]:
-    """Return where each analysis of the plan stands, once any unplanned analyses are put in."""
-    now, before = len(design.analyses), design.plan.information.analyses
-    unplanned = design.observed.unplanned or range(before - 1, now - 1)
-    return [k for k in range(now) if k not in unplanned]
-
-
 def tests_and_futility_looks(design: Design) -> Bools:
     """Return booleans (hypothesis, analysis): where there is a test or a futility bound."""
     if design.plan.futility is None:
@@ -35,7 +28,7 @@ def tests_and_futility_looks(design: Design) -> Bools:
         i = design.hypotheses.index(name)
         looks[i, [k for k in rule.at or () if k < plan.tested_at[i][-1]]] = True
     # An unplanned analysis has the statistics of the planned analysis that follows it.
-    following = np.searchsorted(planned_positions(design), range(len(design.analyses)))
+    following = np.searchsorted(design.course.planned_positions, range(len(design.analyses)))
     return np.asarray(design.tested | (looks[:, following] & (design.information > 0)))
 
 

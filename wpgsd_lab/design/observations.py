@@ -6,12 +6,11 @@ from typing import Any, TypeAlias
 
 from wpgsd_lab.design.allocation import Allocation, read_allocation
 from wpgsd_lab.design.counts import CountLists, by_label, read_counts
-from wpgsd_lab.design.schema import Key, checked_keys, keys_of
+from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.trial import Comparison, Events, nested_events, read_comparison, read_events
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 
-OBSERVATION_KEYS = keys_of("observations")
 ByArm: TypeAlias = Mapping[str, Mapping[str, Sequence[int]]]  # by hypothesis, arm and analysis
 _BY_ARM = Key(dict[str, dict[str, list[int]]], "tables of lists, by hypothesis and arm", True)
 _COUNTED_KEYS = {
@@ -93,7 +92,7 @@ class Observations:
 
 
 def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observations:
-    """Read the keys in `OBSERVATION_KEYS`. Whether they fit a plan is for `course.py`."""
+    """Read the keys of what was observed. Whether they fit a plan is for `course.py`."""
     if "observed_counts" in keys and "observed_events" in keys:
         raise InputError("The design has both observed_counts and observed_events. Keep one.")
     counts = read_counts(keys.get("observed_counts", {}), names, "observed_counts", ())

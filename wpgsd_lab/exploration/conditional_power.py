@@ -19,7 +19,7 @@ from wpgsd_lab.design.effects import (
     stated_keywords,
     states_an_effect,
 )
-from wpgsd_lab.design.normal_law import planned_positions, tests_and_futility_looks
+from wpgsd_lab.design.normal_law import tests_and_futility_looks
 from wpgsd_lab.design.scales import SCALES, STANDARDIZED_DIFFERENCE, Scale
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.numbers import Number
@@ -51,7 +51,9 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
         seen = tests_and_futility_looks(design)
         if NO_TEST not in str(error) or np.array_equal(seen, design.tested):
             raise
-    in_the_plan = zip(design.hypotheses, seen[:, planned_positions(design)], strict=True)
+    in_the_plan = zip(
+        design.hypotheses, seen[:, list(design.course.planned_positions)], strict=True
+    )
     with collecting():  # it only tells the reader where p-values may be, so any spending will do
         watched = design.replace(
             tested_at={name: (np.flatnonzero(row) + 1).tolist() for name, row in in_the_plan},

@@ -329,7 +329,8 @@ def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             joined["observed_counts"] = by_label(_observed(typed, plan, found, seen, held), names)
             joined.pop("observed_events", None)
         unequal = allocation is not None and not is_equal(allocation)
-        if unequal or tally.pools_arms() or any(n < 0 for row in found.values() for n in row):
+        not_plain_events = tally.pools_arms() or any(n < 0 for row in found.values() for n in row)
+        if unequal or (not_plain_events and not typed.trial_is_plan):
             _warn_of_plan(typed, found)
         if allocation and unequal:
             _warn_of_typed_pairs(typed, allocation, found)

@@ -5,9 +5,9 @@ from typing import Any
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.design.schema import Key, check_version, checked_keys
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import InputError, prefixed
 from wpgsd_lab.exact.labels import by_hypothesis
-from wpgsd_lab.files.designs import design_in, naming, read_mapping, write_mapping
+from wpgsd_lab.files.designs import design_in, read_mapping, write_mapping
 from wpgsd_lab.inference.observed import read_observed
 from wpgsd_lab.verification.findings import Counterexample
 
@@ -91,7 +91,7 @@ def load_counterexample(path: PathLike) -> Counterexample:
     """
     mapping = read_mapping(path)
     design, table = design_in(mapping, path), mapping.get("counterexample")
-    with naming(path):
+    with prefixed(path):
         if not isinstance(table, dict):
             raise InputError("This design has no table 'counterexample'.")
         check_version(table.get("format_version"), FORMAT_VERSION, "The counterexample")

@@ -2,8 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from wpgsd_lab.atomic import PathLike, write_text
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.schema import DESIGN_KEYS, FORMAT_VERSION, checked_keys, walk
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import InputError, prefixed
 from wpgsd_lab.files.text import decode, read_bytes
 
 ATTACHMENTS = ("counterexample", "study")  # tables that other readers take from a design file
@@ -65,15 +64,6 @@ def write_mapping(path: PathLike, mapping: Mapping[str, Any]) -> None:
     )
 
 
-@contextmanager
-def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of any error in its content."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
-
-
 def _count_table(keys: Mapping[str, Any], path: PathLike, observed: bool) -> dict[str, list[float]]:
     """Read a table of counts by the names in a design's keys, which are not yet validated."""
     from wpgsd_lab.files.tables import read_counts
@@ -106,13 +96,15 @@ def design_in(mapping: Mapping[str, Any], path: PathLike, counts: PathLike | Non
     keys such as `unplanned` hold only together with the counts.
     """
     keys = {key: value for key, value in mapping.items() if key not in ATTACHMENTS}
-    with naming(path):
+    with prefixed(path):
         if counts is None:
             return Design.from_dict(_with_linked_files(keys, Path(path).parent))
         if "adam" not in keys:  # beside ADaM data, the typed counts complete what is counted
             keys.pop("observed_counts", None)
         keys = _with_linked_files(keys, Path(path).parent)
         keys.pop("observed_events", None)
+        if "trial" in keys or "survival" in keys:  # the typed counts must go through its cells
+            keys.pop("counted", None)
         return Design.from_dict(keys | {"observed_counts": _count_table(keys, counts, True)})
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.schema import Key, checked_keys, walk
-from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.errors import InputError, prefixed, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exploration.study import EFFECTS, Study
-from wpgsd_lab.files.designs import design_in, naming, read_mapping
+from wpgsd_lab.files.designs import design_in, read_mapping
 from wpgsd_lab.inference.procedure import Reject
 from wpgsd_lab.numeric.methods import METHOD_NAMES
 from wpgsd_lab.procedures.library import group_sequential_hochberg, hochberg, simes
@@ -121,7 +121,7 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
     """
     mapping = read_mapping(path)
     design, symbols = design_in(mapping, path), mapping.get("symbols", ())
-    with naming(path):
+    with prefixed(path):
         options = checked_keys(mapping.get("study"), _KEYS, "the key 'study'")
         grid = options.pop("grid")
         for key in options.keys() & {*EFFECTS, "correlation"}:

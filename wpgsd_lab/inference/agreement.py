@@ -26,6 +26,7 @@ _LOGRANK_EXCESS, _SCHOENFELD_SHORTFALL = 0.06, 0.08
 _SCHOENFELD_NOISE = 0.01
 _Z_EXCESS, _MOST_Z_EXCESS = 0.0036, 0.05  # the first of these in terms of Z squared, at 50 events
 _ERRORS_APART = 1.1  # the ratio of two standard errors
+_ERROR_APART_FROM_TYPED_COUNTS = 1.2  # an allocation of 3:1 that is not stated gives 1.15
 _LOPSIDED = 0.25  # of an interval's half-width; a profile-likelihood interval is less so
 _COUNTS_APART = 0.02
 _LARGEST_RELATIVE_COUNT = 10  # counts that end at or below this are fractions or shares
@@ -203,8 +204,8 @@ def _p_against_effect(facts: Facts) -> Iterator[str]:
         )
 
 
-def _are_apart(first: Range, second: Range) -> bool:
-    return first.low > _ERRORS_APART * second.high or second.low > _ERRORS_APART * first.high
+def _are_apart(first: Range, second: Range, ratio: float = _ERRORS_APART) -> bool:
+    return first.low > ratio * second.high or second.low > ratio * first.high
 
 
 def _precisions_against_each_other(facts: Facts) -> Iterator[str]:
@@ -280,11 +281,18 @@ def _count_in_words(design: Design, i: int, k: int) -> str:
 
 
 def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> Iterator[str]:
-    """Compare a precision with the design's counts, where a survival model says they are events."""
-    if design.survival is None or not facts.is_hazard_ratio or facts.events > 0:
+    """Compare a hazard ratio's precision with the events that the design's counts stand for."""
+    if not facts.is_hazard_ratio or facts.events > 0:
         return
+    count, apart = design.information[i, k], _ERRORS_APART
+    expected = [facts.error_at(count)] if facts.errors() else []
+    if design.survival is None:  # typed counts may also be fractions, or Fisher information
+        if design.information[i].max() <= _LARGEST_RELATIVE_COUNT:
+            return
+        expected.append(Range(*[count**-0.5] * 3))
+        apart = _ERROR_APART_FROM_TYPED_COUNTS
     for source, error in list(facts.errors().items())[:1]:
-        if _are_apart(error, facts.error_at(design.information[i, k])):
+        if all(_are_apart(error, each, apart) for each in expected):
             events = (float(standard_error(1, facts.ratio)) / error.value) ** 2
             yield (
                 f"For {facts.where}, {source} suggests about {events:.0f} events, but "

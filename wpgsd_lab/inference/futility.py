@@ -18,10 +18,9 @@ from wpgsd_lab.design.course import planned_fractions
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
 from wpgsd_lab.design.futility import Rule, Values
-from wpgsd_lab.design.normal_law import planned_positions
-from wpgsd_lab.design.observations import OBSERVATION_KEYS
 from wpgsd_lab.design.scales import SCALES, Scale
 from wpgsd_lab.design.schedules import floats
+from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.inference.parts import Parts
@@ -101,7 +100,7 @@ class _Hypothesis:
     @functools.cached_property
     def planned(self) -> list[int]:
         """Where each analysis of the plan now stands."""
-        return planned_positions(self.design)
+        return list(self.design.course.planned_positions)
 
     @functools.cached_property
     def tested(self) -> list[int]:
@@ -171,7 +170,7 @@ class _Hypothesis:
         """Return the drift at which the trial as planned has power 1 - beta."""
         if self.design.analyses_held:
             with collecting():  # the plan's cautions were given when it was made
-                plan = self.design.replace(**dict.fromkeys(OBSERVATION_KEYS))
+                plan = self.design.replace(**dict.fromkeys(keys_of("observations")))
             return _Hypothesis(plan, self.i, self.rule, self.effects)._drift_by_plan()
         information, power = self.fractions[self.analyses], 1 - float(self.rule.beta or 0)
         return futility.drift_with_power(information, self.upper, self._beta_spends(), power)
