@@ -1,5 +1,7 @@
 """Design files and results: round trips, and the samples of each released format."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -116,3 +118,15 @@ def test_a_result_cut_short_is_refused(tmp_path, size):
     (tmp_path / "r.nc").write_bytes((DATA / "result_v1.nc").read_bytes()[:size])
     with pytest.raises(wl.InputError, match=r"Cannot read .* as netCDF"):
         wl.load_result(tmp_path / "r.nc")
+
+
+def test_designs_that_an_earlier_release_pickled_still_load():
+    """A pickle names modules and functions, so those that it names can never move."""
+    found = pickle.loads((DATA / "designs_0.2.0.pickle").read_bytes())
+    for name in ("zhao", "oncology", "oncology_survival"):
+        assert found[name] == wl.load_design(STUDY_DATA / f"{name}.toml")
+    assert found["described"] == wl.load_design(DATA / "design_v1_described.toml")
+    assert found["symbolic"].subs({"w": 0.3}) == wl.example_design()
+    assert (found["graph"], found["spending"]) == (wl.Graph.holm(3), wl.Spending("hsd", gamma=-4))
+    assert found["entangled"] == found["described"].graph
+    assert found["survival"] == found["oncology_survival"].survival
