@@ -12,7 +12,7 @@ import sympy
 from wpgsd_lab.design.counts import pair_label
 from wpgsd_lab.design.information import shares_plain_events
 from wpgsd_lab.design.spending import Spending, is_classical, is_named
-from wpgsd_lab.design.survival.rules import Rule
+from wpgsd_lab.design.survival.rules import AnalysisRule
 from wpgsd_lab.design.text_table import MISSING, Numeral, TextTable
 from wpgsd_lab.design.trial import Comparison, Trial
 from wpgsd_lab.exact import numbers
@@ -264,7 +264,7 @@ def futility_table(design: Design) -> TextTable | None:
     return TextTable("Futility rules, which are not binding", ["hypothesis", "rule"], rows, 2)
 
 
-def _rule_text(rule: Rule) -> str:
+def _rule_text(rule: AnalysisRule) -> str:
     """Say when an analysis is held, as a protocol does."""
     for kind in ("latest", "earliest"):
         if kind in rule:

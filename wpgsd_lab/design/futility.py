@@ -62,7 +62,7 @@ Values: TypeAlias = sympy.Expr | tuple[sympy.Expr, ...]
 
 
 @dataclass(frozen=True)
-class Rule:
+class FutilityRule:
     """When one hypothesis may stop for futility. Analyses are those of the plan, from 0.
 
     Attributes
@@ -135,7 +135,7 @@ class Futility:
         Whether one rule was stated for all.
     """
 
-    rules: Mapping[str, Rule]
+    rules: Mapping[str, FutilityRule]
     for_all: bool
 
     def keys(self) -> dict[str, Any]:
@@ -178,7 +178,7 @@ def read_futility(
     return Futility({names[i]: rule for i, rule in rules.items()}, for_all) if rules else None
 
 
-def _has_no_look(rule: Rule, tested_at: Sequence[int]) -> bool:
+def _has_no_look(rule: FutilityRule, tested_at: Sequence[int]) -> bool:
     """Tell whether a rule without `at` meets a hypothesis whose only test is not the first."""
     return rule.at is None and len(tested_at) == 1 and tested_at[0] > 0
 
@@ -190,7 +190,7 @@ def _is_one_rule(given: Mapping[str, Any], names: Sequence[str]) -> bool:
     return not any(key in names and key not in _RULE_KEYS for key in given)
 
 
-def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> Rule:
+def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
     keys = checked_keys(given, _RULE_KEYS, where)
     kind = next((kind for kind in _KINDS if kind in keys), None)
     if kind is None:
@@ -215,7 +215,7 @@ def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> Rule:
     for key in effects:
         effect = _values(keys[key], key, f"{key} in {where}", symbols)
     stops = keys.get("stops", [])
-    return Rule(
+    return FutilityRule(
         kind=kind,
         threshold=threshold,
         at=at,
@@ -292,7 +292,7 @@ def _read_beta_spending(
 
 
 def _check_analyses(
-    rule: Rule, information: PlannedInformation, i: int, for_all: bool, where: str
+    rule: FutilityRule, information: PlannedInformation, i: int, for_all: bool, where: str
 ) -> None:
     tested_at = information.tested_at[i]
     # A rule for all applies to each hypothesis for as long as that is tested.
@@ -321,7 +321,7 @@ def _check_analyses(
 
 
 def _check_needs(
-    rule: Rule, information: PlannedInformation, weight: sympy.Expr, where: str
+    rule: FutilityRule, information: PlannedInformation, weight: sympy.Expr, where: str
 ) -> None:
     """Refuse a rule that needs what the design does not have."""
     scale = rule.scale(information)

@@ -11,7 +11,7 @@ import sympy
 from wpgsd_lab.cautions import collecting
 from wpgsd_lab.design.counts import by_label
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.futility import Rule
+from wpgsd_lab.design.futility import FutilityRule
 from wpgsd_lab.design.scales import DRIFT
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.numeric.arrays import Floats
@@ -69,7 +69,7 @@ def _with_grown_drifts(resized: Design, before: Design) -> Design:
         return resized.replace(futility=tables)
 
 
-def _grown(rule: Rule, growth: Floats, last: int) -> Rule:
+def _grown(rule: FutilityRule, growth: Floats, last: int) -> FutilityRule:
     """Return a rule with any drift multiplied by the root of the growth of the counts."""
     if rule.effect_key != DRIFT.key or rule.effect is None:
         return rule
@@ -83,7 +83,7 @@ def _grown(rule: Rule, growth: Floats, last: int) -> Rule:
     return dataclasses.replace(rule, effect=grown(rule.effect, last))
 
 
-def _through(rule: Rule, last: int) -> Rule:
+def _through(rule: FutilityRule, last: int) -> FutilityRule:
     """Drop the looks after a hypothesis's last test, which only a rule for all may name."""
     if rule.at is None:
         return rule

@@ -20,8 +20,10 @@ from wpgsd_lab.exploration.trials.survival import planned_timeline, with_illness
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
 from wpgsd_lab.numeric.arrays import Floats
 
-_WIDEST = 1000  # the largest factor tried; durations beyond it are no trial's
-_SLOPE_STEP = 0.02  # in the log of the factor; wide enough that simulation error does not show
+_WIDEST_SURVIVAL = 1000  # the largest factor tried; durations beyond it are no trial's
+_SURVIVAL_SLOPE_STEP = (
+    0.02  # in the log of the factor; wide enough that simulation error does not show
+)
 
 
 def _true_correlation(design: Design, like: Design) -> Floats | None:
@@ -81,7 +83,7 @@ def solve_survival(
     def root(like: Design | None) -> float:
         curve, simulated = functools.partial(excess, like), bool(first["trials"])
         return solve_log_factor(
-            curve, floor=floor, widest=_WIDEST, simulated=simulated, failure=failure
+            curve, floor=floor, widest=_WIDEST_SURVIVAL, simulated=simulated, failure=failure
         )
 
     # Simulating patients at every size would be slow, and would make the curve rough. So one
@@ -93,7 +95,7 @@ def solve_survival(
         found = root(like)
     result, cautions = at(like, found)
     pass_on(cautions)
-    towards_start = -math.copysign(_SLOPE_STEP, found)  # the other side may be impossible
+    towards_start = -math.copysign(_SURVIVAL_SLOPE_STEP, found)  # the other side may be impossible
     try:
         slope = (excess(like, found + towards_start) - excess(like, found)) / towards_start
     except InfeasibleError:

@@ -11,8 +11,8 @@ from wpgsd_lab.files.designs import design_in, read_mapping, write_mapping
 from wpgsd_lab.inference.observed import read_observed
 from wpgsd_lab.verification.findings import Counterexample
 
-FORMAT_VERSION = 1
-_KEYS = {
+COUNTEREXAMPLE_VERSION = 1
+_COUNTEREXAMPLE_KEYS = {
     "format_version": Key(int, "a whole number", True),
     **{name: Key(str, "text", True) for name in ("check", "observed", "required")},
     "p": Key(dict[str, list[Any]], "a table of p-values by hypothesis"),
@@ -49,12 +49,12 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
     """
     if not isinstance(counterexample, Counterexample):
         raise InputError("Pass a Counterexample, such as report.counterexamples[0].")
-    table = {"format_version": FORMAT_VERSION, **vars(counterexample)}
+    table = {"format_version": COUNTEREXAMPLE_VERSION, **vars(counterexample)}
     if counterexample.p:  # JSON has no NaN, and TOML no null
         table["p"] = {
             h: ["NA" if math.isnan(v) else v for v in row] for h, row in counterexample.p.items()
         }
-    kept = {key: table[key] for key in _KEYS if table[key] is not None}
+    kept = {key: table[key] for key in _COUNTEREXAMPLE_KEYS if table[key] is not None}
     write_mapping(path, counterexample.design.to_dict() | {"counterexample": kept})
 
 
@@ -94,8 +94,8 @@ def load_counterexample(path: PathLike) -> Counterexample:
     with prefixed(path):
         if not isinstance(table, dict):
             raise InputError("This design has no table 'counterexample'.")
-        check_version(table.get("format_version"), FORMAT_VERSION, "The counterexample")
-        keys = checked_keys(table, _KEYS, "counterexample")
+        check_version(table.get("format_version"), COUNTEREXAMPLE_VERSION, "The counterexample")
+        keys = checked_keys(table, _COUNTEREXAMPLE_KEYS, "counterexample")
         del keys["format_version"]
         by_hypothesis(keys.get("drift", {}), design.hypotheses, "drift")
         if "p" in keys:

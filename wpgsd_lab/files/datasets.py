@@ -106,7 +106,7 @@ def _read_file(
     if dataset_json.is_packed(data):
         data = dataset_json.unpack(data, source, LARGEST_DATA_SET)
     if data.startswith(sas.DATA_SET_START):
-        return sas.read_data_set(data, source, columns, expected)
+        return sas.read_sas7bdat(data, source, columns, expected)
     if data.startswith(sas.TRANSPORT_START):
         return sas.read_transport(data, source, name, columns, expected)
     if data.startswith(b"PAR1"):

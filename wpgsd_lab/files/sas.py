@@ -56,7 +56,7 @@ def _decoded(
     return frame
 
 
-def read_data_set(
+def read_sas7bdat(
     data: bytes, source: str, columns: Collection[str], expected: Sequence[str]
 ) -> pd.DataFrame:
     """Return a sas7bdat file's rows, but for those marked deleted, with `columns` decoded."""

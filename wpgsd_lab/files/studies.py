@@ -18,7 +18,7 @@ from wpgsd_lab.procedures.one_constant import common_constant
 from wpgsd_lab.procedures.recycling import delayed_recycling
 
 _PROCEDURES = ("procedure", "against")
-_KEYS = {
+_STUDY_KEYS = {
     "grid": Key(
         dict[str, list[Any] | dict[str, Any]],
         "a table of lists, or of { start, stop, count }",
@@ -122,7 +122,7 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
     mapping = read_mapping(path)
     design, symbols = design_in(mapping, path), mapping.get("symbols", ())
     with prefixed(path):
-        options = checked_keys(mapping.get("study"), _KEYS, "the key 'study'")
+        options = checked_keys(mapping.get("study"), _STUDY_KEYS, "the key 'study'")
         grid = options.pop("grid")
         for key in options.keys() & {*EFFECTS, "correlation"}:
             read = functools.partial(numbers.expression, where=key, symbols=symbols)

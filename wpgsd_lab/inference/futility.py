@@ -17,7 +17,7 @@ from wpgsd_lab.cautions import caution, collecting
 from wpgsd_lab.design.course import planned_fractions
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
-from wpgsd_lab.design.futility import Rule, Values
+from wpgsd_lab.design.futility import FutilityRule, Values
 from wpgsd_lab.design.scales import SCALES, Scale
 from wpgsd_lab.design.schedules import floats
 from wpgsd_lab.design.schema import keys_of
@@ -78,7 +78,7 @@ def _ended(design: Design) -> Bools:
     return ended
 
 
-def _companions(design: Design, i: int, rule: Rule) -> Sequence[int]:
+def _companions(design: Design, i: int, rule: FutilityRule) -> Sequence[int]:
     if isinstance(rule.stops, tuple):
         return list(labels.positions(rule.stops, design.hypotheses))
     if rule.stops == "all" or design.trial is None:
@@ -94,7 +94,7 @@ class _Hypothesis:
 
     design: Design
     i: int
-    rule: Rule
+    rule: FutilityRule
     effects: Effects
 
     @functools.cached_property

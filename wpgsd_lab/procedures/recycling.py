@@ -21,7 +21,7 @@ _ROUND_TRIP = 1 + 1e-13  # so that a p-value equal to its level crosses, after a
 
 
 @functools.lru_cache(maxsize=4096)
-def _bounds(correlation: bytes, spent: tuple[float, ...]) -> list[float]:
+def _recycling_bounds(correlation: bytes, spent: tuple[float, ...]) -> list[float]:
     corr, bounds = np.frombuffer(correlation).reshape(len(spent), -1), list[float]()
     for alpha in spent:
         bounds.append(float(next_bound(bounds, alpha, corr)))
@@ -33,7 +33,7 @@ def spending_bounds(design: Design, hypothesis: str, spent: Floats) -> Floats:
     tested = design.tested[design.hypotheses.index(hypothesis)]
     bounds = np.full(len(tested), np.inf)
     corr = design.correlation.to_numpy([hypothesis])
-    bounds[tested] = _bounds(corr.tobytes(), tuple(spent[tested].tolist()))
+    bounds[tested] = _recycling_bounds(corr.tobytes(), tuple(spent[tested].tolist()))
     return bounds
 
 

@@ -16,7 +16,7 @@ from wpgsd_lab.design.schema import for_a_file, symbols_within, walk
 from wpgsd_lab.design.survival.arrays import forecast_of
 from wpgsd_lab.design.survival.forecast import Forecast, Group
 from wpgsd_lab.design.survival.reading import STATES, read_survival, strata_of
-from wpgsd_lab.design.survival.rules import Rule
+from wpgsd_lab.design.survival.rules import AnalysisRule
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.numbers import Number
@@ -227,7 +227,7 @@ class SurvivalModel:
         return tuple(self._keys["endpoints"])
 
     @property
-    def analyses(self) -> tuple[Rule, ...]:
+    def analyses(self) -> tuple[AnalysisRule, ...]:
         """The rule that times each analysis, with exact numbers."""
         return tuple(self.to_dict(exact=True).get("analyses", ()))
 

@@ -8,7 +8,7 @@ import numpy as np
 from wpgsd_lab.design.survival.arrays import enrolment_periods
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.survival.reading import enrols_by_stratum
-from wpgsd_lab.design.survival.rules import Rule, rewritten
+from wpgsd_lab.design.survival.rules import AnalysisRule, rewritten
 from wpgsd_lab.design.survival.timeline import Timeline
 
 _Table: TypeAlias = Mapping[str, Any]
@@ -25,8 +25,10 @@ def _with_enrolment(model: SurvivalModel, change: Callable[[_Table], _Table]) ->
     return changed.replace(analyses=_with_targets(model.analyses, lambda rule: growth))
 
 
-def _with_targets(rules: tuple[Rule, ...], growth: Callable[[Rule], float]) -> list[Rule]:
-    def scaled(rule: Rule) -> Rule:
+def _with_targets(
+    rules: tuple[AnalysisRule, ...], growth: Callable[[AnalysisRule], float]
+) -> list[AnalysisRule]:
+    def scaled(rule: AnalysisRule) -> AnalysisRule:
         return (
             {**rule, "events": float(rule["events"]) * growth(rule)} if "events" in rule else rule
         )
@@ -60,7 +62,7 @@ def longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
     """Multiply the date of the last analysis. Targets of events keep their fractions of it."""
     model, before = timeline.model, timeline.dates[-1]
 
-    def growth(rule: Rule) -> float:
+    def growth(rule: AnalysisRule) -> float:
         group = timeline.counted(rule)
         return model.forecast.count(group, before * factor) / model.forecast.count(group, before)
 

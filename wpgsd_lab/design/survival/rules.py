@@ -11,7 +11,7 @@ from wpgsd_lab.design.survival.values import read_number
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.numeric.arrays import Floats
 
-Rule: TypeAlias = Mapping[str, Any]
+AnalysisRule: TypeAlias = Mapping[str, Any]
 
 _KINDS = {
     "date": Key(Any, "the time since enrolment began"),
@@ -33,7 +33,7 @@ class Calendar(NamedTuple):
     """What a rule needs to know of a trial, or of many at once."""
 
     last_entry: Floats
-    date_of: Callable[[Rule], Floats]  # for a rule of `events`
+    date_of: Callable[[AnalysisRule], Floats]  # for a rule of `events`
 
 
 def read_rule(given: Any, where: str, symbols: Sequence[str], depth: int = 0) -> dict[str, Any]:
@@ -61,7 +61,7 @@ def read_rule(given: Any, where: str, symbols: Sequence[str], depth: int = 0) ->
     return rule | {kind: value}
 
 
-def simple_rules(rule: Rule) -> Iterator[Rule]:
+def simple_rules(rule: AnalysisRule) -> Iterator[AnalysisRule]:
     """Yield the rules inside any `latest` and `earliest`."""
     parts = rule.get("latest", rule.get("earliest"))
     if parts is None:
@@ -70,7 +70,7 @@ def simple_rules(rule: Rule) -> Iterator[Rule]:
         yield from simple_rules(part)
 
 
-def rewritten(rule: Rule, change: Callable[[Rule], Rule]) -> Rule:
+def rewritten(rule: AnalysisRule, change: Callable[[AnalysisRule], AnalysisRule]) -> AnalysisRule:
     """Return the rule with `change` applied to each simple rule in it."""
     for kind in _COMBINED:
         if kind in rule:
@@ -78,7 +78,7 @@ def rewritten(rule: Rule, change: Callable[[Rule], Rule]) -> Rule:
     return change(rule)
 
 
-def date_by(rule: Rule, calendar: Calendar) -> Floats:
+def date_by(rule: AnalysisRule, calendar: Calendar) -> Floats:
     """Return when a rule without `fraction` is met; infinity if it never is."""
     for kind, combine in _COMBINED.items():
         if kind in rule:

@@ -10,7 +10,7 @@ import numpy as np
 from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.design.survival.forecast import Group
 from wpgsd_lab.design.survival.model import SurvivalModel, never_reached, positions
-from wpgsd_lab.design.survival.rules import Calendar, Rule, date_by, rewritten, simple_rules
+from wpgsd_lab.design.survival.rules import AnalysisRule, Calendar, date_by, rewritten, simple_rules
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.numeric.arrays import Floats
@@ -29,7 +29,7 @@ class Timeline:
     hypotheses: tuple[str, ...]
     comparisons: tuple[Group, ...]
 
-    def counted(self, rule: Rule) -> Group:
+    def counted(self, rule: AnalysisRule) -> Group:
         """Return the patients whose events a simple rule counts."""
         model, where = self.model, "survival.analyses"
         if "endpoint" in rule:
@@ -45,10 +45,10 @@ class Timeline:
             )
         return self.comparisons[0]
 
-    def _date(self, rule: Rule, k: int) -> float:
+    def _date(self, rule: AnalysisRule, k: int) -> float:
         forecast = self.model.forecast
 
-        def date_of(simple: Rule) -> Floats:
+        def date_of(simple: AnalysisRule) -> Floats:
             return np.array(forecast.date_of(self.counted(simple), float(simple["events"])))
 
         date = float(date_by(rule, Calendar(np.array(forecast.enrolment.end), date_of)))
@@ -60,12 +60,12 @@ class Timeline:
         return date
 
     @functools.cached_property
-    def rules(self) -> tuple[Rule, ...]:
+    def rules(self) -> tuple[AnalysisRule, ...]:
         """The rule of each analysis, with every `fraction` turned into its `events`."""
         given = self.model.analyses
         last = self._date(given[-1], len(given))
 
-        def as_events(rule: Rule) -> Rule:
+        def as_events(rule: AnalysisRule) -> AnalysisRule:
             if "fraction" not in rule:
                 return rule
             final = self.model.forecast.count(self.counted(rule), last)

@@ -19,7 +19,7 @@ from wpgsd_lab.numeric.arrays import Floats
 
 Values: TypeAlias = dict[str, sympy.Rational]
 Limits: TypeAlias = Mapping[str, Sequence[sympy.Expr]]
-_STEPS = 10**6  # along a coordinate: values are exact, and short fractions compute faster
+_SPACE_STEPS = 10**6  # along a coordinate: values are exact, and short fractions compute faster
 
 
 class _Simplex(NamedTuple):
@@ -103,11 +103,13 @@ class Space:
         coordinates = iter(np.clip(position, 0, 1).tolist())
         values: Values = {}
         for simplex in self._simplices:
-            parts = [round(next(coordinates) ** 2 * _STEPS) for _ in range(len(simplex.names) + 1)]
+            parts = [
+                round(next(coordinates) ** 2 * _SPACE_STEPS) for _ in range(len(simplex.names) + 1)
+            ]
             values |= simplex.values(parts if any(parts) else [1] * len(parts))
         alone = zip(self._alone, coordinates, strict=True)
         return self._within(
-            values, {n: sympy.Rational(round(u * _STEPS), _STEPS) for n, u in alone}
+            values, {n: sympy.Rational(round(u * _SPACE_STEPS), _SPACE_STEPS) for n, u in alone}
         )
 
     def position(self, values: Values) -> Floats:

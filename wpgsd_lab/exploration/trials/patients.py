@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wpgsd_lab.design.survival.forecast import Forecast, Group
-from wpgsd_lab.design.survival.rules import Calendar, Rule, date_by
+from wpgsd_lab.design.survival.rules import AnalysisRule, Calendar, date_by
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
@@ -97,7 +97,7 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
     arms, strata = len(timeline.model.arms), len(timeline.model.strata)
     in_order: dict[Group, Floats] = {}
 
-    def date_of(rule: Rule) -> Floats:
+    def date_of(rule: AnalysisRule) -> Floats:
         counted, needed = timeline.counted(rule), math.ceil(float(rule["events"]) * (1 - 1e-12))
         if needed > patients:
             return np.full_like(last_entry, np.inf)
