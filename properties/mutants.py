@@ -14,7 +14,7 @@ from scipy import special
 import wpgsd_lab as wl
 from studies.baseline import normal_law
 from wpgsd_lab.generators.features import FEATURES, PLAIN, is_possible
-from wpgsd_lab.generators.realistic import design_from
+from wpgsd_lab.generators.from_features import design_from
 
 EXCESS = (0.02, 0.15)
 

@@ -7,8 +7,7 @@ from scipy import optimize, special
 
 import wpgsd_lab as wl
 from wpgsd_lab.procedures.gatekeeping import truncated_holm
-from wpgsd_lab.procedures.library import group_sequential_hochberg
-from wpgsd_lab.procedures.recycling import delayed_recycling
+from wpgsd_lab.procedures.published import delayed_recycling, group_sequential_hochberg
 
 
 def black_box(design, p):

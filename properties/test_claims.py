@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 import wpgsd_lab as wl
 from tests.helpers import equicorrelated
 from wpgsd_lab.design.design import for_simulation
-from wpgsd_lab.generators.strategies import designs_of_any_graph
-from wpgsd_lab.generators.trials import probing_trials
-from wpgsd_lab.inference.observed import read_trials
-from wpgsd_lab.inference.shortcut import reject_by_shortcut
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
+from wpgsd_lab.generators.probing_trials import probing_trials
+from wpgsd_lab.inference.p_value_input import read_trials
+from wpgsd_lab.inference.shortcuts import reject_by_shortcut
 from wpgsd_lab.verification.checks import DEFAULT_CHECKS
-from wpgsd_lab.verification.relatives import is_well_ordered
+from wpgsd_lab.verification.invariants import is_well_ordered
 
 METHODS = ["bonferroni", "fixed", "overall", "separate"]
 

@@ -9,9 +9,8 @@ from scipy import special
 import wpgsd_lab as wl
 from tests.helpers import CASES, case_design
 from wpgsd_lab.design.design import for_simulation
-from wpgsd_lab.generators.strategies import designs_of_any_graph
-from wpgsd_lab.numeric.closure import close, crossings, intersection_p
-from wpgsd_lab.numeric.confidence import simultaneous_lower
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
+from wpgsd_lab.numeric.closure import close, crossings, intersection_p, simultaneous_lower
 
 
 def bounds_of(design, z, null):

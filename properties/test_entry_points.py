@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
-from wpgsd_lab.generators.strategies import designs_of_any_graph
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*within its error", "ignore:.*are not defined", "ignore:.*above the tolerance"

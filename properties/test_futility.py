@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import wpgsd_lab as wl
 from tests.helpers import equicorrelated
-from wpgsd_lab.exploration.trials.outcomes import unpack
-from wpgsd_lab.exploration.trials.simulation import decider_for
-from wpgsd_lab.generators.strategies import designs_of_any_graph
-from wpgsd_lab.inference.futility import futility_bounds
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
+from wpgsd_lab.inference.futility_bounds import futility_bounds
+from wpgsd_lab.simulation.monte_carlo import decider_for
+from wpgsd_lab.simulation.outcomes import unpack
 
 # Rules are drawn for any hypothesis, also one that has no interim.
 pytestmark = pytest.mark.filterwarnings("ignore:The futility of .* has no bound")

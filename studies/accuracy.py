@@ -18,8 +18,8 @@ import wpgsd_lab as wl
 from studies import judges
 from wpgsd_lab.numeric.bounds import Problem, solve_bounds
 from wpgsd_lab.numeric.methods import METHODS
-from wpgsd_lab.numeric.repeated import repeated_level
-from wpgsd_lab.numeric.spending import Schedule
+from wpgsd_lab.numeric.repeated_p import repeated_level
+from wpgsd_lab.numeric.spending_formulas import Schedule
 from wpgsd_lab.progress import track
 
 JUDGES_ERROR = 3e-10  # relative

@@ -34,7 +34,7 @@ from scipy import special
 import wpgsd_lab as wl
 from studies import baseline
 from studies.common import DATA
-from wpgsd_lab.inference import parts
+from wpgsd_lab.inference import intersections
 from wpgsd_lab.numeric import bounds
 
 YARDSTICK = 1.7  # seconds, on the machine that the targets and wpgsd's recorded times are for
@@ -49,7 +49,7 @@ def timed(work, repeats=3):
     times = []
     for _ in range(repeats):
         bounds.clear_cache()
-        parts.clear_cache()
+        intersections.clear_cache()
         sympy.core.cache.clear_cache()
         start = time.perf_counter()
         result = work()

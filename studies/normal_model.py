@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import wpgsd_lab as wl
 from studies.common import arguments, save
-from wpgsd_lab.design.survival.level import logrank_level
+from wpgsd_lab.design.survival.timeline import logrank_level
 
 options = arguments(__doc__)
 warnings.filterwarnings("ignore", ".*not close to normal")  # that is what is measured here

@@ -8,7 +8,7 @@ Examples
 True
 """
 
-from wpgsd_lab.generators.strategies import (
+from wpgsd_lab.generators.design_strategies import (
     counts,
     designs,
     effects,

@@ -7,7 +7,7 @@ import sympy
 import wpgsd_lab as wl
 from tests.design.test_trial import described, versus
 from wpgsd_lab.design import cells
-from wpgsd_lab.design.allocation import Contrast
+from wpgsd_lab.design.cells import Contrast
 
 THIRD, HALF = sympy.Rational(1, 3), sympy.Rational(1, 2)
 POOLED = {"A": versus("E1", ["C1", "C2"]), "B": versus("E2", ["C1", "C2"])}

@@ -10,7 +10,7 @@ from scipy import special
 import wpgsd_lab as wl
 from tests.helpers import ZHAO_P, equicorrelated, one_hypothesis, zhao
 from tests.survival_cases import single
-from wpgsd_lab.inference.futility import futility_bounds
+from wpgsd_lab.inference.futility_bounds import futility_bounds
 
 BY_BETA = {"spending": {"family": "hsd", "gamma": -2}, "beta": 0.1, "drift": 3.35}
 RULES = {

@@ -10,10 +10,10 @@ import xarray as xr
 import wpgsd_lab as wl
 from tests.helpers import zhao
 from tests.keyed_designs import KEYED, keyed
-from wpgsd_lab.design import places
-from wpgsd_lab.design.changes import relabelled_keys
+from wpgsd_lab.design import schema
+from wpgsd_lab.design.replace import relabelled_keys
 from wpgsd_lab.design.schema import DESIGN_KEYS
-from wpgsd_lab.verification.relatives import relabelled
+from wpgsd_lab.verification.invariants import relabelled
 
 OLD = ["H1", "H2", "H3"]
 
@@ -90,7 +90,7 @@ def test_reordering_moves_no_bound(name):
 def test_the_verifier_s_relabelling_reorders_and_renames(name):
     expected = renamed_in_the_text(name, ["H2", "H3", "H1"]).replace(hypotheses=OLD)
     assert relabelled(keyed(name), [2, 0, 1]) == expected
-    as_typed = relabelled_keys(KEYED[name], places.Relabelling(OLD, OLD, [2, 0, 1]))
+    as_typed = relabelled_keys(KEYED[name], schema.Relabelling(OLD, OLD, [2, 0, 1]))
     assert wl.Design.from_dict(as_typed) == expected
 
 
@@ -106,7 +106,7 @@ def test_other_changes_of_the_hypotheses_need_a_graph(new):
 
 
 def test_a_value_may_name_a_hypothesis_or_be_a_keyword():
-    place = places.by_hypothesis(places.a_name("minimum"))
-    change = places.Relabelling(["all", "sub", "minimum"], ["A", "B", "C"], [0, 1, 2])
+    place = schema.by_hypothesis(schema.a_name("minimum"))
+    change = schema.Relabelling(["all", "sub", "minimum"], ["A", "B", "C"], [0, 1, 2])
     given = {"all": "sub", "sub": "minimum", "minimum": [0.5, 1]}
     assert place(given, change) == {"A": "B", "B": "minimum", "C": [0.5, 1]}

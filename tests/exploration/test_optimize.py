@@ -7,8 +7,7 @@ from scipy import optimize, special
 
 import wpgsd_lab as wl
 from tests.helpers import equicorrelated
-from wpgsd_lab.exploration.optimization.search import Score, maximise
-from wpgsd_lab.exploration.optimization.space import Space
+from wpgsd_lab.exploration.optimizer import Score, Space, maximise
 
 w, a, b, c = sympy.symbols("w a b c")
 DRIFT = np.array([3, 2, 2.5])

@@ -16,7 +16,7 @@ import xarray as xr
 
 import wpgsd_lab as wl
 from tests.helpers import zhao
-from wpgsd_lab.cautions import caution
+from wpgsd_lab.warning_log import caution
 
 w, d = sympy.symbols("w d")
 STUDY = wl.Study(zhao(weights=[w, w, 1 - 2 * w]), drift=[d, 2.5, 3], trials=2**15)

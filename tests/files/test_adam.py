@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 import wpgsd_lab as wl
-from wpgsd_lab.files.adam import adam_events
+from wpgsd_lab.files.adam.event_counts import adam_events
 
 EVENTS = {
     ("High", "Y"): 3,

@@ -6,8 +6,8 @@ import pytest
 
 import wpgsd_lab as wl
 from properties.mutants import READERS, fwer_by_integration
-from wpgsd_lab.design.families import FAMILIES
 from wpgsd_lab.design.schema import DESIGN_KEYS
+from wpgsd_lab.design.spending import FAMILIES
 from wpgsd_lab.generators.covering import Covering
 from wpgsd_lab.generators.features import FEATURES, clash
 

@@ -6,8 +6,8 @@ from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
-from wpgsd_lab.design.families import FAMILIES
-from wpgsd_lab.generators.strategies import designs_of_any_graph
+from wpgsd_lab.design.spending import FAMILIES
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
 
 seeded = settings(max_examples=300, derandomize=True, database=None, deadline=None)
 

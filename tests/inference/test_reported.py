@@ -14,7 +14,7 @@ from scipy import special
 import wpgsd_lab as wl
 from tests.helpers import one_hypothesis
 from tests.inference.cox_trials import as_printed, cox_trials
-from wpgsd_lab.inference.reported import read_reported
+from wpgsd_lab.inference.reported_results import read_reported
 
 LOCAL_TEST = wl.from_local_test(lambda intersection, p: p[:, :, -1].min(axis=1))
 DESIGN = one_hypothesis([300, 400])

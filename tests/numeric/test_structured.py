@@ -13,7 +13,7 @@ from scipy import special
 import wpgsd_lab as wl
 from studies import judges
 from tests.helpers import DATA, equicorrelated
-from wpgsd_lab.inference import parts
+from wpgsd_lab.inference import intersections
 from wpgsd_lab.numeric import bounds, parallel
 from wpgsd_lab.numeric.crossing import crossing_probability
 from wpgsd_lab.numeric.threads import one_thread
@@ -139,7 +139,7 @@ def test_two_independent_hypotheses_at_twenty_analyses():
 
 def test_twelve_arms_at_four_analyses_get_seven_digits():
     design = equicorrelated(wl.Graph.holm(12), 0.9, [1, 2, 3, 4])
-    problem = parts.Parts(design).part(tuple(range(12)), design.graph.weights).problem
+    problem = intersections.Parts(design).part(tuple(range(12)), design.graph.weights).problem
     assert [problem.tolerance(k, None) for k in range(4)] == [1e-7] * 4
 
 
@@ -177,7 +177,7 @@ def test_threads_change_no_digit(monkeypatch):
     for count in (1, 3):
         monkeypatch.setattr(parallel, "_threads", lambda problems, count=count: count)
         bounds.clear_cache()
-        parts.clear_cache()
+        intersections.clear_cache()
         results.append(wl.analyze(design, p))
     assert len(used) > 1
     xr.testing.assert_identical(*results)

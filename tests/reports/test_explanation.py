@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import wpgsd_lab as wl
 from tests.helpers import CASES, ZHAO_P, case_design, equicorrelated, zhao
-from wpgsd_lab.generators.strategies import designs_of_any_graph
-from wpgsd_lab.reports.rounding import apart, beside
+from wpgsd_lab.generators.design_strategies import designs_of_any_graph
+from wpgsd_lab.reports.formatting import apart, beside
 
 
 def test_the_zhao_trial():

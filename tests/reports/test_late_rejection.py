@@ -1,7 +1,7 @@
 """A hypothesis that is rejected after its last test is shown as it now stands."""
 
 import wpgsd_lab as wl
-from wpgsd_lab.reports.effects import effect_tables
+from wpgsd_lab.reports.result_tables import effect_tables
 
 DESIGN = wl.Design(
     wl.Graph.holm(["PFS", "OS"], [0.2, 0.8]),

@@ -6,12 +6,17 @@ from scipy import stats
 
 import wpgsd_lab as wl
 from wpgsd_lab.generators.covering import Case
-from wpgsd_lab.verification.budget import Budget
-from wpgsd_lab.verification.estimates import Estimate, Evidence, Points, refine
-from wpgsd_lab.verification.fwer import FwerCheck
-from wpgsd_lab.verification.sampler import Sampler, Scenario
+from wpgsd_lab.verification.fwer_check import FwerCheck
+from wpgsd_lab.verification.guarded_procedure import Budget, Subject
+from wpgsd_lab.verification.importance_sampling import (
+    Estimate,
+    Evidence,
+    Points,
+    Sampler,
+    Scenario,
+    refine,
+)
 from wpgsd_lab.verification.search import climb
-from wpgsd_lab.verification.subject import Subject
 
 ALPHA = 0.025
 APART = wl.Design(wl.Graph.holm(3), alpha=ALPHA, method="bonferroni")

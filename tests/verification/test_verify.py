@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import wpgsd_lab as wl
 from tests.helpers import DATA, zhao
-from wpgsd_lab.verification import budget
+from wpgsd_lab.verification import guarded_procedure
 
 verify = functools.partial(wl.verify, time_limit=math.inf)
 SMALL = wl.Domain(hypotheses=2, analyses=2)
@@ -171,7 +171,7 @@ def test_a_predicate_that_admits_nothing_is_no_pass():
 @pytest.mark.parametrize("seconds_per_trial", [1e-4, 3e-3])
 def test_a_slow_procedure_gets_a_smaller_search(seconds_per_trial, monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(budget.Budget, "elapsed", lambda self: now[0])
+    monkeypatch.setattr(guarded_procedure.Budget, "elapsed", lambda self: now[0])
 
     def slow(design, p):
         now[0] += seconds_per_trial * len(p)
@@ -186,7 +186,7 @@ def test_a_slow_procedure_gets_a_smaller_search(seconds_per_trial, monkeypatch):
 
 def test_a_very_slow_procedure_is_still_caught(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(budget.Budget, "elapsed", lambda self: now[0])
+    monkeypatch.setattr(guarded_procedure.Budget, "elapsed", lambda self: now[0])
 
     def slow(design, p):
         now[0] += 0.005 * len(p)
@@ -197,7 +197,7 @@ def test_a_very_slow_procedure_is_still_caught(monkeypatch):
 
 
 def test_a_run_with_no_time_for_one_design_is_no_pass(monkeypatch):
-    monkeypatch.setattr(budget.Budget, "elapsed", lambda self: 100.0)
+    monkeypatch.setattr(guarded_procedure.Budget, "elapsed", lambda self: 100.0)
     report = wl.verify(wl.reject)
     assert (report.passed, report.cut) == (False, True)
 

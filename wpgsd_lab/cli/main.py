@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import wpgsd_lab as wl
-from wpgsd_lab.cli import power, report, sweep, trial, verify
+from wpgsd_lab.cli import power_commands, research_commands, trial_commands
 from wpgsd_lab.exact.printing import visible
 
 app = typer.Typer(
@@ -19,17 +19,17 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    trial.analyze,
-    trial.bounds,
-    trial.weights,
-    trial.correlation,
-    trial.explain,
-    report.report,
-    report.protocol,
-    verify.verify,
-    power.power,
-    power.conditional_power,
-    sweep.sweep,
+    trial_commands.analyze,
+    trial_commands.bounds,
+    trial_commands.weights,
+    trial_commands.correlation,
+    trial_commands.explain,
+    trial_commands.report,
+    trial_commands.protocol,
+    research_commands.verify,
+    power_commands.power,
+    power_commands.conditional_power,
+    research_commands.sweep,
 ):
     app.command()(command)
 

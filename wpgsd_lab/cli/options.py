@@ -8,12 +8,12 @@ import typer
 
 import wpgsd_lab as wl
 from wpgsd_lab.atomic import writable
-from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.designs import design_in, read_mapping
-from wpgsd_lab.inference.observed import Observed
-from wpgsd_lab.reports.formats import SUFFIXES
+from wpgsd_lab.files.design_files import design_in, read_mapping
+from wpgsd_lab.inference.p_value_input import Observed
+from wpgsd_lab.reports.table_formats import SUFFIXES
+from wpgsd_lab.warning_log import warns_once
 
 
 class Format(StrEnum):

@@ -1,19 +1,24 @@
-"""Printing: readable tables, and CSV and JSON at full precision."""
+"""Printing a command's results: as tables, as CSV or JSON, or in a format for a paper."""
 
 import csv
 import io
 import json
 import math
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wpgsd_lab.design.text_table import TextTable
+from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.results import Variables
+from wpgsd_lab.reports import table_formats
+from wpgsd_lab.text_table import TextTable
+from wpgsd_lab.warning_log import caution
 
 Records = tuple[Sequence[str], Sequence[Sequence[Any]]]  # the columns, and the rows
 
@@ -95,3 +100,49 @@ def records_of(
     return list(columns), list(
         zip(*(column[chosen].tolist() for column in columns.values()), strict=True)
     )
+
+
+def dataset_records(result: Any, dims: Sequence[str]) -> Records:
+    variables = {name: (array.dims, array.values) for name, array in result.data_vars.items()}
+    return records_of(variables, {dim: result[dim].values for dim in dims}, dims)
+
+
+FOR_A_PAPER = tuple(table_formats.SUFFIXES.values())
+_WIDTH = 88  # of a note in the terminal
+
+
+def check_format(form: str, output: Path | None, netcdf: bool = True) -> None:
+    """Refuse, before any work is done, an output that does not go with the format.
+
+    Beside a format that is not for a paper, the output is the whole result, if `netcdf` allows.
+    """
+    if form == "xlsx" and output is None:
+        raise InputError("A workbook cannot be printed. Add --output NAME.xlsx.")
+    implied = table_formats.SUFFIXES.get(output.suffix.lower()) if output else None
+    if implied and implied != form:
+        raise InputError(f"{output} names a {implied} file, but --format is {form}. Change one.")
+    suffix = output.suffix.lower() if output else None
+    if suffix == ".nc" and form in FOR_A_PAPER:
+        raise InputError(f"{output} would hold a {form} table, and not netCDF. Name another file.")
+    if netcdf and suffix in (".csv", ".json") and form not in FOR_A_PAPER:
+        caution(UserWarning(f"{output} will hold netCDF. For {suffix[1:]}, use --format and >."))
+    if output and not netcdf and form not in FOR_A_PAPER:
+        raise InputError(
+            "Here --output goes with --format latex, markdown or xlsx. Add one, or name a file "
+            "that ends in .tex, .md or .xlsx."
+        )
+
+
+def show(tables: Sequence[TextTable], form: str = "table", output: Path | None = None) -> None:
+    """Print tables with their notes. A format for a paper goes to `output`, if there is one."""
+    if form in FOR_A_PAPER and output:
+        table_formats.write_tables(tables, form, output)
+    elif form in FOR_A_PAPER:
+        print_utf8(table_formats.as_text(tables, form))
+    else:
+        for number, table in enumerate(tables):
+            if number:
+                print()
+            print_tables(table)
+            for note in table.notes:
+                print(textwrap.fill(visible(note), _WIDTH))

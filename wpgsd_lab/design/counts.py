@@ -9,7 +9,7 @@ import sympy
 
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import labels, numbers
-from wpgsd_lab.exact.ccs import count_array
+from wpgsd_lab.exact.correlation import count_array
 from wpgsd_lab.numeric.arrays import Floats
 
 CountLists: TypeAlias = dict[tuple[int, int], list[sympy.Expr]]  # by (i, j) with i <= j

@@ -2,39 +2,114 @@
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
 
-from wpgsd_lab.cautions import caution, collecting, warns_once
-from wpgsd_lab.design import allocation
-from wpgsd_lab.design.changes import changed_keys
+from wpgsd_lab.design import cells, correlation_matrix
 from wpgsd_lab.design.counts import CountLists, by_label
-from wpgsd_lab.design.course import Course, contradictions_of_arms
-from wpgsd_lab.design.description import design_html
-from wpgsd_lab.design.observations import Observations
-from wpgsd_lab.design.plan import AnyGraph, Plan, graph_keys
-from wpgsd_lab.design.reading import Reading, read_design
-from wpgsd_lab.design.schedules import floats
+from wpgsd_lab.design.information import PlannedInformation, read_information
+from wpgsd_lab.design.observations import Observations, read_observations
+from wpgsd_lab.design.plan import AnyGraph, Plan, graph_keys, read_graph, read_plan
+from wpgsd_lab.design.replace import changed_keys
+from wpgsd_lab.design.schedules import check_schedules, floats
 from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
+    FORMAT_VERSION,
     builtin,
+    check_version,
+    checked_keys,
     for_a_file,
     keys_of,
     symbols_within,
 )
 from wpgsd_lab.design.spending import Spending, SpendingLike
+from wpgsd_lab.design.summary import design_html
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.trial import Trial
+from wpgsd_lab.design.trial_state import Course, contradictions_of_arms, join
 from wpgsd_lab.errors import AssumptionWarning, InputError
-from wpgsd_lab.exact import numbers
-from wpgsd_lab.exact.ccs import CCS
+from wpgsd_lab.exact import labels, numbers
+from wpgsd_lab.exact.correlation import CCS
+from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import MethodName
+from wpgsd_lab.warning_log import caution, collecting, warns_once
+
+_GRAPH = frozenset(keys_of("graph"))
+_DATA = frozenset(["hypotheses", *keys_of("information", "observations")])
+
+
+class Reading(NamedTuple):
+    plan: Plan
+    observed: Observations
+    course: Course
+
+
+def read_design(
+    mapping: Mapping[str, Any], earlier: Reading | None = None, changed: Collection[str] = ()
+) -> Reading:
+    """Read and check a design's keys. An `earlier` reading lends what is not `changed`."""
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"A design is a table, with keys from: {', '.join(DESIGN_KEYS)}.")
+    same_graph = earlier if _GRAPH.isdisjoint(changed) else None
+    same_data = earlier if _DATA.isdisjoint(changed) else None
+    lent = (_GRAPH if same_graph else set()) | (_DATA if same_data else set())
+    keys = _checked({k: v for k, v in mapping.items() if k not in lent or k == "hypotheses"})
+    symbols = tuple(keys.get("symbols", ()))
+    graph = same_graph.plan.graph if same_graph else read_graph(keys, symbols)
+    if same_data:
+        information, observed = same_data.plan.information, same_data.observed
+        course = same_data.course
+    else:
+        information = read_information(keys, graph.hypotheses, symbols)
+        observed = read_observations(keys, graph.hypotheses)
+        course = join(information, observed)
+    reading = Reading(read_plan(keys, graph, information, symbols), observed, course)
+    check_schedules(reading.plan, course)
+    _give_new_cautions(reading, earlier)
+    return reading
+
+
+def _checked(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    if "format_version" in mapping:  # a newer design may have keys that we do not know
+        check_version(mapping["format_version"], FORMAT_VERSION, "The design")
+    if getattr(mapping.get("correlation"), "ndim", None) and mapping.get("hypotheses") is not None:
+        names = labels.hypothesis_names(builtin(mapping["hypotheses"]))
+        analyses = builtin(mapping.get("analyses")) or ()
+        ordered = correlation_matrix.by_labels(mapping["correlation"], names, analyses)
+        mapping = {**mapping, "correlation": ordered}
+    return checked_keys(mapping, DESIGN_KEYS, "the design")
+
+
+def _give_new_cautions(reading: Reading, earlier: Reading | None) -> None:
+    """Warn of what is doubtful in a design, unless it was so in the one that it was made from."""
+    planned = reading.plan.information
+    before = earlier.plan.information if earlier else None
+    model_before = before.survival.model if before and before.survival else None
+    if planned.survival and planned.survival.model != model_before:
+        planned.survival.check_normality(float(reading.plan.alpha), planned.tested_at)
+    for text in reading.course.cautions:
+        if earlier is None or text not in earlier.course.cautions:
+            caution(AssumptionWarning(text))
+    if before and earlier and earlier.course.held and _loses_a_later_test(before, planned):
+        caution(
+            AssumptionWarning(
+                "tested_at takes a test out of a trial that is under way. If the data had any part "
+                "in that, the error rate can exceed alpha: use stopped_after."
+            )
+        )
+
+
+def _loses_a_later_test(before: PlannedInformation, now: PlannedInformation) -> bool:
+    same_trial = (before.hypotheses, before.analyses) == (now.hypotheses, now.analyses)
+    pairs = zip(before.tested_at, now.tested_at, strict=False)
+    return same_trial and any(at[-1] < planned[-1] for planned, at in pairs)
+
 
 Lists: TypeAlias = Mapping[str, Sequence[Number]]
 _DESCRIPTIONS = ("trial", "counted")  # keys that only say where the counts came from
@@ -281,7 +356,7 @@ class Design:
     def _caution_if_arms_are_displaced(self, changed: "Design") -> None:
         """Warn if bare counts or a matrix have taken the place of what the arms implied."""
         faults = []
-        if self.allocation and not allocation.is_equal(self.allocation) and not changed.allocation:
+        if self.allocation and not cells.is_equal(self.allocation) and not changed.allocation:
             faults = ["The new counts or matrix displace the design's unequal allocation."]
         elif changed.hypotheses == self.hypotheses and not changed.course.contrasts:
             faults = contradictions_of_arms(changed.course, self.course.contrasts, self.allocation)
@@ -512,3 +587,32 @@ def _as_json(keys: Mapping[str, Any]) -> str:
         }
 
     return json.dumps(keys, default=by_name, ensure_ascii=False)
+
+
+def example_design() -> Design:
+    """Give the design of Zhao, Liu, Sun and Anderson's example.
+
+    Returns
+    -------
+    Design
+        H1 and H2 are overlapping biomarker groups and H3 the overall population, at one interim
+        and a final analysis, under the method "overall".
+
+    References
+    ----------
+    Zhao, Liu, Sun and Anderson, "Adjusted inference for multiple testing procedure in group
+    sequential designs".
+
+    Examples
+    --------
+    >>> wl.example_design().graph.weights
+    (3/10, 3/10, 2/5)
+    """
+    interim = {"H1": 100, "H2": 110, "H3": 225, "H1 & H2": 80, "H1 & H3": 100, "H2 & H3": 110}
+    return Design(
+        Graph.holm(3, [0.3, 0.3, 0.4]),
+        alpha=0.025,
+        method="overall",
+        spending=Spending("hsd", gamma=-4),
+        counts={name: [events, 2 * events] for name, events in interim.items()},
+    )

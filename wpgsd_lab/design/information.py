@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy
 
-from wpgsd_lab.cautions import caution
 from wpgsd_lab.design import timing
+from wpgsd_lab.design.correlation_matrix import Matrix, checked_matrix, read_matrix
 from wpgsd_lab.design.counts import (
     CountLists,
     by_label,
@@ -17,13 +17,13 @@ from wpgsd_lab.design.counts import (
     pair_label,
     read_counts,
 )
-from wpgsd_lab.design.matrix import Matrix, checked_matrix, read_matrix
 from wpgsd_lab.design.observations import Counted, read_counted
-from wpgsd_lab.design.survival.plan import SurvivalPlan, read_survival_plan
+from wpgsd_lab.design.survival.timeline import SurvivalPlan, read_survival_plan
 from wpgsd_lab.design.timing import TimeRule
 from wpgsd_lab.design.trial import Trial, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
+from wpgsd_lab.warning_log import caution
 
 
 @dataclass(frozen=True, eq=False)

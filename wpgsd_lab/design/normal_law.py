@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError
-from wpgsd_lab.exact.ccs import CountedCCS, GivenCCS
+from wpgsd_lab.exact.correlation import CountedCCS, GivenCCS
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 
 _CERTAIN = 1e-9  # a smaller variance is that of a statistic already seen

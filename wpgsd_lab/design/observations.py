@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from wpgsd_lab.design.allocation import Allocation, read_allocation
+from wpgsd_lab.design.cells import Allocation, read_allocation
 from wpgsd_lab.design.counts import CountLists, by_label, read_counts
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.trial import Comparison, Events, nested_events, read_comparison, read_events

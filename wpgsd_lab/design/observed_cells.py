@@ -15,10 +15,9 @@ from typing import NamedTuple, TypeAlias
 import sympy
 
 from wpgsd_lab.design import cells
-from wpgsd_lab.design.allocation import Allocation, Contrast, equal_allocation, is_equal
+from wpgsd_lab.design.cells import Allocation, Contrast, equal_allocation, is_equal
 from wpgsd_lab.design.counts import CountLists, pair_label
-from wpgsd_lab.design.populations import Sum
-from wpgsd_lab.design.trial import Comparison, Events, Trial, by_period
+from wpgsd_lab.design.trial import Comparison, Events, Sum, Trial, by_period
 from wpgsd_lab.errors import InputError, prefixed
 
 Pair: TypeAlias = tuple[int, int]

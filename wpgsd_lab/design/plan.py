@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import sympy
 
 from wpgsd_lab.design.counts import padded, pair_label
-from wpgsd_lab.design.futility import Futility, read_futility
+from wpgsd_lab.design.futility_rules import Futility, read_futility
 from wpgsd_lab.design.information import PlannedInformation
 from wpgsd_lab.design.schema import DESIGN_KEYS, Key, checked_keys, keys_of, walk
 from wpgsd_lab.design.spending import Spending, check_at_level, read_spending, spending_keys

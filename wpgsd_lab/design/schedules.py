@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wpgsd_lab.cautions import caution
 from wpgsd_lab.design.counts import are_numbers
-from wpgsd_lab.design.course import Course, planned_fractions
 from wpgsd_lab.design.plan import Plan
 from wpgsd_lab.design.spending import Spending, float_parameters, is_classical, is_named
 from wpgsd_lab.design.timing import Times
+from wpgsd_lab.design.trial_state import Course, planned_fractions
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.classical import NominalLevels, WangTsiatis
-from wpgsd_lab.numeric.spending import Schedule
+from wpgsd_lab.numeric.classical_bounds import NominalLevels, WangTsiatis
+from wpgsd_lab.numeric.spending_formulas import Schedule
+from wpgsd_lab.warning_log import caution
 
 _DELTAS = {"obrien_fleming": 0.0, "pocock": 0.5}
 _HAYBITTLE_PETO = 0.001  # the usual nominal level of an interim

@@ -12,7 +12,7 @@ from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exact.printing import Table
-from wpgsd_lab.exact.weighting import IntersectionWeights, Row, Weighting, checked_weights
+from wpgsd_lab.exact.weights import IntersectionWeights, Row, Weighting, checked_weights
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -12,8 +12,14 @@ from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exact.printing import Table
-from wpgsd_lab.exact.removal import Field, State
-from wpgsd_lab.exact.weighting import IntersectionWeights, Row, Weighting, checked_weights
+from wpgsd_lab.exact.weights import (
+    Field,
+    IntersectionWeights,
+    Row,
+    State,
+    Weighting,
+    checked_weights,
+)
 
 Weights = Sequence[Number] | Mapping[str, Number]
 

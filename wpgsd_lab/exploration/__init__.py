@@ -1,1 +1,1 @@
-"""Power, sample size, grid studies and optimisation."""
+"""Exploring families of designs: grid studies, their stores, and optimisation."""

@@ -9,20 +9,20 @@ from typing import Any, TypeGuard
 import sympy
 import xarray as xr
 
-from wpgsd_lab.cautions import caution, collecting, pass_on, warns_once
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS
 from wpgsd_lab.design.plan import read_method
 from wpgsd_lab.design.schema import builtin, symbols_within, walk
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
-from wpgsd_lab.exploration.patients.simulation import simulate_patients, simulated_patients
-from wpgsd_lab.exploration.power import power, power_of
-from wpgsd_lab.exploration.trials.survival import timeline_of
 from wpgsd_lab.inference.analysis import boundaries_of
-from wpgsd_lab.inference.procedure import name_of
+from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.inference.results import BY_BOUND, Result
+from wpgsd_lab.planning.power import power, power_of
+from wpgsd_lab.planning.simulate_patients import simulate_patients, simulated_patients
 from wpgsd_lab.procedures.procedure import Procedure
+from wpgsd_lab.simulation.illness_death import timeline_of
+from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
 DESIGN_KEYS = ("method", "alpha", "look_back")  # that a point may set, as it may `procedure`
 EFFECTS = (*EFFECT_KEYWORDS, "between")

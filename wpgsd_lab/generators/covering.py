@@ -22,7 +22,7 @@ from wpgsd_lab.generators.features import (
     drawback,
     is_possible,
 )
-from wpgsd_lab.generators.realistic import design_from
+from wpgsd_lab.generators.from_features import design_from
 from wpgsd_lab.numeric.arrays import Bools
 
 VARIANTS = 100

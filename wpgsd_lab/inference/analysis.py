@@ -8,22 +8,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.errors import InfeasibleError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.exact.weighting import Weighting
+from wpgsd_lab.exact.weights import Weighting
 from wpgsd_lab.inference import closed_test, results
 from wpgsd_lab.inference.confidence import confidence_variables
-from wpgsd_lab.inference.futility import futility_variables
-from wpgsd_lab.inference.observed import Observed, read_trials, require_tolerance
-from wpgsd_lab.inference.parts import closure_of
-from wpgsd_lab.inference.pruning import adjusted_by_pruning
-from wpgsd_lab.inference.reported import read_reported
+from wpgsd_lab.inference.futility_bounds import futility_variables
+from wpgsd_lab.inference.intersections import closure_of
+from wpgsd_lab.inference.p_value_input import Observed, read_trials, require_tolerance
+from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
-from wpgsd_lab.inference.shortcut import adjusted_by_shortcut, reject_by_shortcut, shortcut_holds
+from wpgsd_lab.inference.shortcuts import (
+    adjusted_by_pruning,
+    adjusted_by_shortcut,
+    reject_by_shortcut,
+    shortcut_holds,
+)
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossable, decide
+from wpgsd_lab.warning_log import warns_once
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,10 +10,9 @@ any part is. Many intersections have a part in common, which is solved once.
 import numpy as np
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.exact.weighting import Weighting
+from wpgsd_lab.exact.weights import Weighting
 from wpgsd_lab.inference import results
-from wpgsd_lab.inference.local import LocalTests
-from wpgsd_lab.inference.parts import Closure, closure_of, require_table_fits
+from wpgsd_lab.inference.intersections import Closure, LocalTests, closure_of, require_table_fits
 from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import close, crossable, decide

@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference import closed_test
-from wpgsd_lab.inference.observed import Observed, as_lists, require_tolerance
-from wpgsd_lab.inference.parts import Parts
-from wpgsd_lab.inference.reported import Estimates, each_hypothesis, read_estimates_alone
+from wpgsd_lab.inference.intersections import Parts
+from wpgsd_lab.inference.p_value_input import Observed, as_lists, require_tolerance
+from wpgsd_lab.inference.reported_results import Estimates, each_hypothesis, read_estimates_alone
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import close, crossings, intersection_p
-from wpgsd_lab.numeric.confidence import simultaneous_lower
+from wpgsd_lab.numeric.closure import close, crossings, intersection_p, simultaneous_lower
+from wpgsd_lab.warning_log import warns_once
 
 if TYPE_CHECKING:
     import xarray as xr

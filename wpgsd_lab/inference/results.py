@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.cautions import caution
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AccuracyWarning, AssumptionWarning
-from wpgsd_lab.inference.observed import as_observed
+from wpgsd_lab.inference.p_value_input import as_observed
 from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.warning_log import caution
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
-from wpgsd_lab.numeric.spending import Schedule
+from wpgsd_lab.numeric.spending_formulas import Schedule
 
 MethodName: TypeAlias = Literal["bonferroni", "fixed", "overall", "separate"]
 Members: TypeAlias = tuple[int, ...]

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from wpgsd_lab.cautions import collecting, pass_on
 from wpgsd_lab.numeric.bounds import Problem
 from wpgsd_lab.numeric.crossing import SEVEN_DIGITS
 from wpgsd_lab.numeric.threads import wants_one_thread
 from wpgsd_lab.progress import progress
+from wpgsd_lab.warning_log import collecting, pass_on
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -12,10 +12,10 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.inference import results
 from wpgsd_lab.inference.closed_test import sequential_p_values
-from wpgsd_lab.inference.observed import Observed, as_observed
-from wpgsd_lab.inference.parts import member_table
-from wpgsd_lab.inference.procedure import name_of
-from wpgsd_lab.inference.reported import read_reported
+from wpgsd_lab.inference.intersections import member_table
+from wpgsd_lab.inference.p_value_input import Observed, as_observed
+from wpgsd_lab.inference.procedure_calls import name_of
+from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close, crossable, decide
 from wpgsd_lab.procedures.domain import Domain

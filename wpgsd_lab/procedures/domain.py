@@ -206,23 +206,23 @@ class Domain:
         """
         from hypothesis import strategies as st  # here, so that a sweep's workers do not load it
 
-        from wpgsd_lab.generators import strategies
+        from wpgsd_lab.generators import design_strategies
 
         def size(
             limit: int | tuple[int, int] | None, usual: SearchStrategy[int]
         ) -> SearchStrategy[int]:
             return usual if limit is None else st.integers(*map(int, size_range(limit)))
 
-        sizes = size(self.hypotheses, strategies.FEW_HYPOTHESES)
+        sizes = size(self.hypotheses, design_strategies.FEW_HYPOTHESES)
         equal = st.builds(Graph.holm, sizes) | st.builds(Graph.bonferroni, sizes)
-        any_graph = strategies.graphs(hypotheses=sizes)
+        any_graph = design_strategies.graphs(hypotheses=sizes)
 
         def sometimes(allowed: bool) -> SearchStrategy[bool]:
-            return strategies.SOMETIMES if allowed else st.just(False)
+            return design_strategies.SOMETIMES if allowed else st.just(False)
 
-        return strategies.designs(
+        return design_strategies.designs(
             graphs=equal if self.equal_weights else any_graph,
-            analyses=size(self.analyses, strategies.FEW_ANALYSES),
+            analyses=size(self.analyses, design_strategies.FEW_ANALYSES),
             methods=st.sampled_from(self.methods),
             alphas=st.sampled_from(self.alphas),
             negative=sometimes(self.negative_correlation),

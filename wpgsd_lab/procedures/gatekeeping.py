@@ -15,8 +15,7 @@ from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.procedures.closed import Intersection, from_local_test
 from wpgsd_lab.procedures.domain import Domain
-from wpgsd_lab.procedures.naming import named
-from wpgsd_lab.procedures.procedure import Procedure, from_weights
+from wpgsd_lab.procedures.procedure import Procedure, from_weights, named
 
 T = TypeVar("T")
 

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpgsd_lab.cautions import caution, warns_once
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.errors import AccuracyWarning, InfeasibleError, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.inference.observed import read_trials
-from wpgsd_lab.inference.parts import Part, Parts
+from wpgsd_lab.inference.intersections import Part, Parts
+from wpgsd_lab.inference.p_value_input import read_trials
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import batches
 from wpgsd_lab.numeric.level_table import LevelTable, level_table
 from wpgsd_lab.numeric.methods import METHODS
 from wpgsd_lab.procedures.closed import Intersection
+from wpgsd_lab.warning_log import caution, warns_once
 
 
 def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[str, ...], Floats]:

@@ -1,29 +1,30 @@
 """A procedure with what it declares about itself, and the built-in methods as procedures."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.plan import read_method
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.graph import by_position
 from wpgsd_lab.exact.numbers import Number
-from wpgsd_lab.exact.weighting import IntersectionWeights, Weighting, checked_weights
+from wpgsd_lab.exact.weights import IntersectionWeights, Weighting, checked_weights
 from wpgsd_lab.inference import analysis
-from wpgsd_lab.inference.observed import Observed, read_trials
-from wpgsd_lab.inference.procedure import Reject, name_of, rejections
+from wpgsd_lab.inference.p_value_input import Observed, read_trials
+from wpgsd_lab.inference.procedure_calls import Reject, name_of, rejections
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import METHODS, MethodName
-from wpgsd_lab.numeric.spending import SpendingFunction
+from wpgsd_lab.numeric.spending_formulas import SpendingFunction
 from wpgsd_lab.procedures.domain import Domain
+from wpgsd_lab.warning_log import warns_once
 
 ANY_DESIGN = Domain()
 
@@ -254,3 +255,22 @@ def from_weights(
         return IntersectionWeights(design.hypotheses, rows)
 
     return _variant(name_of(strategy), domain, weigh=weigh)
+
+
+F = TypeVar("F", bound=Callable[..., object])
+
+
+def named(name: str) -> Callable[[F], F]:
+    """Return a decorator that renames a function, for a procedure takes its function's name."""
+
+    def rename(function: F) -> F:
+        function.__name__ = name
+        return function
+
+    return rename
+
+
+def described(procedure: Procedure, docstring: str) -> Procedure:
+    """Return the procedure with its own docstring, for `help` and the API reference."""
+    object.__setattr__(procedure, "__doc__", inspect.cleandoc(docstring))
+    return procedure

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.cautions import warns_once
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.plan import AnyGraph
@@ -15,8 +14,8 @@ from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.analysis import analysis_of
-from wpgsd_lab.inference.futility import futility_bounds
-from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.inference.futility_bounds import futility_bounds
+from wpgsd_lab.inference.p_value_input import Observed
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import (
@@ -27,11 +26,9 @@ from wpgsd_lab.numeric.closure import (
     intersection_p,
     rejected_by_closure,
 )
-from wpgsd_lab.reports.effects import latest_estimate, scales_of
-from wpgsd_lab.reports.rounding import apart, beside, beside_null, rounded
-from wpgsd_lab.reports.tables import WHY_NOT_DEFINED
-from wpgsd_lab.reports.view import view_of
-from wpgsd_lab.reports.words import in_words
+from wpgsd_lab.reports.formatting import apart, beside, beside_null, in_words, rounded, view_of
+from wpgsd_lab.reports.result_tables import WHY_NOT_DEFINED, latest_estimate, scales_of
+from wpgsd_lab.warning_log import warns_once
 
 _MOST_REMARKS = 3  # on intersections without a rejected member; more would say nothing new
 

@@ -17,7 +17,7 @@ from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.reports.figures import colour, literal_text
+from wpgsd_lab.reports.plots import colour, literal_text
 
 _BEND = 0.1  # of an edge's length, so that the two directions part
 _IN_A_ROW = 2  # entangled graphs, side by side on a page

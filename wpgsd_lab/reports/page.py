@@ -10,29 +10,115 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from wpgsd_lab.atomic import PathLike, writable, write_text
-from wpgsd_lab.cautions import collecting, pass_on, warns_once
-from wpgsd_lab.design import description
+from wpgsd_lab.design import summary
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.effects import ByHypothesis, Effect, Effects, states_an_effect
+from wpgsd_lab.design.summary import count_text, planned_analyses
+from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.entangled import EntangledGraph
-from wpgsd_lab.exploration.power import power
 from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of
-from wpgsd_lab.inference.observed import Observed
+from wpgsd_lab.inference.p_value_input import Observed
 from wpgsd_lab.inference.results import Result, version
 from wpgsd_lab.numeric.methods import BONFERRONI
-from wpgsd_lab.reports import sections, tables
-from wpgsd_lab.reports.effects import effect_tables
+from wpgsd_lab.planning.power import power
+from wpgsd_lab.reports import result_tables
+from wpgsd_lab.reports.dataset_tables import frame_table
 from wpgsd_lab.reports.explanation import explanation_of, futile_at, with_observed_nulls
-from wpgsd_lab.reports.forest import plot_forest
+from wpgsd_lab.reports.formatting import in_words, rounded, to_places
 from wpgsd_lab.reports.graph_plot import plot_graph
-from wpgsd_lab.reports.grids import frame_table
-from wpgsd_lab.reports.plots import plot_bounds, plot_events, plot_spending
+from wpgsd_lab.reports.plots import plot_bounds, plot_events, plot_forest, plot_spending
 from wpgsd_lab.reports.protocol import planned_bounds, protocol_effects, protocol_frame
-from wpgsd_lab.reports.rounding import rounded
+from wpgsd_lab.reports.result_tables import effect_tables
+from wpgsd_lab.text_table import TextTable
+from wpgsd_lab.warning_log import collecting, pass_on, warns_once
+
+_COLUMNS = 9  # of a correlation table, which must fit a printed page
+_OVERALL = ("power_any", "power_all", "expected_rejections", "fwer")
+
+
+def correlation_tables(design: Design) -> list[TextTable]:
+    found = []
+    for block in design.blocks:
+        names = [
+            f"{h}, {design.analyses[k - 1]}" for h, k in design.correlation.statistics if h in block
+        ]
+        matrix = design.correlation.to_numpy(block)
+        for start in range(0, len(names), _COLUMNS):
+            part = slice(start, start + _COLUMNS)
+            rows = [
+                [name, *(to_places(r, 3) for r in row[part])]
+                for name, row in zip(names, matrix, strict=True)
+            ]
+            title = f"Correlation among {', '.join(block)}{' (continued)' if start else ''}"
+            found.append(TextTable(title, ["", *names[part]], rows))
+    return found
+
+
+def timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
+    """Return the planned dates, and what each hypothesis is expected to have by then."""
+    planned, model = design.plan.information, timeline.model
+    names = planned_analyses(design)
+    enrolled = model.forecast.enrolment.by(timeline.dates).sum(axis=-1)
+    dates = [
+        [name, rounded(date, 3), count_text(patients)]
+        for name, date, patients in zip(names, timeline.dates, enrolled, strict=True)
+    ]
+    expected = [
+        [
+            name,
+            names[k],
+            count_text(timeline.patients[i, k]),
+            count_text(timeline.events[i, k]),
+            to_places(timeline.average_hazard_ratio[i, k], 3),
+        ]
+        for i, name in enumerate(design.hypotheses)
+        for k in planned.tested_at[i]
+    ]
+    note = (
+        f"Dates count from the start of enrolment, in the model's unit of time. Enrolment of "
+        f"{count_text(model.patients)} patients ends at {rounded(model.forecast.enrolment.end, 3)}."
+    )
+    return [
+        TextTable("Expected dates", ["analysis", "date", "patients enrolled"], dates, 1, [note]),
+        TextTable(
+            "What the survival model leads one to expect",
+            ["hypothesis", "analysis", "patients", "events", "average hazard ratio"],
+            expected,
+            2,
+        ),
+    ]
+
+
+def power_table(design: Design, power: xr.Dataset) -> TextTable:
+    """Return the chances of rejection under the whole procedure."""
+    shown = {name: power.power.sel(hypothesis=name) for name in design.hypotheses}
+    labels, errors = list(shown), [float(power.power_se.max())]
+    rows = list(shown.values())
+    for name in _OVERALL:
+        if name in power and power[name].max() > 0:
+            labels.append(in_words(name))
+            rows.append(power[name])
+            errors.append(float(power[f"{name}_se"].max()))
+    notes = [
+        f"From {power.attrs['trials']:,} simulated trials of normal statistics. No standard error "
+        f"is above {rounded(np.max(errors), 2)}."
+    ]
+    if "between" in power.attrs:
+        notes.append(f"The correlation between blocks is taken as {power.attrs['between']:g}.")
+    if design.plan.futility:
+        notes.append("Futility is obeyed.")
+    cells = [
+        [label, *(to_places(value, 3) for value in row.values)]
+        for label, row in zip(labels, rows, strict=True)
+    ]
+    title = "Cumulative power of the whole procedure, by analysis"
+    return TextTable(title, ["", *design.analyses], cells, 1, notes)
 
 
 def _picture(figure: Figure) -> str:
@@ -63,13 +149,13 @@ def _findings(
     effects = effect_tables(result)
     return {
         "held": design.analyses[result.analyses - 1],
-        "decisions": tables.decision_table(result, bonferroni),
+        "decisions": result_tables.decision_table(result, bonferroni),
         "compared": bonferroni is not None,
         "why_not_compared": why_not,
         "futile": futile_at(result, assumed),
         "effects": effects,
         "forest": _picture(plot_forest(result.dataset())) if effects else None,
-        "intersections": tables.intersection_table(result),
+        "intersections": result_tables.intersection_table(result),
         "explanation": explanation_of(result, assumed),
     }
 
@@ -81,7 +167,7 @@ def _outlook(
     design = plan.design
     powers = None
     if assumed.has_alternative:
-        powers = sections.power_table(design, power(design, **effects))
+        powers = power_table(design, power(design, **effects))
     return {"protocol": frame_table(protocol_frame(plan, assumed, tolerance)), "power": powers}
 
 
@@ -90,21 +176,21 @@ def _design_parts(design: Design) -> dict[str, Any]:
     if survival:
         survival.check_normality(design.alpha, design.plan.information.tested_at)
     return {
-        "summary": description.summary(design),
-        "allocation": description.allocation_sentence(design),
-        "departures": list(description.departures(design)),
-        "trial": description.trial_table(design),
-        "counted": description.counted_table(design),
-        "assumptions": description.assumption_table(design),
-        "futility": description.futility_table(design),
-        "timeline": sections.timeline_tables(design, survival.timeline) if survival else [],
+        "summary": summary.summary(design),
+        "allocation": summary.allocation_sentence(design),
+        "departures": list(summary.departures(design)),
+        "trial": summary.trial_table(design),
+        "counted": summary.counted_table(design),
+        "assumptions": summary.assumption_table(design),
+        "futility": summary.futility_table(design),
+        "timeline": timeline_tables(design, survival.timeline) if survival else [],
         "events_picture": _picture(plot_events(design)) if survival else None,
         "entangled": isinstance(design.graph, EntangledGraph),
-        "counts": description.count_table(design),
-        "spending": description.spending_table(design),
+        "counts": summary.count_table(design),
+        "spending": summary.spending_table(design),
         "spending_picture": _picture(plot_spending(design)) if len(design.analyses) > 1 else None,
-        "correlations": sections.correlation_tables(design),
-        "weights": description.exact_table("Weights of each intersection", weights),
+        "correlations": correlation_tables(design),
+        "weights": summary.exact_table("Weights of each intersection", weights),
     }
 
 
@@ -125,9 +211,9 @@ def _contents(
         "outlook": _outlook(plan, assumed, effects, tolerance) if effects or not result else None,
         "bounds_picture": _picture(plot_bounds(shown)),
         "bounds": [
-            *tables.futility_tables(plan),
-            tables.bound_table(plan, observed=observed),
-            tables.bound_table(plan, z=True),
+            *result_tables.futility_tables(plan),
+            result_tables.bound_table(plan, observed=observed),
+            result_tables.bound_table(plan, z=True),
         ],
         "error": rounded(error, 1),
     }
@@ -235,7 +321,7 @@ def report(
         title=title or ("Multiplicity: boundaries" if p is None else "Multiplicity: results"),
         design=design,
         graph_picture=lambda graph: _picture(plot_graph(graph)),
-        cautions=dict.fromkeys([*description.cautions_of(design), *map(str, found)]),
+        cautions=dict.fromkeys([*summary.cautions_of(design), *map(str, found)]),
         version=version(),
         **contents,
     )

@@ -10,16 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from wpgsd_lab.atomic import PathLike
-from wpgsd_lab.design.description import design_tables, exact_table
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.text_table import TextTable
+from wpgsd_lab.design.summary import design_tables, exact_table
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.exact.ccs import CCS
+from wpgsd_lab.exact.correlation import CCS
 from wpgsd_lab.exact.printing import Printable
-from wpgsd_lab.exact.weighting import IntersectionWeights
+from wpgsd_lab.exact.weights import IntersectionWeights
 from wpgsd_lab.inference.results import BY_BOUND
-from wpgsd_lab.reports import formats, grids, tables
-from wpgsd_lab.reports.effects import effect_tables
+from wpgsd_lab.reports import dataset_tables, result_tables, table_formats
+from wpgsd_lab.reports.result_tables import effect_tables
+from wpgsd_lab.text_table import TextTable
 
 
 def _exact_title(printable: Printable) -> str:
@@ -36,18 +36,20 @@ def _result_tables(result: xr.Dataset) -> list[TextTable]:
     if one_trial and {"hypothesis", "analysis"} <= result.coords.keys() and "power" not in result:
         effects = effect_tables(result)
         if {"nominal_p", "rejected"} <= result.keys():
-            return [tables.decision_table(result), *effects]
+            return [result_tables.decision_table(result), *effects]
         if effects:
             return effects
         if {"p_bound", "z_bound", "alpha_spent", "intersection"} <= result.variables.keys():
-            bounds = [tables.bound_table(result), tables.bound_table(result, z=True)]
-            return bounds + tables.futility_tables(result)
-    return grids.dataset_tables(result)
+            bounds = [result_tables.bound_table(result), result_tables.bound_table(result, z=True)]
+            return bounds + result_tables.futility_tables(result)
+    return dataset_tables.dataset_tables(result)
 
 
 def _verification_tables(result: object) -> list[TextTable]:
-    from wpgsd_lab.verification.findings import Coverage  # these are slow to import
-    from wpgsd_lab.verification.report import Report
+    from wpgsd_lab.verification.findings import (
+        Coverage,  # these are slow to import
+        Report,
+    )
 
     if isinstance(result, Coverage):
         return [TextTable("What the verification covered", ["about", "tried"], result.rows(), 2)]
@@ -72,11 +74,11 @@ def tables_of(result: object, title: str | None = None) -> list[TextTable]:
     """Return the tables of anything that `format_table` takes."""
     if isinstance(result, xr.DataArray):
         named = result.to_dataset(name="value" if result.name is None else result.name)
-        found = grids.dataset_tables(named.assign_attrs(result.attrs))
+        found = dataset_tables.dataset_tables(named.assign_attrs(result.attrs))
     elif isinstance(result, xr.Dataset):
         found = _result_tables(result)
     elif isinstance(result, pd.DataFrame | pd.Series):
-        found = [grids.frame_table(result.to_frame() if result.ndim == 1 else result)]
+        found = [dataset_tables.frame_table(result.to_frame() if result.ndim == 1 else result)]
     elif isinstance(result, Design):
         found = design_tables(result)
     elif isinstance(result, Printable):
@@ -134,9 +136,9 @@ def format_table(
     """
     if format == "xlsx":  # type: ignore[comparison-overlap]
         raise InputError("A workbook is not text. Use save_table, with a name that ends in .xlsx.")
-    if format not in formats.TEXT_FORMATS:
-        raise unknown("format", format, formats.TEXT_FORMATS)
-    return formats.as_text(tables_of(result, title), format)
+    if format not in table_formats.TEXT_FORMATS:
+        raise unknown("format", format, table_formats.TEXT_FORMATS)
+    return table_formats.as_text(tables_of(result, title), format)
 
 
 def save_table(result: object, path: PathLike, *, title: str | None = None) -> None:
@@ -173,7 +175,7 @@ def save_table(result: object, path: PathLike, *, title: str | None = None) -> N
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     wl.save_table(wl.boundaries(wl.example_design()), pathlib.Path(folder, "bounds.xlsx"))
     """
-    form = formats.SUFFIXES.get(Path(path).suffix.lower())
+    form = table_formats.SUFFIXES.get(Path(path).suffix.lower())
     if form is None:
         raise InputError(f"Cannot tell the format of {path}. End its name in .tex, .md or .xlsx.")
-    formats.write_tables(tables_of(result, title), form, path)
+    table_formats.write_tables(tables_of(result, title), form, path)

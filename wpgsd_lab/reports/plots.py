@@ -1,27 +1,91 @@
-"""Plots of one design: its bounds, its spending, and its events against time."""
+"""Plots of one design: its bounds, spending, events and estimates."""
 
+import functools
 import json
-from collections.abc import Mapping
-from typing import Any
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec
 
+import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from scipy import special
 
-from wpgsd_lab.design.description import planned_analyses
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.schedules import schedule_of
 from wpgsd_lab.design.spending import Spending, SpendingLike, is_classical, read_spending
+from wpgsd_lab.design.summary import planned_analyses
 from wpgsd_lab.design.survival.model import SurvivalModel
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.inference.analysis import boundaries
-from wpgsd_lab.inference.futility import futility_variables
+from wpgsd_lab.inference.futility_bounds import futility_variables
 from wpgsd_lab.inference.results import Result
-from wpgsd_lab.reports.figures import add_legend, colour, literal_text, marker, new_axes
-from wpgsd_lab.reports.words import analysis_names, carried_design
+from wpgsd_lab.reports.formatting import (
+    View,
+    analysis_names,
+    beside_null,
+    carried_design,
+    in_words,
+    rounded,
+    view_of,
+)
+from wpgsd_lab.reports.result_tables import HAZARD_RATIOS, Scale, latest_estimate, scales_of
+
+P = ParamSpec("P")
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+_MARKERS = "osD^v<>p"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def literal_text(plot: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Keep matplotlib from reading users' names as mathematics or TeX."""
+
+    @functools.wraps(plot)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
+            figure = plot(*args, **kwargs)
+            for text in figure.findobj(Text):  # makes the tick labels now, under this setting
+                text.set_parse_math(False)
+        return figure
+
+    return wrapped
+
+
+def new_axes(xlabel: str, ylabel: str, title: str = "") -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.add_subplot(
+        xlabel=xlabel, ylabel=textwrap.fill(ylabel, 45), title=textwrap.fill(title, 55)
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def add_legend(figure: Figure, entries: Mapping[str, Artist], title: str | None = None) -> None:
+    legend = figure.legend(
+        entries.values(),
+        ["x"] * len(entries),
+        loc="outside right center",
+        title=title,
+        frameon=False,
+    )
+    for text, name in zip(legend.get_texts(), entries, strict=True):  # a leading _ would hide it
+        text.set_text(textwrap.fill(name, 24))
+
 
 _APART = 0.025  # of the distance between analyses, so that equal bounds stay visible
 _MOST_TICKS = 21
@@ -218,4 +282,170 @@ def plot_events(design: Design | SurvivalModel, until: float | None = None) -> F
     entries["patients enrolled"] = axes.plot(dates, enrolled, "--", color="0.4")[0]
     axes.set(xlim=(0, dates[-1]), ylim=(0, None))
     add_legend(figure, entries)
+    return figure
+
+
+_OFFSET = 0.16  # of a row, by which each bound stands off its estimate
+_SIMULTANEOUS: dict[str, Any] = {
+    "color": colour(0),
+    "linewidth": 2.2,
+    "marker": "|",
+    "ms": 9,
+    "mew": 2,
+}
+_REPEATED: dict[str, Any] = {"color": colour(1), "linewidth": 1.2, "marker": "o", "linestyle": "--"}
+_NULL: dict[str, Any] = {"color": "0.4", "linewidth": 1}
+_COLUMNS = ("estimate", "simultaneous", "repeated")
+
+
+def _limits(values: list[float], scale: Scale) -> tuple[float, float]:
+    """Return limits with a margin around the finite values."""
+    with np.errstate(divide="ignore"):
+        spread = np.log(values) if scale is HAZARD_RATIOS else np.array(values)
+    spread = spread[np.isfinite(spread)]
+    margin = 0.12 * np.ptp(spread) or 0.1
+    ends = np.array([spread.min() - margin, spread.max() + margin])
+    low, high = np.exp(ends) if scale is HAZARD_RATIOS else ends
+    return low, high
+
+
+def _label(view: View, i: int, k: int, now: int) -> str:
+    """Name a hypothesis, the analysis of its estimate, and its decision by the analysis `now`."""
+    verdict = ""
+    if "rejected" in view.arrays and view["rejected"][i, now]:
+        verdict = ", rejected"
+        if not view["rejected"][i, k]:
+            verdict += f" at {view.analyses[view['rejected'][i].argmax()]}"
+    return f"{textwrap.fill(view.hypotheses[i], 26)}\nanalysis {view.analyses[k]}{verdict}"
+
+
+def _panel(
+    axes: Axes, side: Axes, view: View, scale: Scale, rows: dict[int, int], now: int
+) -> None:
+    """Draw the hypotheses of one scale, with their numbers at the side.
+
+    `rows` gives the analysis of each estimate. Simultaneous bounds and decisions are those of the
+    analysis `now`, since they can change after a hypothesis's last test.
+    """
+    values = {}
+    for i, k in rows.items():
+        shown = (scale.estimate, k), (scale.simultaneous, now), (scale.repeated, k)
+        values[i] = [float(view[name][i, at]) for name, at in shown]
+    low, high = _limits([v for i in rows for v in (*values[i], scale.null(view, i))], scale)
+    names = []
+    for y, (i, k) in enumerate(rows.items()):
+        (estimate, *bounds), null = values[i], scale.null(view, i)
+        axes.plot([null, null], [y - 0.5, y + 0.5], **_NULL)
+        for bound, style, at in zip(
+            bounds, (_SIMULTANEOUS, _REPEATED), (y - _OFFSET, y + _OFFSET), strict=True
+        ):
+            if not low <= bound <= high:  # infinite: the hypothesis has no alpha
+                style = style | {"marker": ">" if bound > high else "<", "clip_on": False}
+            axes.plot([estimate, np.clip(bound, low, high)], [at, at], markevery=[1], **style)
+        axes.plot(estimate, y, "s", color="black", markersize=9)
+        texts = [rounded(estimate, 3), *(beside_null(bound, null) for bound in bounds)]
+        for x, text in enumerate(texts):
+            side.text(x, y, text, ha="center", va="center")
+        names.append(_label(view, i, k, now))
+    better = "lower"
+    if scale is HAZARD_RATIOS:
+        axes.set_xscale("log")
+        steps = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+        wide = ticker.LogLocator(subs=(1, 2, 5))
+        axes.xaxis.set(
+            major_locator=steps if high < 4 * low else wide, minor_locator=ticker.NullLocator()
+        )
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        better = "higher"
+    axes.set(xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_xlabel(f"{in_words(scale.estimate)} ({better} is better)")
+    axes.set_yticks(range(len(rows)), names, fontsize=9)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    side.set(xlim=(-0.5, 2.5), ylim=axes.get_ylim(), frame_on=False, yticks=[])
+    side.xaxis.tick_top()
+    side.set_xticks(range(3), [_COLUMNS[0], *(f"{c}\n{scale.side} bound" for c in _COLUMNS[1:])])
+    side.tick_params(length=0, labelsize=8)
+
+
+@literal_text
+def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure:
+    """Plot each estimate with its simultaneous and its repeated confidence bound.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `confidence_bounds`, or from `analyze` with estimates.
+    analysis : int or str, optional
+        Its number from 1, or its name. By default, each hypothesis has its latest estimate, with
+        its simultaneous bound and decision at the latest analysis held.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Hazard ratios have a panel of their own, on a logarithmic scale.
+
+    Raises
+    ------
+    InputError
+        If there are no estimates.
+
+    See Also
+    --------
+    confidence_bounds : Says what each bound promises.
+
+    Notes
+    -----
+    Only the simultaneous bound agrees with the decision. An arrowhead stands for a bound that is
+    infinite, because its hypothesis has no alpha yet.
+
+    Examples
+    --------
+    >>> ratios = {"H1": [0.65], "H2": [0.7], "H3": [0.6]}
+    >>> events = {"H1": [100], "H2": [110], "H3": [225]}
+    >>> bounds = wl.confidence_bounds(wl.example_design(), hazard_ratio=ratios, events=events)
+    >>> figure = wl.plot_forest(bounds)
+    """
+    if not isinstance(result, xr.Dataset) or "estimate" not in result:
+        raise InputError(
+            "The result has no estimates. Give them to analyze beside the p-values, or use "
+            "confidence_bounds."
+        )
+    view, chosen = view_of(result), None
+    if analysis is not None:
+        known = np.atleast_1d(result.analysis).tolist()
+        known = list(view.analyses) if isinstance(analysis, str) else known
+        if analysis not in known:
+            raise unknown("analysis", analysis, view.analyses, "the result")
+        chosen = known.index(analysis)
+    panels: dict[Scale, dict[int, int]] = {}
+    for i, scale in scales_of(view).items():
+        k = latest_estimate(view, scale, i) if chosen is None else chosen
+        if not np.isnan(view[scale.estimate][i, k]):
+            panels.setdefault(scale, {})[i] = k
+    if not panels:
+        raise InputError("No hypothesis has an estimate there. Choose another analysis.")
+    heights = [len(rows) for rows in panels.values()]
+    figure = Figure(figsize=(8, 0.7 + len(panels) + 0.55 * sum(heights)), layout="constrained")
+    grid = figure.subplots(
+        len(panels), 2, squeeze=False, height_ratios=heights, width_ratios=[3, 2]
+    )
+    now = len(view.analyses) - 1 if chosen is None else chosen
+    for (axes, side), (scale, rows) in zip(grid, panels.items(), strict=True):
+        _panel(axes, side, view, scale, rows, now)
+    keys = {
+        "simultaneous bound: agrees with the decision": _SIMULTANEOUS,
+        "repeated bound: this hypothesis alone": _REPEATED,
+        "null value": _NULL,
+    }
+    figure.legend(
+        [Line2D([], [], **style) for style in keys.values()],
+        list(keys),
+        title=f"One-sided {100 * (1 - view.attrs['alpha']):.10g}% confidence bounds",
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+    )
     return figure

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from wpgsd_lab.cautions import warns_once
-from wpgsd_lab.design.description import SMALL_COUNT
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.effects import (
     ByHypothesis,
@@ -25,12 +23,14 @@ from wpgsd_lab.design.effects import (
 )
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.scales import HAZARD_RATIO
+from wpgsd_lab.design.summary import SMALL_COUNT
 from wpgsd_lab.inference.analysis import boundaries_of
-from wpgsd_lab.inference.futility import futility_bounds
-from wpgsd_lab.inference.parts import Parts
+from wpgsd_lab.inference.futility_bounds import futility_bounds
+from wpgsd_lab.inference.intersections import Parts
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.exits import first_exits
+from wpgsd_lab.numeric.crossing import first_exits
+from wpgsd_lab.warning_log import warns_once
 
 _CROSSING_ERROR = 1e-5  # relative; the chances are shown to four places
 _PARAMETRIC = (

@@ -16,12 +16,11 @@ from matplotlib.figure import Figure
 from scipy import interpolate
 
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.reports.figures import add_legend, colour, literal_text, marker, new_axes
-from wpgsd_lab.reports.rounding import rounded
-from wpgsd_lab.reports.words import analysis_names, in_words, is_difference
+from wpgsd_lab.reports.formatting import analysis_names, in_words, is_difference, rounded
+from wpgsd_lab.reports.plots import add_legend, colour, literal_text, marker, new_axes
 
 if TYPE_CHECKING:
-    from wpgsd_lab.exploration.optimization.optimum import Optimum
+    from wpgsd_lab.exploration.optimize import Optimum
 Mark: TypeAlias = 'Optimum | Mapping[Any, Any] | Literal["max", "min"] | bool | None'
 
 _MOST_TICKS = 11

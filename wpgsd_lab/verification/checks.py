@@ -17,9 +17,8 @@ from wpgsd_lab.procedures.domain import size_range
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.verification import invariants
 from wpgsd_lab.verification.findings import Counterexample
-from wpgsd_lab.verification.invariants import Probe, Violation
-from wpgsd_lab.verification.relatives import is_well_ordered
-from wpgsd_lab.verification.subject import ProcedureError, Subject
+from wpgsd_lab.verification.guarded_procedure import ProcedureError, Subject
+from wpgsd_lab.verification.invariants import Probe, Violation, is_well_ordered
 
 _SIZES = ("hypotheses", "analyses")
 _BATCHES = 10  # of trials, on a design that is given

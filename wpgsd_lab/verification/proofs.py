@@ -4,20 +4,207 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import sympy
 
 from wpgsd_lab.design.counts import CountLists
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.plan import AnyGraph
+from wpgsd_lab.design.schema import walk
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import labels, numbers
+from wpgsd_lab.exact.entangled import EntangledGraph
+from wpgsd_lab.exact.graph import Graph, by_position
 from wpgsd_lab.exact.positivity import Region, read_ranges
-from wpgsd_lab.inference.procedure import name_of
+from wpgsd_lab.exact.weights import Field
+from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.procedures.procedure import Procedure
-from wpgsd_lab.verification import symbolic_weights as symbolic
-from wpgsd_lab.verification.symbolic_weights import Quantities, Strategy, Table, Values
+
+Values: TypeAlias = Mapping[str, sympy.Expr]  # by symbol; empty, to leave the symbols free
+Quantities: TypeAlias = dict[str, sympy.Expr]  # by description
+Table: TypeAlias = Mapping[frozenset[str], Mapping[str, sympy.Expr]]
+Strategy: TypeAlias = Callable[[Design, tuple[str, ...]], Any]
+_CORNERS = 32  # of the range, at which a strategy is called again
+
+
+def finite(value: Any, values: Values) -> Any:
+    """Substitute, refusing a point where an entry is not defined."""
+    return walk(lambda entry: numbers.exact(entry, "An entry"), numbers.substitute(value, values))
+
+
+def _label(table: Table, members: frozenset[str]) -> str:
+    return " & ".join(table[members])
+
+
+def weights(table: Table) -> Quantities:
+    return {
+        f"the weight of {h} in {_label(table, members)}": w
+        for members, row in table.items()
+        for h, w in row.items()
+    }
+
+
+def sums(table: Table) -> Quantities:
+    return {
+        f"the sum of the weights of {_label(table, members)}": sympy.Add(*row.values())
+        for members, row in table.items()
+    }
+
+
+def gains(table: Table) -> Quantities:
+    return {
+        f"the gain of {h} when {r} leaves {_label(table, members)}": (
+            table[members - {r}][h] - row[h]
+        )
+        for members, row in table.items()
+        for h, r in itertools.permutations(row, 2)
+    }
+
+
+def _components(graph: AnyGraph) -> list[tuple[sympy.Expr, Graph]]:
+    if isinstance(graph, EntangledGraph):
+        return list(zip(graph.shares, graph.graphs, strict=True))
+    return [(sympy.S.One, graph)]
+
+
+def _rows(graph: AnyGraph) -> Iterator[tuple[str, Quantities]]:
+    """Yield each row that defines the graph, by description, with its entries."""
+    entangled = isinstance(graph, EntangledGraph)
+    if entangled:
+        shares = [share for share, _ in _components(graph)]
+        yield "the shares", {f"the share of graph {n}": v for n, v in enumerate(shares, 1)}
+    for number, (_, part) in enumerate(_components(graph), 1):
+        names, where = part.hypotheses, f" in graph {number}" if entangled else ""
+        initial = zip(names, part.weights, strict=True)
+        yield f"the weights{where}", {f"the weight of {h}{where}": w for h, w in initial}
+        for i, row in enumerate(part.transitions):
+            place, edges = f"(row {i + 1}){where}", zip(names, row, strict=True)
+            yield (
+                f"the transitions from {names[i]} {place}",
+                {f"the edge {names[i]} -> {to} {place}": g for to, g in edges},
+            )
+
+
+def graph_entries(graph: AnyGraph) -> Quantities:
+    """Return the entries that hold a symbol. The others were checked when the graph was made."""
+    entries = {what: entry for _, row in _rows(graph) for what, entry in row.items()}
+    return {what: entry for what, entry in entries.items() if numbers.symbol_names([entry])}
+
+
+def graph_sums(graph: AnyGraph) -> Quantities:
+    """Return the sums of rows that hold a symbol."""
+    totals = {f"the sum of {what}": sympy.Add(*row.values()) for what, row in _rows(graph)}
+    return {what: total for what, total in totals.items() if numbers.symbol_names([total])}
+
+
+def may_close_a_loop(graph: AnyGraph) -> bool:
+    """Tell whether a removal could divide by 0 at some values of the symbols."""
+    for _, part in _components(graph):
+        edges = {i: {j for j, g in enumerate(row) if g} for i, row in enumerate(part.transitions)}
+        while ends := [i for i, targets in edges.items() if not targets & edges.keys()]:
+            del edges[ends[0]]  # what is left leads to a loop
+        if edges and numbers.symbol_names(itertools.chain(*part.transitions)):
+            return True
+    return False
+
+
+def graph_table(graph: AnyGraph, values: Values) -> Table:
+    """Derive the weights afresh at these values, whether or not the graph is valid there."""
+    labels.intersections(len(graph.hypotheses))  # refuses one that is too large
+    table: dict[frozenset[str], dict[str, sympy.Expr]] = {}
+    for share, part in _components(graph):
+        field = Field(*finite((part.weights, part.transitions), values))
+        for found in field.graph.closure():
+            row = table.setdefault(frozenset(graph.hypotheses[i] for i in found), {})
+            for i, w in found.items():
+                name = graph.hypotheses[i]
+                row[name] = row.get(name, 0) + finite(share, values) * field.limit(w)
+    return table
+
+
+def _table(names: Sequence[str], row_of: Callable[[tuple[str, ...]], Any], symbols: Any) -> Table:
+    table = {}
+    for members in labels.intersections(len(names)):
+        label, own = labels.label(members, names), tuple(names[i] for i in members)
+        listed = by_position(row_of(own), own, f"the weights of {label}")
+        if len(listed) != len(own):
+            raise InputError(f"{label} has {len(listed)} weights. Give one for each member.")
+        table[frozenset(own)] = {
+            h: numbers.exact(w, f"The weight of {h} in {label}", symbols)
+            for h, w in zip(own, listed, strict=True)
+        }
+    return table
+
+
+def given_table(given: Mapping[Any, Any], symbols: Sequence[str]) -> Table:
+    """Read the weights of every intersection, by label or by tuple of names."""
+    keys = [key if isinstance(key, tuple) else str(key).split("&") for key in given]
+    names = labels.hypothesis_names(dict.fromkeys(str(h).strip() for key in keys for h in key))
+    rows = {
+        labels.positions(key, names): row for key, row in zip(keys, given.values(), strict=True)
+    }
+    if len(rows) < len(given):
+        raise InputError("The table gives an intersection twice. Keep one row for each.")
+    # A list of weights follows the order of its own label.
+    for key, row in zip(keys, given.values(), strict=True):
+        if isinstance(row, list | tuple) and len(row) == len(key):
+            rows[labels.positions(key, names)] = dict(zip(key, row, strict=True))
+
+    def row_of(members: tuple[str, ...]) -> Any:
+        if labels.positions(members, names) not in rows:
+            raise InputError(
+                f"The weights of {' & '.join(members)} are missing. Give those of every "
+                "intersection."
+            )
+        return rows[labels.positions(members, names)]
+
+    return _table(names, row_of, symbols)
+
+
+def strategy_table(strategy: Strategy, design: Design, symbols: Sequence[str]) -> Table:
+    """Call a weighting strategy for every intersection."""
+
+    def row_of(members: tuple[str, ...]) -> Any:
+        try:
+            return strategy(design, members)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{name_of(strategy)}(design, {members}) raised {type(error).__name__}: {error}. "
+                "prove needs a weighting strategy that returns formulas in the symbols, without "
+                "comparing them or making them floats. To test any other function, use verify."
+            ) from error
+
+    return _table(design.hypotheses, row_of, symbols)
+
+
+def require_one_formula(
+    strategy: Strategy, design: Design, table: Table, region: Region, symbols: Sequence[str]
+) -> None:
+    """Refuse a strategy that, at a corner of the range, departs from its own formulas.
+
+    A test such as `weight == 0` is silently false for a symbol, so the formulas miss that branch.
+    """
+    if not set(design.symbols) & set(symbols):
+        return
+    for corner in itertools.islice(itertools.product((0, 1), repeat=len(symbols)), _CORNERS):
+        values = region.at(corner)
+        if not all(value.is_Rational for value in values.values()):
+            continue
+        try:
+            there = design.subs({name: values[name] for name in design.symbols if name in values})
+            expected = finite(table, values)
+            found = finite(strategy_table(strategy, there, symbols), values)
+        except InfeasibleError:
+            continue
+        if found != expected:
+            raise InputError(
+                f"At {values}, {name_of(strategy)} departs from the formulas that it gives for "
+                "symbols, so it branches on their values. Prove each branch on its own range."
+            )
+
 
 _WITNESSES = 40  # points tried for each quantity
 _LARGEST_MINOR = 6  # larger symbolic determinants take too long
@@ -87,27 +274,27 @@ def _about_weights(region: Region, table: Callable[[Values], Table]) -> dict[str
         return table(values) if values else free
 
     return {
-        "non_negative": _decide(region, lambda values: symbolic.weights(at(values))),
-        "sum_at_most_one": _decide(region, lambda values: symbolic.sums(at(values)), True),
-        "monotone": _decide(region, lambda values: symbolic.gains(at(values))),
+        "non_negative": _decide(region, lambda values: weights(at(values))),
+        "sum_at_most_one": _decide(region, lambda values: sums(at(values)), True),
+        "monotone": _decide(region, lambda values: gains(at(values))),
     }
 
 
 def _about_graph(graph: AnyGraph, ranges: dict[str, list[sympy.Expr]]) -> dict[str, Proof]:
     """Decide the claims for the graph's own rows first, and then for the weights they give."""
     region = Region(ranges | {"epsilon": _SMALL})
-    entries, sums = symbolic.graph_entries(graph), symbolic.graph_sums(graph)
+    entries, sums = graph_entries(graph), graph_sums(graph)
     own = {
-        "non_negative": _decide(region, functools.partial(symbolic.finite, entries)),
-        "sum_at_most_one": _decide(region, functools.partial(symbolic.finite, sums), True),
+        "non_negative": _decide(region, functools.partial(finite, entries)),
+        "sum_at_most_one": _decide(region, functools.partial(finite, sums), True),
     }
-    proofs = _about_weights(Region(ranges), functools.partial(symbolic.graph_table, graph))
+    proofs = _about_weights(Region(ranges), functools.partial(graph_table, graph))
     faults = [proof.detail for proof in own.values() if not proof]
     for claim, proof in proofs.items():
         row = own.get(claim, Proof("proved"))
         if row.status == "refuted" or (proof and not row):
             proofs[claim] = row
-        elif proof and faults and symbolic.may_close_a_loop(graph):
+        elif proof and faults and may_close_a_loop(graph):
             # Where a removal divides 0 by 0, the formulas hold only if the graph is valid: no
             # removal then lowers a weight or raises their sum.
             detail = f"the graph is not shown valid over the whole range ({faults[0]})"
@@ -142,15 +329,13 @@ def _semidefinite(design: Design, region: Region) -> Proof:
     if any(pair not in design.counts for at in blocks for pair in itertools.combinations(at, 2)):
         return Proof("undecided", detail="some shared counts are not given")
     try:
-        symbolic.finite(design.counts, {})
+        finite(design.counts, {})
     except InputError:  # an allocation brings square roots, whose sign is known only for numbers
         numeric = not numbers.symbol_names(itertools.chain(*design.counts.values()))
         if numeric and all(m.expand().is_nonnegative for _, m in _minors(design, design.counts)):
             return Proof("proved")
         return Proof("undecided", detail="the counts are not ratios of polynomials")
-    return _decide(
-        region, lambda values: dict(_minors(design, symbolic.finite(design.counts, values)))
-    )
+    return _decide(region, lambda values: dict(_minors(design, finite(design.counts, values))))
 
 
 def _ranges(
@@ -168,7 +353,7 @@ def _about_table(subject: object, given: Any, design: Design | None) -> dict[str
     """Decide the claims for a table of weights, or for a strategy that gives one."""
     named = [str(symbol) for symbol in given] if isinstance(given, Mapping) else []
     if isinstance(subject, Mapping):
-        table = symbolic.given_table(subject, named)
+        table = given_table(subject, named)
     elif not callable(subject):
         raise InputError(
             f"prove takes a graph, a design, a table of weights or a weighting strategy, and "
@@ -181,15 +366,15 @@ def _about_table(subject: object, given: Any, design: Design | None) -> dict[str
             "procedure or any other function, use verify."
         )
     else:
-        table = symbolic.strategy_table(subject, design, named)
-    entries = list(symbolic.weights(table).values())
+        table = strategy_table(subject, design, named)
+    entries = list(weights(table).values())
     if any(w.has(numbers.epsilon) for w in entries):
         raise InputError("The weights hold epsilon, which only a graph may. Use another symbol.")
     ranges = _ranges(given, numbers.symbol_names(entries), design)
     region = Region(ranges)
     if design and callable(subject):
-        symbolic.require_one_formula(subject, design, table, region, list(ranges))
-    return _about_weights(region, functools.partial(symbolic.finite, table))
+        require_one_formula(subject, design, table, region, list(ranges))
+    return _about_weights(region, functools.partial(finite, table))
 
 
 def prove(

@@ -17,13 +17,11 @@ from wpgsd_lab.generators.covering import Case, Covering
 from wpgsd_lab.generators.features import OPTIONAL, PLAIN, Choice, Recipe, Value
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.progress import progress
-from wpgsd_lab.verification.budget import Budget
 from wpgsd_lab.verification.checks import InvariantCheck, NoSuchDesign, why_skipped
-from wpgsd_lab.verification.findings import Counterexample, Coverage
-from wpgsd_lab.verification.fwer import FwerCheck
-from wpgsd_lab.verification.report import OUT_OF_TIME, Outcome, Report
+from wpgsd_lab.verification.findings import OUT_OF_TIME, Counterexample, Coverage, Outcome, Report
+from wpgsd_lab.verification.fwer_check import FwerCheck
+from wpgsd_lab.verification.guarded_procedure import Budget, ProcedureError, Subject
 from wpgsd_lab.verification.search import climb, shrink
-from wpgsd_lab.verification.subject import ProcedureError, Subject
 
 Check: TypeAlias = FwerCheck | InvariantCheck
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exact.numbers import to_float
-from wpgsd_lab.generators.strategies import OVERWHELMING
+from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.numeric.arrays import Bools
-from wpgsd_lab.verification.sampler import Scenario
+from wpgsd_lab.verification.importance_sampling import Scenario
 
 _MIDDLING = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0)
 _HARM = (-1.0, -3.0, -6.0, -OVERWHELMING)

@@ -11,11 +11,11 @@ import hypothesis
 from hypothesis import strategies as st
 
 from wpgsd_lab.generators.covering import VARIANTS, Case, Covering
+from wpgsd_lab.generators.design_strategies import OVERWHELMING, effects
 from wpgsd_lab.generators.features import Features, Recipe, work
-from wpgsd_lab.generators.strategies import OVERWHELMING, effects
-from wpgsd_lab.verification.budget import OutOfTime
 from wpgsd_lab.verification.findings import Counterexample
-from wpgsd_lab.verification.fwer import FwerCheck, Screened
+from wpgsd_lab.verification.fwer_check import FwerCheck, Screened
+from wpgsd_lab.verification.guarded_procedure import OutOfTime
 
 Drawn = TypeVar("Drawn", bound=Hashable)
 

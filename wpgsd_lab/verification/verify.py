@@ -7,17 +7,16 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from wpgsd_lab.cautions import collecting
 from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.inference.procedure import Reject
+from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
 from wpgsd_lab.verification.checks import CHECKS, DEFAULT_CHECKS, REMARKS
-from wpgsd_lab.verification.findings import Counterexample
-from wpgsd_lab.verification.report import Report
+from wpgsd_lab.verification.findings import Counterexample, Report
 from wpgsd_lab.verification.run import Run
+from wpgsd_lab.warning_log import collecting
 
 _SECONDS = 60.0  # the default limit, for each unit of effort above 1
 

@@ -13,10 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.schema import for_a_file, symbols_within, walk
-from wpgsd_lab.design.survival.arrays import forecast_of
-from wpgsd_lab.design.survival.forecast import Forecast, Group
-from wpgsd_lab.design.survival.reading import STATES, read_survival, strata_of
-from wpgsd_lab.design.survival.rules import AnalysisRule
+from wpgsd_lab.design.survival.expected_events import Forecast, Group, forecast_of
+from wpgsd_lab.design.survival.survival_keys import STATES, AnalysisRule, read_survival, strata_of
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.numbers import Number

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from wpgsd_lab.numeric.arrays import Floats, Ints
-from wpgsd_lab.numeric.compiled import lean_kernel, short_kernel
-from wpgsd_lab.numeric.integrators.lanes import (
+from wpgsd_lab.numeric.integrators.simd import (
     LANES,
     TILE,
     carve,
@@ -23,6 +22,7 @@ from wpgsd_lab.numeric.integrators.lanes import (
     sum_of,
     upper_tail,
 )
+from wpgsd_lab.numeric.jit import lean_kernel, short_kernel
 
 # The table's fields. The caller gives: the score's standard deviation; the step's loading, and the
 # standard deviation of the rest of it; the score's covariance with the factor's standardised node;

@@ -1,10 +1,231 @@
-"""First-crossing probabilities of a few statistics, by Plackett's identity."""
+"""First-crossing probabilities of a few statistics, by Plackett's identity.
+
+The probability that no statistic before index `first` crosses its bound z, and one from `first` on
+does, is a sum of orthant probabilities, one for each j >= first: P(-Z_j < -z_j, Z_i < z_i for
+i < j). Each term is small, so the sum has a relative error however small it is.
+
+The identity is linear, so no recursion is needed: a stack holds weighted orthant problems, and each
+is replaced by smaller ones until only weights remain. In a slot, row 0 holds the weight and the
+dimension, row 1 the limits, and row 2 + i the correlations of variable i with those before it.
+"""
+
+import math
 
 import numpy as np
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.integrators import plackett_kernel
 from wpgsd_lab.numeric.integrators.quadrature import MOST_NODES, ROUGH, Spend, gauss_legendre, tail
+from wpgsd_lab.numeric.integrators.simd import (
+    LANES,
+    gaussian,
+    keep_loops_as_written,
+    largest,
+    load,
+    root,
+    spread,
+    sum_of,
+    upper_tail,
+)
+from wpgsd_lab.numeric.jit import helper, short_kernel
+
+_PERFECT = 1 - 2e-13  # a correlation beyond this is 1 but for rounding
+_WELL_CONDITIONED = 1e-5  # a determinant above this keeps conditional correlations clear of 1
+_LANES_DIGITS = 28  # natural ones, which the normal distribution of lanes.py has
+
+
+@helper
+def _nodes(digits: float, reach: float, start: float, square: float, most: int) -> int:
+    """Return an empirical fit to the nodes needed, which a run at a smaller atol checks."""
+    span = 1 - start
+    count = math.floor(1.5 + digits * (0.1 + span * (0.3 + span * span)))
+    count += math.floor(0.3 * reach * math.sqrt(digits * (square if square < 400 else 400.0)))
+    return count if count < most else most
+
+
+@helper
+def _few(
+    slot: Floats, n: int, reach: float, start: float, count: int, atol: float, rules: Floats
+) -> float:
+    """Finish what `plackett` would push for up to four variables, eight nodes at a time."""
+    last, span, sums = n - 1, 1 - start, spread(0.0)
+    for node in range(0, count, LANES):
+        y = load(rules, (count, 0, node)) * span + start
+        y4 = (y * y) * (y * y)
+        t = (1.0 - y4) / ((1.0 + y4) * reach)
+        measure = load(rules, (count, 1, node)) * (y * y * y) / ((1.0 + y4) * (1.0 + y4))
+        for b in range(last):
+            rho, cb = slot[2 + last, b], slot[1, b]
+            scale = 1.0 / root(1.0 - t * t * (rho * rho))
+            e = (slot[1, last] - t * (rho * cb)) * scale
+            child = measure * scale * gaussian(e, 37.5)
+            child = child * (4 * span * rho * math.exp(-0.5 * cb * cb) / (math.pi * reach))
+            # The others, given Z_b and the last variable at their limits.
+            h = k = g = s = correlation = spread(0.0)
+            r, below, share = 0.0, child, child
+            for a in range(n - 2):
+                row, h, r_before, g_before, s_before = a + (a >= b), k, r, g, s
+                r = slot[2 + row, b] if row > b else slot[2 + b, row]
+                g = t * scale * (slot[2 + last, row] - r * rho)
+                s = 1.0 / root((1 - r) * (1 + r) - g * g)
+                k = ((slot[1, row] - r * cb) - g * e) * s
+                share = upper_tail(0.0 - k, 37.5)
+                below = below * share
+                if a:
+                    covariance = slot[2 + row, 1 - (b > 0)] - r * r_before
+                    correlation = (covariance - g * g_before) * s * s_before
+            sums = sums + below
+            size, widest = largest(child * share * (1.0 - share)), largest(correlation)
+            if size <= atol or widest == 0:
+                continue
+
+            # Two are left. Their correlation adds the same integral once more.
+            reaches = root(correlation * correlation)
+            sign, starts = (
+                correlation / (reaches + 1e-300),
+                root(root((1.0 - reaches) / (1.0 + reaches))),
+            )
+            least = math.sqrt(math.sqrt((1 - widest) / (1 + widest)))
+            inner = _nodes(math.log(2 * size / atol), widest, least, largest(k * k), len(rules) - 1)
+            added, spans = spread(0.0), 1.0 - starts
+            for i in range(inner):
+                y = spans * rules[inner, 0, i] + starts
+                y4 = (y * y) * (y * y)
+                e = (y4 * (k + sign * h) + (k - sign * h)) / (2.0 * y * y)
+                added = added + rules[inner, 1, i] * y / (1.0 + y4) * gaussian(e, 37.5)
+            sums = sums + child * added * gaussian(h, 37.5) * sign * spans * (2 / math.pi)
+    integral: float = sum_of(sums)
+    return integral
+
+
+@short_kernel
+def plackett(
+    z: Floats, corr: Floats, first: int, atol: float, rules: Floats, stack: Floats
+) -> float:
+    """Integrate by Plackett's identity, each sub-problem to about `atol`.
+
+    `rules[n]` holds the nodes and weights of the n-point Gauss-Legendre rule on (0, 1).
+    """
+    keep_loops_as_written()
+    top = -1
+    for j in range(first, z.size):
+        top += 1
+        stack[top, 0, 0], stack[top, 0, 1] = 1.0, j + 1.0
+        for a in range(j + 1):
+            sign = -1.0 if a == j else 1.0
+            stack[top, 1, a] = sign * z[a]
+            for b in range(a):
+                stack[top, 2 + a, b] = sign * corr[a, b]
+
+    total = lost = 0.0
+    work = stack.shape[0] - 1  # the last slot is scratch space
+    while top >= 0:
+        here = top
+        weight, n = stack[here, 0, 0], int(stack[here, 0, 1])
+        if n == 0:  # Kahan's summation, since the terms can cancel
+            term = weight - lost
+            lost = ((total + term) - total) - term
+            total += term
+            top -= 1
+            continue
+        last = n - 1
+        stack[here, 0, 1] = last
+
+        twin = keep = -1
+        for a in range(n):
+            for b in range(a):
+                if abs(stack[here, 2 + a, b]) > _PERFECT:
+                    keep, twin = a, b
+        if twin >= 0:  # one variable under two names: merge their limits
+            same = stack[here, 2 + keep, twin] > 0
+            other = stack[here, 1, twin]
+            if same and other < stack[here, 1, keep]:
+                stack[here, 1, keep] = other
+            if not same and -other >= stack[here, 1, keep]:
+                top -= 1
+                continue
+            for a in range(last):
+                row = a + (a >= twin)
+                stack[here, 1, a] = stack[here + 1, 1, a] = stack[here, 1, row]
+                for b in range(a):
+                    r = stack[here, 2 + row, b + (b >= twin)]
+                    stack[here, 2 + a, b] = stack[here + 1, 2 + a, b] = r
+            if not same:  # an interval is the difference of two orthants
+                top += 1
+                stack[top, 0, 0], stack[top, 0, 1] = -weight, float(last)
+                stack[top, 1, keep - 1] = -other
+            continue
+
+        # With the last variable's correlations at 0, it factors out.
+        c = stack[here, 1, last]
+        tail = 0.5 * math.erfc(abs(c) * math.sqrt(0.5))
+        stack[here, 0, 0] = weight * (tail if c < 0 else 1 - tail)
+        if last == 0 or abs(weight) * tail <= atol:
+            continue
+
+        # Scaling them by t, the matrix turns singular at t = 1 / reach, where reach is the
+        # last variable's multiple correlation with the others (here by Cholesky).
+        explained, determinant = 0.0, 1.0
+        for a in range(n):
+            explained = 0.0
+            for b in range(a):
+                r = stack[here, 2 + a, b]
+                for i in range(b):
+                    r -= stack[work, 2 + a, i] * stack[work, 2 + b, i]
+                r *= stack[work, 1, b]
+                stack[work, 2 + a, b] = r
+                explained += r * r
+            determinant *= 1 - explained if explained < 1 else 0.0
+            stack[work, 1, a] = 1 / math.sqrt(1 - explained) if explained < _PERFECT else 0.0
+        if explained < 1e-32:
+            continue
+        reach = math.sqrt(explained) if explained < 1 else 1.0
+
+        # With t * reach = (1 - y^4) / (1 + y^4), the integrand is bounded and the nodes
+        # crowd towards the singularity.
+        start = math.sqrt(math.sqrt((1 - reach) / (1 + reach)))
+        digits = math.log(abs(weight) * tail / atol)
+        if determinant < _WELL_CONDITIONED and z.size <= 3:
+            digits *= 3  # the integrand can be nearly a step, and nodes are cheap here
+        span, count = 1 - start, _nodes(digits, reach, start, c * c, rules.shape[0] - 1)
+        if n <= 4 and determinant > _WELL_CONDITIONED and digits < _LANES_DIGITS:
+            top += 1
+            stack[top, 0, 0] = weight * _few(
+                stack[here], n, reach, start, count, atol / abs(weight), rules
+            )
+            stack[top, 0, 1] = 0.0
+            continue
+        for node in range(count):
+            y = start + span * rules[count, 0, node]
+            y4 = (y * y) * (y * y)
+            inverse = 1 / (1 + y4)
+            t = (1 - y4) * inverse / reach
+            cosine2 = 4 * y4 * inverse * inverse
+            measure = weight * span * rules[count, 1, node] * cosine2 / (math.pi * y * reach)
+            for b in range(last):
+                rho, cb = stack[here, 2 + last, b], stack[here, 1, b]
+                gap = (reach - rho) * (reach + rho)
+                scale = 1 / math.sqrt(cosine2 + (t * t * gap if gap > 0 else 0.0))
+                e = (c - t * rho * cb) * scale
+                child = measure * rho * scale * math.exp(-0.5 * (cb * cb + e * e))
+                if abs(child) <= 0.01 * atol:
+                    continue
+                # The others, given Z_b and the last variable at their limits.
+                top += 1
+                stack[top, 0, 0], stack[top, 0, 1] = child, n - 2.0
+                for a in range(n - 2):
+                    row = a + (a >= b)
+                    r = stack[here, 2 + row, b] if row > b else stack[here, 2 + b, row]
+                    g = t * (stack[here, 2 + last, row] - r * rho) * scale
+                    variance = (1 - r) * (1 + r) - g * g
+                    s = 1 / math.sqrt(variance if variance > 1e-16 else 1e-16)
+                    stack[top, 1, a] = (stack[here, 1, row] - r * cb - g * e) * s
+                    stack[work, 0, a], stack[work, 1, a], stack[work, 2, a] = r, g, s
+                    for i in range(a):
+                        covariance = stack[here, 2 + row, i + (i >= b)]
+                        covariance -= r * stack[work, 0, i] + g * stack[work, 1, i]
+                        stack[top, 2 + a, i] = covariance * s * stack[work, 2, i]
+    return total
+
 
 _ROUNDING = 2e-15  # of the sum of the marginal tails, from which the result is a difference
 _PARTS = 50  # the errors of the sub-problems add up to at most about this many times each one's
@@ -23,7 +244,7 @@ class Plackett:
 
     def within(self, z: list[float], atol: float) -> float:
         """Return the probability, with each sub-problem integrated to `atol`."""
-        return plackett_kernel.plackett(
+        return plackett(
             np.array(z), self._corr, self._first, max(atol, 1e-306), self._rules, self._stack
         )
 

@@ -1,17 +1,203 @@
-"""First-crossing probabilities of many statistics, on fixed scrambled Sobol points."""
+"""First-crossing probabilities of many statistics, on fixed scrambled Sobol points.
+
+Like Plackett's identity, it sums an orthant probability for each statistic j from index `first` on:
+that j crosses its bound z and none before it does. Callers supply all workspace and the loops are
+plain, which keeps the first compilation short.
+"""
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any, cast
 
+import numba
 import numpy as np
+from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
 
-from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats, Words
+from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats, Ints, Words
 from wpgsd_lab.numeric.integrators.quadrature import Spend
-from wpgsd_lab.numeric.integrators.sobol_kernel import (
-    BLOCK,
-    BLOCK_BITS,
-    order_variables,
-    separate_variables,
-)
+from wpgsd_lab.numeric.jit import helper, lean_kernel
+
+BLOCK = 256  # Sobol points taken together, so that the loops over them vectorise
+BLOCK_BITS = 8
+_NO_VARIANCE = 1e-11
+
+
+# ---- The normal distribution without branches or calls --------------------------------
+#
+# Calls to libm would stop the loops over Sobol points from vectorising. These polynomial
+# forms are interpolated from SciPy's functions and are good to about 1e-9.
+
+
+def _fit(f: Callable[[Floats], Floats], low: float, high: float, degree: int) -> tuple[float, ...]:
+    series = Chebyshev.interpolate(f, degree, domain=[low, high]).convert(kind=Polynomial)
+    return tuple(float(c) for c in series.coef[::-1])
+
+
+_POWER_OF_TWO = _fit(np.exp2, -0.5, 0.5, 7)
+_ATANH = _fit(lambda s: np.arctanh(np.sqrt(s)) / np.sqrt(s), 0.0, 1 / 9, 5)
+_MILLS = _fit(lambda t: special.erfcx((4 / t - 4) * math.sqrt(0.5)) / (2 * t), 4 / 42, 1.0, 13)
+_QUANTILE = _fit(lambda s: -special.ndtri_exp(-0.5 / s**4) * s * s, 0.162, 0.922, 13)
+
+
+def _bitcast(source: Any, target: Any) -> Any:
+    def typed(_context: Any, _value: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast(Any, intrinsic)(typed)
+
+
+_bits = _bitcast(numba.float64, numba.int64)
+_from_bits = _bitcast(numba.int64, numba.float64)
+
+
+@helper
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = 0.0
+    for c in coefficients:
+        total = total * x + c
+    return total
+
+
+@helper
+def _cdf(x: float) -> float:
+    size = abs(x) if abs(x) < 37.5 else 37.5
+    exponent = size * size * (-0.5 / math.log(2.0))
+    shifted = exponent + 1.5 * 2.0**52  # leaves the nearest integer in the low bits
+    gaussian = _horner(_POWER_OF_TWO, exponent - (shifted - 1.5 * 2.0**52))
+    gaussian *= _from_bits((_bits(shifted) + 1023) << 52)
+    t = 4 / (4 + size)
+    tail: float = gaussian * t * _horner(_MILLS, t)
+    return tail if x < 0 else 1 - tail
+
+
+@helper
+def _quantile(p: float) -> float:
+    tail = p if p < 0.5 else 1 - p
+    bits = _bits(tail if tail > 1e-307 else 1e-307)
+    mantissa = _from_bits((bits & 0xFFFFFFFFFFFFF) | 0x3FF0000000000000)
+    exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
+    s = (mantissa - 1) / (mantissa + 1)
+    r = math.sqrt(-2 * (exponent * math.log(2.0) + 2 * s * _horner(_ATANH, s * s)))
+    size = r * _horner(_QUANTILE, 1 / math.sqrt(r))
+    return -size if p < 0.5 else size
+
+
+# ---- Genz's separation of variables ---------------------------------------------------
+
+
+@lean_kernel
+def order_variables(
+    z: Floats, corr: Floats, first: int, factors: Floats, columns: Ints, work: Floats
+) -> None:
+    """Factor each term's matrix: the crossing variable first, then the tightest first.
+
+    Fills `factors[term, i]`, the loadings of statistic i on independent normals, and
+    `columns[term, i]`, the last normal that it loads on. A statistic with no variance left
+    shares a column with an earlier one (Genz and Kwong 2000), so the integrand stays
+    continuous for a singular matrix. `factors` starts at 0 and `columns` at -1.
+    """
+    for j in range(first, z.size):
+        factor, column = factors[j - first], columns[j - first]
+        variance, limit = work[0], work[1]
+        for i in range(j + 1):
+            variance[i], limit[i] = 1.0, (-z[i] if i == j else z[i])
+        pivot, rank = j, 0
+        while pivot >= 0:
+            sd = math.sqrt(variance[pivot])
+            c = limit[pivot] / sd
+            mean = c if c < -30 else -math.exp(-0.5 * c * c) / math.sqrt(2 * math.pi) / _cdf(c)
+            chosen, pivot, tightest = pivot, -1, math.inf
+            for i in range(j + 1):
+                if column[i] >= 0:
+                    continue
+                loading = corr[i, chosen] * (-1.0 if (i == j) != (chosen == j) else 1.0)
+                for a in range(rank):
+                    loading -= factor[i, a] * factor[chosen, a]
+                loading /= sd
+                factor[i, rank] = loading
+                variance[i] -= loading * loading
+                limit[i] -= loading * mean
+                if i == chosen or variance[i] < _NO_VARIANCE:
+                    column[i] = rank
+                elif limit[i] / math.sqrt(variance[i]) < tightest:
+                    pivot, tightest = i, limit[i] / math.sqrt(variance[i])
+            rank += 1
+
+
+@lean_kernel
+def separate_variables(
+    z: Floats,
+    first: int,
+    factors: Floats,
+    columns: Ints,
+    points: Words,
+    offsets: Words,
+    work: Floats,
+) -> float:
+    """Return the integrand's mean over some blocks of one scrambled Sobol sequence.
+
+    `points[d]` is coordinate d of the first block, and `offsets[block, term, d]` the
+    digital shift that moves it to a later block.
+    """
+    low, high, centre, product = work[0], work[1], work[2], work[3]
+    total = 0.0
+    for j in range(first, z.size):
+        factor, column = factors[j - first], columns[j - first]
+        rank = 0
+        for i in range(j + 1):
+            rank = max(rank, column[i] + 1)
+        for block in range(offsets.shape[0]):
+            for q in range(BLOCK):
+                product[q] = 1.0
+            for d in range(rank):
+                for q in range(BLOCK):
+                    low[q], high[q] = -40.0, 40.0
+                two_sided = False
+                for i in range(j + 1):
+                    if column[i] != d:
+                        continue
+                    limit = (-z[i] if i == j else z[i]) / factor[i, d]
+                    for q in range(BLOCK):
+                        centre[q] = limit
+                    for a in range(d):
+                        slope, normal = factor[i, a] / factor[i, d], work[4 + a]
+                        for q in range(BLOCK):
+                            centre[q] -= slope * normal[q]
+                    if factor[i, d] > 0:
+                        for q in range(BLOCK):
+                            high[q] = centre[q] if centre[q] < high[q] else high[q]
+                    else:
+                        two_sided = True
+                        for q in range(BLOCK):
+                            low[q] = centre[q] if centre[q] > low[q] else low[q]
+                for q in range(BLOCK):
+                    high[q] = _cdf(high[q])
+                if two_sided:
+                    for q in range(BLOCK):
+                        low[q] = _cdf(low[q])
+                        high[q] = high[q] - low[q] if high[q] > low[q] else 0.0
+                else:
+                    for q in range(BLOCK):
+                        low[q] = 0.0
+                for q in range(BLOCK):
+                    product[q] *= high[q]
+                if d < rank - 1:
+                    shift, coordinate, normal = offsets[block, j - first, d], points[d], work[4 + d]
+                    for q in range(BLOCK):
+                        u = (np.int32(coordinate[q] ^ shift) + 0.5) * 2.0**-30
+                        centre[q] = low[q] + u * high[q]
+                    for q in range(BLOCK):
+                        normal[q] = _quantile(centre[q])
+            for q in range(BLOCK):
+                total += product[q]
+    return total / (BLOCK * len(offsets))
+
 
 _REPLICATES = 10
 _STANDARD_ERRORS = 4.8  # Student's t with 9 degrees of freedom, two-sided 99.9%

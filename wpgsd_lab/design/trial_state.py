@@ -1,0 +1,434 @@
+"""The course of a trial: its plan and its observations, joined and checked against each other."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from wpgsd_lab.design.cells import Allocation, Contrast, equal_allocation
+from wpgsd_lab.design.correlation_matrix import information_fractions
+from wpgsd_lab.design.counts import (
+    CountLists,
+    are_numbers,
+    count_fault,
+    known_groups,
+    padded,
+    pair_label,
+)
+from wpgsd_lab.design.information import PlannedInformation, shares_plain_events
+from wpgsd_lab.design.observations import Observations
+from wpgsd_lab.design.observed_cells import (
+    Derived,
+    correlation_at,
+    counts_of_events,
+    counts_of_totals,
+    is_attainable,
+)
+from wpgsd_lab.design.timing import Times
+from wpgsd_lab.errors import InfeasibleError, InputError
+from wpgsd_lab.exact import numbers
+from wpgsd_lab.exact.correlation import CCS, CountedCCS, GivenCCS, count_array
+from wpgsd_lab.numeric.arrays import Bools, Floats
+
+_Counts = dict[tuple[int, int], sympy.Expr]  # at one analysis
+
+
+def counts_in_force(
+    plan: PlannedInformation, seen: CountLists, observed_through: Sequence[int], overlaps: bool
+) -> CountLists:
+    """Return counts for every analysis, given how many each hypothesis has observed.
+
+    An analysis not yet held keeps its planned totals, as far as they can still be reached. At one
+    that is held, a hypothesis that was stopped adds its planned increment: how its data went on
+    depends on why it was stopped, and must move no bound.
+    """
+    names, held = plan.hypotheses, max(observed_through)
+    before = planned_before = dict.fromkeys(plan.counts, sympy.S.Zero)
+    table = []
+    for k in range(plan.analyses):
+        planned = {pair: row[k] for pair, row in plan.counts.items()}
+        unseen = [i for i in range(len(names)) if k >= observed_through[i]]
+        now = {}
+        for pair in planned:
+            if set(pair).isdisjoint(unseen):
+                now[pair] = seen[pair][k]
+            elif k < held:
+                now[pair] = before[pair] + planned[pair] - planned_before[pair]
+            elif k > min(plan.tested_at[i][-1] for i in pair):
+                now[pair] = before[pair]  # it is done, and its later counts do not matter
+            else:
+                now[pair] = planned[pair]
+        if unseen and _fault(plan, before, now, k, overlaps):
+            now |= _reachable(plan, before, now, planned, unseen)
+        if fault := _fault(plan, before, now, k, overlaps and not unseen):
+            raise InfeasibleError(fault)
+        table.append(now)
+        before, planned_before = now, planned
+    return {pair: [at[pair] for at in table] for pair in plan.counts}
+
+
+def _matrix(counts: _Counts, hypotheses: int) -> Floats:
+    return np.asarray(count_array({pair: [n] for pair, n in counts.items()}, hypotheses)[0])
+
+
+def _fault(
+    plan: PlannedInformation, before: _Counts, now: _Counts, k: int, overlaps: bool
+) -> str | None:
+    matrices = (_matrix(counts, len(plan.hypotheses)) for counts in (before, now))
+    return count_fault(
+        next(matrices), next(matrices), k, plan.hypotheses, plan.tested_at, plan.blocks, overlaps
+    )
+
+
+def _correlation(counts: Floats) -> Floats:
+    size = np.sqrt(np.abs(np.diagonal(counts)))
+    size = np.where(size > 0, size, np.inf)
+    corr = np.nan_to_num(counts / np.outer(size, size))
+    np.fill_diagonal(corr, 1.0)
+    return np.asarray(corr)
+
+
+def _reachable(
+    plan: PlannedInformation, before: _Counts, wanted: _Counts, planned: _Counts, unseen: list[int]
+) -> _Counts:
+    """Return counts for the unseen hypotheses that can follow those before.
+
+    Each keeps its wanted count, unless it has passed it. What is added has the planned correlation,
+    or beside observed hypotheses the planned regression on them, so it is semidefinite.
+    """
+    size = len(plan.hypotheses)
+    own = {(i, i): max(wanted[i, i], before[i, i]) for i in unseen}
+    added = _matrix(wanted | own, size) - _matrix(before, size)
+    corr, planned_counts = _correlation(added), _matrix(planned, size)
+    planned_corr = _correlation(planned_counts)
+    corr[unseen], corr[:, unseen] = planned_corr[unseen], planned_corr[:, unseen]
+    for group in known_groups(planned_counts, plan.blocks):
+        seen, rest = [i for i in group if i not in unseen], [i for i in group if i in unseen]
+        if seen and rest:
+            within, across = np.ix_(seen, seen), np.ix_(rest, seen)
+            slopes = planned_corr[across] @ np.linalg.pinv(planned_corr[within], 1e-10)
+            change = slopes @ (corr[within] - planned_corr[within]) @ slopes.T
+            covariance = planned_corr[np.ix_(rest, rest)] + change
+            deviation = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))[:, None]
+            corr[np.ix_(rest, rest)] = _correlation(covariance)
+            corr[across] = slopes @ corr[within] / deviation
+            corr[np.ix_(seen, rest)] = corr[across].T
+    shared = {
+        (i, j): before[i, j]
+        + numbers.exact(corr[i, j] * math.sqrt(abs(added[i, i] * added[j, j])), "A count")
+        for i, j in wanted
+        if i != j and (i in unseen or j in unseen)
+    }
+    return own | shared
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A trial's analyses as they now stand. Arrays are (hypothesis, analysis).
+
+    Attributes
+    ----------
+    planned
+        The planned information, with any unplanned analyses put in.
+    held
+        The number of analyses whose counts are observed.
+    planned_positions
+        Where each analysis of the plan now stands, among the planned and the unplanned ones.
+    counts
+        Those in force: observed where there are any, and otherwise projected from the plan.
+    information, fractions
+        Each hypothesis's own counts, and those over its planned final count.
+    spending_time
+        By each hypothesis's rule, and not yet capped at 1.
+    tested, stopped, void
+        Where a test is planned; where its hypothesis has been stopped; and where an earlier
+        analysis has overtaken it, so that it has no new data and spends nothing.
+    contrasts
+        The arms that each hypothesis compares, by its position, where the design names them.
+    ratios
+        Each hypothesis's treated patients for one control, or None where no arms are named.
+    """
+
+    planned: PlannedInformation
+    held: int
+    planned_positions: tuple[int, ...]
+    counts: CountLists
+    correlation: CCS
+    information: Times
+    fractions: Times
+    spending_time: Times
+    tested: Bools
+    stopped: Bools
+    void: Bools
+    cautions: tuple[str, ...]
+    contrasts: Mapping[int, Contrast]
+    ratios: tuple[sympy.Expr | None, ...]
+
+
+def join(plan: PlannedInformation, observed: Observations) -> Course:
+    """Return the course of a trial, if what was observed can have come from the plan."""
+    held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
+    if held and not plan.counts:
+        raise InputError("Observed counts need planned ones. Give counts or trial.")
+    unplanned, cautions = _unplanned(plan, observed, held)
+    for k in unplanned:
+        plan = _with_analysis(plan, k)
+    names = plan.hypotheses
+    tested = np.array([[k in at for k in range(plan.analyses)] for at in plan.tested_at])
+    stopped = _stopped(plan, observed) & tested
+    counts, void = plan.counts, np.zeros_like(tested)
+    seen, disagreements = _observed_counts(plan, observed)
+    cautions += disagreements
+    if seen:
+        through = [min(held, observed.stopped_after.get(i, held)) for i in range(len(names))]
+        if are_numbers(plan.counts):
+            overlaps = shares_plain_events(plan.trial, observed.counted)
+            counts = counts_in_force(plan, _completed(plan, seen, through), through, overlaps)
+            void = _void(plan, counts) & tested
+            cautions += _overruns(plan, counts, through) + _set_aside(names, seen, counts, through)
+
+    statistics = [(i, k) for k, i in np.argwhere(tested.T).tolist()]
+    correlation: CCS
+    if plan.matrix:
+        correlation = GivenCCS(names, statistics, plan.matrix, plan.blocks)
+    else:
+        unit = {(i, i): [sympy.S.One] for i in range(len(names))}  # one analysis needs no counts
+        correlation = CountedCCS(names, statistics, counts or unit)
+    fractions = planned_fractions(plan, counts)
+    information = [counts[i, i] for i in range(len(names))] if counts else fractions
+    times = _spending_times(plan, fractions)
+    for flags in (tested, stopped, void):
+        flags.flags.writeable = False
+    course = Course(
+        plan,
+        held,
+        tuple(k for k in range(plan.analyses) if k not in unplanned),
+        counts,
+        correlation,
+        information,
+        fractions,
+        times,
+        tested,
+        stopped,
+        void,
+        cautions,
+        *_arms(plan, observed),
+    )
+    if observed.counted is None or plan.trial:
+        return course
+    remedy = "Count the ADaM data again, and describe the plan with trial."
+    found = contradictions_of_arms(course, course.contrasts, observed.counted.allocation)
+    return dataclasses.replace(course, cautions=(*cautions, *(f"{s} {remedy}" for s in found)))
+
+
+def _arms(
+    plan: PlannedInformation, observed: Observations
+) -> tuple[dict[int, Contrast], tuple[sympy.Expr | None, ...]]:
+    """Return each hypothesis's contrast and allocation ratio, from the plan or the counted data."""
+    names = plan.hypotheses
+    contrasts: dict[int, Contrast] = {}
+    ratios: list[sympy.Expr | None] = [None] * len(names)
+    sources = [source for source in (plan.trial, observed.counted) if source]
+    # A stated allocation comes last, so that it replaces one that is only taken to be equal.
+    for source in sorted(sources, key=lambda source: source.allocation is not None):
+        for i, name in enumerate(names):
+            comparison = source.comparisons.get(name)
+            if comparison and comparison.arms:
+                sizes = source.allocation or equal_allocation(comparison.arms.signs)
+                contrasts[i], ratios[i] = comparison.arms, comparison.arms.ratio(sizes)
+    return contrasts, tuple(ratios)
+
+
+def planned_fractions(plan: PlannedInformation, counts: CountLists) -> Times:
+    """Return each count over the planned final one, so that no later count moves a fraction."""
+    if plan.matrix:
+        return information_fractions(plan.matrix, plan.tested_at)
+    if not counts:
+        return [[sympy.S.One] for _ in plan.hypotheses]
+    return [
+        [n / plan.counts[i, i][at[-1]] for n in counts[i, i]] for i, at in enumerate(plan.tested_at)
+    ]
+
+
+def _spending_times(plan: PlannedInformation, fractions: Times) -> Times:
+    times = []
+    for i, (rule, at) in enumerate(zip(plan.time_rules, plan.tested_at, strict=True)):
+        if rule and not isinstance(rule, str):
+            times.append(list(rule))
+            continue
+        interims = fractions[i][: at[-1]]
+        if rule == "minimum":
+            as_planned = planned_fractions(plan, plan.counts)[i]
+            interims = [sympy.Min(a, b) for a, b in zip(interims, as_planned, strict=False)]
+        # The last analysis spends what is left, whether events over-run or under-run.
+        times.append(interims + [sympy.S.One] * (plan.analyses - at[-1]))
+    return times
+
+
+def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derived:
+    """Return the observed counts, with the shared ones derived wherever a trial is described."""
+    trial, counted = plan.trial, observed.counted
+    if observed.events:
+        if trial is None:
+            raise InputError("observed_events needs the table trial. Or give observed_counts.")
+        return Derived(counts_of_events(trial, observed.events, observed.stopped_after), ())
+    if extra := sorted(observed.counts.keys() - plan.counts.keys()):
+        raise InputError(
+            f"{pair_label(extra[0], plan.hypotheses)!r} has observed counts but no planned ones. "
+            "Add them to counts."
+        )
+    if trial is None or not observed.counts:
+        return Derived(observed.counts, ())
+    from_data = []
+    # Data that were counted by the count formula need deriving again if the trial's cells differ.
+    if counted and (counted.allocation or shares_plain_events(trial, None)):
+        from_data = [i for i, name in enumerate(plan.hypotheses) if name in counted.events]
+    through = [
+        min(at[-1] + 1, observed.stopped_after.get(i, plan.analyses))
+        for i, at in enumerate(plan.tested_at)
+    ]
+    return counts_of_totals(trial, observed.counts, plan.counts, through, from_data)
+
+
+def contradictions_of_arms(
+    course: Course, contrasts: Mapping[int, Contrast], allocation: Allocation | None
+) -> list[str]:
+    """Describe each shared count in force that comparisons of these arms cannot have.
+
+    This is for counts that did not come through the cells, such as those typed beside ADaM data.
+    """
+    plan, counts, found = course.planned, course.counts, []
+    if not are_numbers(counts):
+        return []
+    for i, j in itertools.combinations(sorted(contrasts), 2):
+        if (i, j) not in counts or not contrasts[i].overlaps_partly(contrasts[j]):
+            continue
+        k = min((course.held or plan.analyses) - 1, plan.tested_at[i][-1], plan.tested_at[j][-1])
+        correlation = correlation_at(counts, (i, j), k)
+        if not is_attainable(correlation, contrasts[i], contrasts[j], allocation):
+            found.append(
+                f"The counts give {pair_label((i, j), plan.hypotheses)} the correlation "
+                f"{correlation:.2f} at analysis {k + 1}, which their arms cannot have, so the "
+                "bounds may be wrong."
+            )
+    return found
+
+
+def _unplanned(
+    plan: PlannedInformation, observed: Observations, held: int
+) -> tuple[Sequence[int], tuple[str, ...]]:
+    """Return the unplanned analyses, and a caution if they had to be inferred."""
+    if observed.unplanned:
+        analyses = plan.analyses + len(observed.unplanned)
+        if held > analyses:
+            raise InputError(
+                f"The observed counts cover {held} analyses, and the plan has {plan.analyses} "
+                f"beside {len(observed.unplanned)} unplanned. List every extra one in unplanned."
+            )
+        if observed.unplanned[-1] >= min(held, analyses - 1):
+            raise InputError(
+                f"unplanned lists analysis {observed.unplanned[-1] + 1}. An unplanned analysis "
+                "comes before the final one, and needs its observed counts."
+            )
+        return observed.unplanned, ()
+    if held <= plan.analyses:
+        return (), ()
+    extra = range(plan.analyses - 1, held - 1)
+    return extra, (
+        f"The observed counts cover {held} analyses, and the plan has {plan.analyses}. The last is "
+        f"taken as the final one. That is valid only if analysis {plan.analyses} was held as an "
+        f"interim. Confirm it with unplanned = {[k + 1 for k in extra]}.",
+    )
+
+
+def _with_analysis(plan: PlannedInformation, k: int) -> PlannedInformation:
+    """Return the plan with an analysis before the k-th, which tests what that one does."""
+    if any(isinstance(rule, tuple) for rule in plan.time_rules):
+        raise InputError(
+            f"The plan has {plan.analyses} analyses, and spending_time gives an unplanned one no "
+            "time. Add that analysis to the plan."
+        )
+    names = plan.analysis_names
+    return dataclasses.replace(
+        plan,
+        analyses=plan.analyses + 1,
+        analysis_names=names and (*names[:k], f"unplanned {k + 1}", *names[k:]),
+        tested_at=tuple(
+            (*(a for a in at if a <= k), *(a + 1 for a in at if a >= k)) for at in plan.tested_at
+        ),
+        counts={pair: [*row[: k + 1], *row[k:]] for pair, row in plan.counts.items()},
+    )
+
+
+def _stopped(plan: PlannedInformation, observed: Observations) -> Bools:
+    stopped = np.zeros((len(plan.hypotheses), plan.analyses), bool)
+    for i, analysis in observed.stopped_after.items():
+        if not 0 <= analysis <= plan.analyses:
+            raise InputError(
+                f"stopped_after for {plan.hypotheses[i]} is {analysis}. Give the last analysis "
+                f"that it had, up to {plan.analyses}, or 0 if it had none."
+            )
+        stopped[i, analysis:] = True
+    return stopped
+
+
+def _completed(plan: PlannedInformation, seen: CountLists, through: Sequence[int]) -> CountLists:
+    """Return observed counts for each analysis held, if none that is needed is missing."""
+    completed = {}
+    for pair in plan.counts:
+        given = seen.get(pair, [])
+        needed = min(min(through[i], plan.tested_at[i][-1] + 1) for i in pair)
+        if len(given) < needed:
+            raise InputError(
+                f"The list of observed counts for {pair_label(pair, plan.hypotheses)} has no entry "
+                f"for analysis {len(given) + 1}. Give one for each analysis held, tested there or "
+                "not; for a hypothesis that was dropped, give stopped_after."
+            )
+        completed[pair] = padded(given, needed, plan.analyses, "")
+    return completed
+
+
+def _void(plan: PlannedInformation, counts: CountLists) -> Bools:
+    void = np.zeros((len(plan.hypotheses), plan.analyses), bool)
+    for i, at in enumerate(plan.tested_at):
+        planned, now = plan.counts[i, i], counts[i, i]
+        for before, k in itertools.pairwise(at[:-1]):
+            overtaken = now[before] >= planned[k] and now[before] > planned[before]
+            void[i, k] = bool(overtaken and now[k] == now[before])
+    return void
+
+
+def _overruns(
+    plan: PlannedInformation, counts: CountLists, through: Sequence[int]
+) -> tuple[str, ...]:
+    cautions = []
+    for i, (name, at) in enumerate(zip(plan.hypotheses, plan.tested_at, strict=True)):
+        planned, now = plan.counts[i, i], counts[i, i]
+        interims = [k for k in at[:-1] if k < through[i]]
+        # Where the plan itself has nothing to add, to reach its final count is no surprise.
+        reached = [k for k in interims if now[k] >= planned[at[-1]] > planned[at[0]]]
+        if reached:
+            effect = "So a function of the spending time spends all the alpha that is left there."
+            if plan.time_rules[i]:
+                effect = "Its spending time still follows spending_time."
+            cautions.append(
+                f"At analysis {reached[0] + 1}, an interim, {name} has reached its planned final "
+                f"count of {float(planned[at[-1]]):g}. {effect}"
+            )
+    return tuple(cautions)
+
+
+def _set_aside(
+    names: Sequence[str], seen: CountLists, counts: CountLists, through: Sequence[int]
+) -> tuple[str, ...]:
+    return tuple(
+        f"The counts of {name} after it was stopped are not used. Its planned increments stay in "
+        "the correlation and the spending times, so that the stop moves no bound."
+        for i, name in enumerate(names)
+        if any(a != b for a, b in zip(seen.get((i, i), []), counts[i, i], strict=False))
+        and through[i] < len(seen[i, i])
+    )

@@ -1,1 +1,0 @@
-"""Trials simulated patient by patient, and analysed by stratified logrank tests."""

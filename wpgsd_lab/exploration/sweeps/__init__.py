@@ -1,1 +1,0 @@
-"""Grid studies, and the stores that let them resume."""

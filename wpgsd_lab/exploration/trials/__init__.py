@@ -1,1 +1,0 @@
-"""Simulated trials: what is true, how it is drawn, how each trial ends, and the estimates."""

@@ -1,0 +1,1 @@
+"""Event counts from CDISC ADaM data."""

@@ -1,0 +1,242 @@
+"""The subjects and events that a hypothesis selects from one data cut: an ADSL and an ADTTE."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
+from wpgsd_lab.files.adam.datasets import read_data_set, spelling
+from wpgsd_lab.files.tables.sheets import Source
+from wpgsd_lab.files.text import fold
+from wpgsd_lab.warning_log import caution
+
+_ROLES = ("treatment", "control")
+_ANALYSIS_FLAG = re.compile(r"ANL[0-9]{2}FL")
+_BLANK = ("", "NA", ".")  # as R and SAS write a missing value
+_MOST_LISTED = 20
+_IF_NOT_TESTED = (
+    "If the plan has no test of it there, say so with tested_at; if it was dropped during the "
+    "trial, with stopped_after."
+)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What one hypothesis compares. `filters` are the values that columns must have."""
+
+    name: str
+    treatment: tuple[str, ...]
+    control: tuple[str, ...]
+    filters: Mapping[str, tuple[str, ...]]
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        return self.treatment + self.control
+
+    @property
+    def endpoint(self) -> str:
+        return self.filters["PARAMCD"][0]
+
+
+def read_selection(name: str, given: Mapping[str, Any]) -> Selection:
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"The hypothesis {name} needs a table with PARAMCD, treatment and control."
+        )
+    chosen: dict[str, tuple[str, ...]] = {}
+    for key, values in given.items():
+        column = key.lower() if key.lower() in _ROLES else key.upper()
+        listed = values if pd.api.types.is_list_like(values) else [values]
+        if column in chosen:
+            raise InputError(f"The hypothesis {name} gives {column} twice. Keep one.")
+        chosen[column] = tuple(sorted(set(map(spelling, listed))))
+    treatment, control = (chosen.pop(role, ()) for role in _ROLES)
+    if len(chosen.get("PARAMCD", ())) != 1 or not (treatment and control):
+        raise InputError(f"The hypothesis {name} needs one PARAMCD, a treatment and a control.")
+    if set(treatment) & set(control):
+        raise InputError(f"The hypothesis {name} has the same arm as treatment and control.")
+    return Selection(name, treatment, control, chosen)
+
+
+def _matching(frame: pd.DataFrame, filters: Mapping[str, Collection[str]]) -> pd.DataFrame:
+    """Return the rows that pass those of the filters whose columns the frame has."""
+    for column in filters.keys() & set(frame.columns):
+        frame = frame[frame[column].isin(filters[column])]
+    return frame
+
+
+def _readings(value: str) -> set[str | float]:
+    """Return what a value may be meant as: its text in any case, and any number that it spells."""
+    readings: set[str | float] = {fold(value).rstrip(".")}
+    if re.fullmatch(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}", value):
+        readings.add(float(re.sub("[.,]", "", value)))
+        if "," in value and value.endswith("000"):  # a thousand, and no way to write 1
+            return readings
+    if re.fullmatch(r"-?(0|[1-9][0-9]*)?[.,]?[0-9]+", value) and not re.match("0[0-9]", value):
+        readings.add(float(value.replace(",", ".")))
+    return readings
+
+
+def _some(subjects: Iterable[str]) -> str:
+    listed = sorted(set(subjects))
+    return f"{len(listed)} subjects, such as {listed[0]!r}," if listed[1:] else repr(listed[0])
+
+
+class DataCut:
+    """The data of one analysis. `rows` are those of ADTTE, with the columns of ADSL."""
+
+    def __init__(
+        self, pair: Sequence[Source], selections: Sequence[Selection], arm: str, analysis: int
+    ) -> None:
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise InputError("Give a list with one pair (ADSL, ADTTE) for each analysis.")
+        self.arm, self.where = arm, f"analysis {analysis}"
+        used = {"USUBJID", "CNSR", arm}.union(*(s.filters for s in selections))
+        expected = [
+            v for s in selections for values in (s.arms, *s.filters.values()) for v in values
+        ]
+        self.adsl = read_data_set(pair[0], "ADSL", used, expected)
+        adtte = read_data_set(pair[1], "ADTTE", used, expected)
+        self._require_columns("ADSL", self.adsl, ["USUBJID"])
+        self._require_columns("ADTTE", adtte, ["USUBJID", "PARAMCD", "CNSR"])
+        self.rows = self._joined(adtte, used)
+
+    def _require_columns(self, name: str, frame: pd.DataFrame, columns: Sequence[str]) -> None:
+        if frame.empty:
+            raise InputError(f"{name} of {self.where} has no rows. Is it the right file?")
+        if missing := [column for column in columns if column not in frame]:
+            raise InputError(
+                f"{name} of {self.where} has no column {missing[0]}. Is it the right file?"
+            )
+
+    def _joined(self, adtte: pd.DataFrame, used: set[str]) -> pd.DataFrame:
+        adsl, where = self.adsl, self.where
+        if twice := list(adsl.USUBJID[adsl.USUBJID.duplicated()]):
+            raise InputError(f"ADSL of {where} has two rows for subject {twice[0]!r}. Keep one.")
+        if strangers := list(adtte.USUBJID[~adtte.USUBJID.isin(adsl.USUBJID)]):
+            raise InputError(
+                f"Subject {strangers[0]!r} is in ADTTE but not in ADSL of {where}. Use whole "
+                "files of one data cut."
+            )
+        joined = adtte.merge(adsl, on="USUBJID", suffixes=("", " in ADSL"))
+        for column in sorted(used & {*adsl.columns} & {*adtte.columns} - {"USUBJID"}):
+            if differing := list(joined.USUBJID[joined[column] != joined[f"{column} in ADSL"]]):
+                raise InputError(
+                    f"ADSL and ADTTE of {where} disagree on {column} for subject {differing[0]!r}."
+                )
+        return joined
+
+    def has_endpoint(self, selection: Selection) -> bool:
+        """Tell whether ADTTE holds the PARAMCD, in any spelling."""
+        meant = _readings(selection.endpoint)
+        return any(meant & _readings(value) for value in set(self.rows.PARAMCD))
+
+    def population(self, selection: Selection) -> pd.DataFrame:
+        """Return the endpoint's rows that pass the filters, in every arm."""
+        if not {self.arm, *selection.filters} <= set(self.rows.columns):
+            return pd.DataFrame(columns=list({"USUBJID", "CNSR", self.arm}))
+        return _matching(self.rows, selection.filters)
+
+    def subjects(self, selection: Selection) -> pd.DataFrame:
+        """Return a row for each subject compared, with the columns subject, arm and event."""
+        rows = self.population(selection)
+        rows = rows[rows[self.arm].isin(selection.arms)]
+        if twice := list(rows.USUBJID[rows.USUBJID.duplicated()]):
+            raise InputError(
+                f"{selection.name} selects two ADTTE rows for subject {twice[0]!r} at "
+                f"{self.where}. Add a column that tells them apart, such as ANL01FL."
+            )
+        codes = pd.to_numeric(rows.CNSR.map(lambda text: text.replace(",", ".")), errors="coerce")
+        wrong = rows[~((codes >= 0) & (codes % 1 == 0))]
+        if len(wrong):
+            raise InputError(
+                f"CNSR is {wrong.CNSR.iloc[0]!r} for subject {wrong.USUBJID.iloc[0]!r} at "
+                f"{self.where}. Give 0 for an event, and above 0 if censored."
+            )
+        return pd.DataFrame({"subject": rows.USUBJID, "arm": rows[self.arm], "event": codes == 0})
+
+    def arm_sizes(self, filters: Mapping[str, Collection[str]]) -> dict[str, int]:
+        """Count each arm's subjects that pass the filters: in ADSL, if it has the columns."""
+        frame = self.adsl if {self.arm, *filters} <= set(self.adsl.columns) else self.rows
+        if self.arm not in frame:
+            return {}
+        subjects = _matching(frame, filters).drop_duplicates(["USUBJID", self.arm])
+        return {arm: int(n) for arm, n in subjects[self.arm].value_counts().items()}
+
+    def check(self, selection: Selection) -> None:
+        """Refuse a selection that the data do not hold, and warn of subjects it may miscount."""
+        for column, values in (*selection.filters.items(), (self.arm, selection.arms)):
+            self._require_values(selection, column, values)
+        population = self.population(selection)
+        if empty := [arm for arm in selection.arms if arm not in set(population[self.arm])]:
+            sides = (selection.treatment, selection.control)
+            if any(set(side) <= set(empty) for side in sides):
+                raise InputError(
+                    f"{selection.name} selects no subject of the arm {empty[0]!r} at {self.where}. "
+                    f"Check its columns. {_IF_NOT_TESTED}"
+                )
+        self._warn_of_missing_rows(selection)
+        self._warn_of_blank_arms(selection)
+        self._warn_of_flags(selection, population[population[self.arm].isin(selection.arms)])
+
+    def _require_values(self, selection: Selection, column: str, values: Sequence[str]) -> None:
+        if column not in self.rows:
+            columns = sorted(name for name in self.rows if not name.endswith(" in ADSL"))
+            raise unknown("column", column, columns, f"the data of {self.where}")
+        held = set(self.rows[column]) | set(self.adsl.get(column, ()))
+        if absent := sorted(set(values) - held):
+            place = f"{selection.name}, at {self.where}"
+            error = unknown(f"{column} value", absent[0], sorted(held)[:_MOST_LISTED], place)
+            raise InputError(f"{error} {_IF_NOT_TESTED}")
+        meant = set().union(*map(_readings, values))
+        if alike := sorted(value for value in held - set(values) if meant & _readings(value)):
+            raise InputError(  # leaving it out would lose events unnoticed
+                f"{column} at {self.where} also holds {alike[0]!r}, beside what {selection.name} "
+                "selects. Correct the data, or list both spellings."
+            )
+
+    def _warn(self, message: str) -> None:
+        caution(AssumptionWarning(f"At {self.where}, {message}"))
+
+    def _warn_of_missing_rows(self, selection: Selection) -> None:
+        chosen = _matching(self.adsl, {**selection.filters, self.arm: selection.arms}).USUBJID
+        # A subject needs a row of each such column's value, like PARQUAL, if others have several.
+        endpoint = self.rows[self.rows.PARAMCD.eq(selection.endpoint)]
+        qualifiers = {
+            column: values
+            for column, values in selection.filters.items()
+            if (endpoint.groupby("USUBJID")[column].nunique() > 1).any()
+            and not _ANALYSIS_FLAG.fullmatch(column)
+        }
+        with_row = _matching(endpoint, qualifiers).USUBJID
+        if missing := list(chosen[~chosen.isin(with_row)]):
+            self._warn(
+                f"{selection.name} selects {_some(missing)} in ADSL with no ADTTE row for "
+                f"{' and '.join([selection.endpoint, *qualifiers])}. They are not counted. Check "
+                "that ADTTE is whole, or select the population with a column such as ITTFL."
+            )
+
+    def _warn_of_blank_arms(self, selection: Selection) -> None:
+        frame = self.adsl if self.arm in self.adsl else self.rows
+        blank = [value for value in _BLANK if value not in selection.arms]
+        if subjects := list(_matching(frame, {**selection.filters, self.arm: blank}).USUBJID):
+            self._warn(
+                f"{self.arm} is blank for {_some(subjects).rstrip(',')}. They are not counted. "
+                "Fill in the arm, or select the population with a column such as ITTFL."
+            )
+
+    def _warn_of_flags(self, selection: Selection, rows: pd.DataFrame) -> None:
+        flags = [column for column in rows if _ANALYSIS_FLAG.fullmatch(column)]
+        if selection.filters.keys() & set(flags):  # the others serve other analyses
+            return
+        for flag in flags:
+            unflagged = sum(spelling(value).upper() != "Y" for value in rows[flag])
+            if 0 < unflagged < len(rows):
+                self._warn(
+                    f'{flag} is not "Y" in {unflagged} of the {len(rows)} rows of '
+                    f"{selection.name}, and all are counted. To count only the flagged rows, add "
+                    f'{flag} = "Y"; to count all, list each of its values.'
+                )

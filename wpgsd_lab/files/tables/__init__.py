@@ -1,0 +1,1 @@
+"""Tables of results and of counts, from CSV files, workbooks and DataFrames."""

@@ -1,0 +1,289 @@
+"""One hypothesis's estimates or hazard ratios, and their precision, from the cells of a table."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NamedTuple, TypeAlias
+
+from scipy import special
+
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.files.tables.layouts import Entries, Entry, Meaning
+from wpgsd_lab.files.tables.sheets import Cell
+
+Columns: TypeAlias = dict[str, list[float | None]]
+_Values: TypeAlias = dict[str, float]
+USUAL_LEVEL = 0.95
+_ERRORS = ("standard error", "standard error of the log", "standard error of the ratio")
+_SEVERAL = {
+    "interval": ("lower", "upper"),
+    "hazard ratio and interval": ("hazard ratio", "lower", "upper"),
+}
+_EFFECTS = ("estimate", "hazard ratio", "log hazard ratio", "hazard ratio and interval")
+_BETWEEN_NUMBERS = re.compile(r"([\s,;:()\[\]\u2013\u2014-]|to)*")
+# A profile-likelihood interval is a little lopsided, and a little wider than Wald's. These
+# fractions of its half-width allow for that, and not for another scale or quantity.
+_LOPSIDED = 0.25
+_WIDER = 0.1
+_LARGEST_LOG = 700  # exp overflows beyond
+
+
+class _Number(NamedTuple):
+    value: float
+    rounding: float  # half a unit of its last digit
+    entry: Entry
+
+    @property
+    def cell(self) -> Cell:
+        return self.entry.cell
+
+
+def _split(entry: Entry) -> list[Entry]:
+    """Return the parts of a cell like "0.70 (0.55, 0.89)" as cells of their own."""
+    kinds, cell = _SEVERAL.get(entry.meaning.kind), entry.cell
+    if kinds is None:
+        return [entry]
+    if cell.is_empty:
+        return []
+    number = r"[0-9]*\.?[0-9]+" if "." in cell.text else r"[0-9]+(?:,[0-9]+)?"
+    parts = re.findall(number, cell.text)
+    if len(parts) == 2:  # a heading like "HR 95% CI" may be over the interval alone
+        kinds = _SEVERAL["interval"]
+    rest = re.sub(number, " ", cell.text)
+    signed = re.match(r"[\s(\[]*-", cell.text)
+    if len(parts) != len(kinds) or signed or not _BETWEEN_NUMBERS.fullmatch(rest):
+        example = "0.55 to 0.89" if len(kinds) == 2 else "0.70 (0.55, 0.89)"
+        raise cell.error(f"{cell.text!r} is not like {example}. Give each number its own column.")
+    return [
+        Entry(cell._replace(text=part), Meaning(kind, entry.meaning.level))
+        for part, kind in zip(parts, kinds, strict=True)
+    ]
+
+
+def _number(entries: Entries, *kinds: str, positive: bool = True) -> _Number | None:
+    entry = Entries(e for e in entries if not e.cell.is_empty).one(*kinds)
+    value = entry.cell.number(may_be_thousands="events" in kinds) if entry else None
+    if entry is None or value is None:
+        return None
+    if not math.isfinite(value) or (positive and value <= 0):
+        rule = "above 0" if positive else "finite"
+        raise entry.cell.error(f"the {entry.meaning.kind} is {value:g}. It must be {rule}.")
+    last_digit = Decimal(entry.cell.digits).as_tuple().exponent
+    return _Number(value, 10.0 ** min(int(last_digit), -1) / 2, entry)
+
+
+def _level(entries: Entries, lower: _Number, upper: _Number) -> float:
+    """Return the interval's two-sided level, from the headings or a column of levels."""
+    below, above = lower.entry.meaning.level, upper.entry.meaning.level
+    if below and above and below < above and math.isclose(below + above, 1):  # 2.5% and 97.5%
+        below = above = round(above - below, 12)
+    stated, cell = {below, above}, lower.cell
+    if (entry := entries.one("level")) is not None:
+        cell = entry.cell._replace(text=entry.cell.text.removesuffix("%"))
+        if (value := cell.number()) is None:
+            raise cell.error("the interval's level is missing. Give it, like 0.95.")
+        stated.add(round(value / 100, 12) if value > 1 else value)
+    levels = sorted(level for level in stated if level is not None) or [USUAL_LEVEL]
+    if len(levels) > 1 or not 0.5 < levels[0] < 1:
+        raise cell.error(
+            f"the interval's level is given as {' and '.join(f'{100 * v:g}%' for v in levels)}. "
+            "State one two-sided level, like 95%."
+        )
+    return levels[0]
+
+
+def _log_rounding(*numbers: _Number) -> float:
+    return sum(number.rounding / number.value for number in numbers)
+
+
+def _interval(entries: Entries, ratio: _Number) -> _Values | None:
+    lower, upper = _number(entries, "lower"), _number(entries, "upper")
+    if lower is None or upper is None:
+        return None
+    below, above = math.log(ratio.value / lower.value), math.log(upper.value / ratio.value)
+    half_width, rounding = (below + above) / 2, _log_rounding(lower, ratio, upper)
+    lopsided = abs(above - below) / 2 > _LOPSIDED * half_width + rounding
+    if min(below, above) < 0 or half_width == 0 or lopsided:
+        raise lower.cell.error(
+            f"{lower.value:g} to {upper.value:g} is not the usual confidence interval of the "
+            f"hazard ratio {ratio.value:g}. Correct it, or rename columns that hold something else."
+        )
+    level = _level(entries, lower, upper)
+    if error := _number(entries, "standard error"):
+        z = special.ndtri((1 + level) / 2)
+        slack = rounding + z * error.rounding
+        of_log = abs(z * error.value - half_width) <= slack + _WIDER * half_width
+        of_ratio = abs(z * error.value / ratio.value - half_width) <= slack  # as Stata prints it
+        if not (of_log or of_ratio):
+            raise error.cell.error(
+                f"the standard error {error.value:g} does not fit the {100 * level:g}% interval "
+                f"{lower.value:g} to {upper.value:g}. State the interval's level in its headings, "
+                "or keep only one of the two."
+            )
+    return {"lower": lower.value, "upper": upper.value, "level": level}
+
+
+def _error_of_log(entries: Entries, _: _Number) -> _Values | None:
+    error = _number(entries, "standard error of the log")
+    if error is None and _number(entries, "estimate", "log hazard ratio", positive=False):
+        error = _number(entries, "standard error")  # it stands beside a Cox coefficient
+    return {"standard_error": error.value} if error else None
+
+
+def _plain_error(entries: Entries, _: _Number) -> _Values | None:
+    error = _number(entries, "standard error")
+    return {"standard_error": error.value} if error else None
+
+
+def _events(entries: Entries, _: _Number) -> _Values | None:
+    events = _number(entries, "events")
+    if events and not events.value.is_integer():
+        raise events.cell.error(f"{events.value:g} is not a number of events. Give a whole number.")
+    return {"events": events.value} if events else None
+
+
+# From the surest to the roughest.
+_PRECISIONS: tuple[Callable[[Entries, _Number], _Values | None], ...] = (
+    _error_of_log,
+    _interval,
+    _plain_error,
+    _events,
+)
+
+
+def _hazard_ratio(entries: Entries) -> _Number | None:
+    """Return the hazard ratio, if any log or estimate beside it is the same effect."""
+    ratio = _number(entries, "hazard ratio")
+    log = _number(entries, "log hazard ratio", positive=False)
+    if ratio is None and log is not None:
+        if abs(log.value) > _LARGEST_LOG:
+            raise log.cell.error(f"{log.value:g} is not the log of a hazard ratio. Correct it.")
+        ratio = _Number(math.exp(log.value), log.rounding * math.exp(log.value), log.entry)
+    if ratio is None:
+        return None
+    for other in filter(None, (log, _number(entries, "estimate", positive=False))):
+        # An estimate may be signed so that larger is better.
+        signs = (1,) if other is log else (1, -1)
+        gap = min(abs(sign * other.value - math.log(ratio.value)) for sign in signs)
+        if gap > other.rounding + _log_rounding(ratio) + 1e-9:
+            raise other.cell.error(
+                f"{other.value:g} is not the log of the hazard ratio in {ratio.cell.place}. Keep "
+                "one effect for each hypothesis."
+            )
+    return ratio
+
+
+def _hazard_ratios(held: Sequence[Entries], ratios: dict[int, _Number]) -> dict[int, _Values]:
+    for precision in _PRECISIONS:
+        found = {k: precision(held[k], ratio) for k, ratio in ratios.items()}
+        if all(found.values()):
+            return {k: {"hazard_ratio": ratios[k].value, **(found[k] or {})} for k in ratios}
+    lacking = [k for k in ratios if not any(way(held[k], ratios[k]) for way in _PRECISIONS)]
+    raise ratios[min(lacking or ratios)].cell.error(
+        "a hazard ratio needs the same one of these at each analysis: 'lower' and 'upper', "
+        "'se of log HR', or 'events' (of both arms together)."
+    )
+
+
+def _estimate(entries: Entries, estimate: _Number) -> _Values:
+    error = _number(entries, *_ERRORS)
+    if error is None or error.entry.meaning.kind != "standard error":
+        raise estimate.cell.error(
+            "an estimate needs its standard error, headed 'se'. If this is a hazard ratio, head "
+            "it 'hazard ratio'."
+        )
+    lower, upper = (_number(entries, kind, positive=False) for kind in ("lower", "upper"))
+    if lower and upper and min(lower.value, upper.value, estimate.value) > 0:
+        # R's broom calls a ratio "estimate" too, and gives the standard error of its log.
+        off_middle = abs((lower.value + upper.value) / 2 - estimate.value)
+        off_log_middle = abs(math.sqrt(lower.value * upper.value) - estimate.value)
+        rounding = estimate.rounding + max(lower.rounding, upper.rounding)
+        if off_middle > rounding + 1e-9 and off_log_middle <= max(rounding, off_middle / 10):
+            raise estimate.cell.error(
+                "by its interval, this estimate is a ratio. Head it 'hazard ratio' if it is one, "
+                "and otherwise give its log."
+            )
+    return {"estimate": estimate.value, "standard_error": error.value}
+
+
+def _has(entries: Entries, kinds: Sequence[str]) -> bool:
+    return any(entry.meaning.kind in kinds and not entry.cell.is_empty for entry in entries)
+
+
+def lacks_effect(entries: Entries) -> bool:
+    """Tell whether there is a standard error or an interval, but nothing that it belongs to."""
+    precision = (*_ERRORS, "lower", "upper", "interval")
+    return _has(entries, precision) and not _has(entries, _EFFECTS)
+
+
+def _with_parts(entries: Entries) -> Entries:
+    """Return the cells, with any that hold a hazard ratio's interval split into its numbers."""
+    if not _has(entries, [kind for kind in _EFFECTS if kind != "estimate"]):
+        return entries
+    return Entries(part for entry in entries for part in _split(entry))
+
+
+def _legible(entries: Entries, kind: str, positive: bool = True) -> _Number | None:
+    """Return a number that serves only for comparison, and so is no reason to refuse a table."""
+    try:
+        return _number(entries, kind, positive=positive)
+    except InputError:
+        return None
+
+
+def _effect_facts(entries: Entries) -> _Values:
+    """Return an effect with each of its precisions, where `read_effects` keeps only the surest."""
+    ratio = _hazard_ratio(entries)
+    lower, upper = (_legible(entries, end, positive=bool(ratio)) for end in ("lower", "upper"))
+    facts: _Values = {}
+    if ratio:
+        facts["hazard_ratio"] = ratio.value
+        facts |= _error_of_log(entries, ratio) or {}
+        if "standard_error" not in facts and not (lower and upper):  # Stata's is not of the log
+            facts |= _plain_error(entries, ratio) or {}
+    elif estimate := _number(entries, "estimate", positive=False):
+        facts |= _estimate(entries, estimate)
+    if facts and lower and upper:
+        with contextlib.suppress(InputError):
+            level = _level(entries, lower, upper)
+            facts |= {"lower": lower.value, "upper": upper.value, "level": level}
+    return facts
+
+
+def read_facts(by_analysis: Sequence[Entries]) -> Columns:
+    """Return every legible fact in the cells, as lists by analysis, for comparing them."""
+    held = []
+    for entries in by_analysis:
+        found = {kind: _legible(entries, kind, kind == "events") for kind in ("p", "z", "events")}
+        facts = {kind: number.value for kind, number in found.items() if number}
+        with contextlib.suppress(InputError):  # `read_effects` says what is wrong
+            facts |= _effect_facts(_with_parts(entries))
+        held.append(facts)
+    keys = {key for facts in held for key in facts}
+    if {"estimate", "hazard_ratio"} <= keys:
+        keys &= {"p", "z", "events"}
+    return {key: [facts.get(key) for facts in held] for key in sorted(keys)}
+
+
+def read_effects(by_analysis: Sequence[Entries]) -> Columns:
+    """Return lists by analysis in one of the forms that `analyze` takes, or none at all."""
+    held = [_with_parts(entries) for entries in by_analysis]
+    ratios = {k: ratio for k, entries in enumerate(held) if (ratio := _hazard_ratio(entries))}
+    estimates = {
+        k: estimate
+        for k, entries in enumerate(held)
+        if k not in ratios and (estimate := _number(entries, "estimate", positive=False))
+    }
+    if ratios and estimates:
+        raise estimates[min(estimates)].cell.error(
+            "this hypothesis has an estimate here, and a hazard ratio at another analysis. Give "
+            "the same one at each."
+        )
+    if ratios:
+        values = _hazard_ratios(held, ratios)
+    else:
+        values = {k: _estimate(held[k], estimate) for k, estimate in estimates.items()}
+    keys = next(iter(values.values()), {})
+    return {key: [values.get(k, {}).get(key) for k in range(len(held))] for key in keys}

@@ -1,0 +1,278 @@
+"""What a table's headings mean, and which hypothesis and analysis each of its cells belongs to."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+from wpgsd_lab.design.timing import MOST_ANALYSES, analysis_number
+from wpgsd_lab.errors import unknown
+from wpgsd_lab.files.tables.sheets import Cell, Sheet
+from wpgsd_lab.files.text import fold
+
+# Each pattern matches a heading in lower case, without its spaces and punctuation.
+_RATIO = "(stratified|estimated|observed)?(hr|hazardratio|hazratio|expcoef)(est|estimate|hr)?"
+_LOG_RATIO = f"(log|ln){_RATIO}"
+_ESTIMATE = (
+    "(point|effect|parameter)?(est|estimate)|(treatment)?effect|(mean|risk)?(diff|difference)"
+    "|coef|coefficient|beta"
+)
+_ERROR = "(se|stderr|stderror|standarderror)"
+_INTERVAL = "(wald)?(ci|cl|conf|confint|confinterval|confidence|confidenceinterval|interval)"
+_AROUND_LIMIT = f"({_RATIO}|{_INTERVAL}|wald|limit|bound|of|for)*"
+_SIDED = re.compile("(one|1)sided")
+_TESTS = {
+    "p": "(nominal)?(p|pval|pvalue)|pnominal",
+    "z": "z|zvalue|zscore|zstatistic|zstat",
+}
+_PLAIN = {
+    "analysis": "analysis|analyses|look|stage",
+    "hypothesis": "hypothesis|hypotheses",
+    "value": "value",
+    "events": "(n|no|noof|num|numberof|total|observed)?events?|deaths",
+    "count": "counts?|n|information",
+    "estimate": _ESTIMATE,
+    "hazard ratio": _RATIO,
+    "log hazard ratio": _LOG_RATIO,
+    "standard error": f"{_ERROR}(of)?({_ESTIMATE})?|({_ESTIMATE}){_ERROR}",
+    "standard error of the log": f"{_ERROR}(of)?({_LOG_RATIO}|log|ln)|{_LOG_RATIO}{_ERROR}",
+    "standard error of the ratio": f"{_ERROR}(of)?{_RATIO}|{_RATIO}{_ERROR}",
+    "level": f"({_INTERVAL})?level",
+}
+_WITH_LEVEL = {
+    "lower": f"{_AROUND_LIMIT}(lower|low|lo|lwr|lb|ll|lcl|lci|l){_AROUND_LIMIT}",
+    "upper": f"{_AROUND_LIMIT}(upper|high|hi|upr|up|ub|ul|ucl|uci|u){_AROUND_LIMIT}",
+    "interval": f"{_INTERVAL}((of|for)?{_RATIO})?",
+    "hazard ratio and interval": f"{_RATIO}(and|with)?{_INTERVAL}",
+}
+_LEVEL = re.compile(r"(?:^x)?(?P<number>[0-9]+(?:[.,_][0-9]+)?) ?(?P<percent>%|pct)?")
+_PUNCTUATION = re.compile(r"[ _.,:/()\[\]-]")
+_LONGEST = 80  # characters; longer text is a title
+
+
+class Meaning(NamedTuple):
+    kind: str
+    level: float | None = None  # the 0.9 of "lower 90%"
+
+
+def _kind(bare: str, patterns: dict[str, str]) -> str | None:
+    return next((kind for kind, pattern in patterns.items() if re.fullmatch(pattern, bare)), None)
+
+
+def _fraction(number: str, percent: bool) -> float:
+    """Read the level in "95%", "97.5", "0.95" or R's ".975"."""
+    if number.isdigit() and not percent:
+        return float(f"0.{number}")
+    value = float(re.sub("[,_]", ".", number))
+    return round(value / 100, 12) if percent or value > 1 else value
+
+
+def meaning_of(heading: str) -> Meaning | None:
+    """Return what a column with this heading holds, if that is known."""
+    text = fold(heading)
+    if len(text) > _LONGEST:
+        return None
+    bare = _PUNCTUATION.sub("", text)
+    if kind := _kind(_SIDED.sub("", bare), _TESTS) or _kind(bare, _PLAIN):
+        return Meaning(kind)
+    level = None
+    if stated := _LEVEL.search(text):
+        level = _fraction(stated["number"], bool(stated["percent"]))
+        bare = _PUNCTUATION.sub("", _LEVEL.sub("", text, count=1))
+        if not bare and stated["percent"]:  # R's confint heads its columns 2.5 % and 97.5 %
+            return Meaning("lower" if level < 0.5 else "upper", level)
+    kind = _kind(bare, _WITH_LEVEL)
+    return Meaning(kind, level) if kind else None
+
+
+def position_of(text: str, names: Sequence[str]) -> int | None:
+    """Match a name exactly, or else apart from case, spacing and a spreadsheet's quote mark."""
+    for form in (str.strip, fold):
+        for spelling in (text, text.removeprefix("'")):
+            matches = [i for i, name in enumerate(names) if form(name) == form(spelling)]
+            if len(matches) == 1:
+                return matches[0]
+    return None
+
+
+def tagged(heading: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
+    """Return each way to read a heading like "hr_H1" or "H1 lower": a name, and a meaning."""
+    text, apart = fold(heading), _PUNCTUATION.pattern
+    readings = set()
+    for i, name in enumerate(names):
+        for match in re.finditer(f"(?:^'?|{apart}){re.escape(fold(name))}(?={apart}|$)", text):
+            meaning = meaning_of(f"{text[: match.start()]} {text[match.end() :]}")
+            if meaning and meaning.kind not in ("analysis", "hypothesis", "value"):
+                readings.add((i, meaning))
+    written = unicodedata.normalize("NFKC", heading)
+    alike = len({fold(names[i]) for i, _ in readings}) == 1  # names that differ only in case
+    return ({r for r in readings if names[r[0]].strip() in written} if alike else None) or readings
+
+
+Members: TypeAlias = tuple[int, ...]  # the position of a hypothesis, or those of a pair
+UNTAGGED = Meaning("value")
+_ROW_NAMES = re.compile(r"|x|\.\.\.1|unnamed: 0|index|row\.?names?")
+_LIKE_A_NUMBER = re.compile(r"[<>=\s+-]*[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
+
+
+class Entry(NamedTuple):
+    cell: Cell
+    meaning: Meaning  # what its heading says that it holds
+
+
+Placed: TypeAlias = tuple[Members, int, Entry]
+
+
+class Entries(list[Entry]):
+    """The cells of one hypothesis, or pair, at one analysis."""
+
+    def one(self, *kinds: str) -> Entry | None:
+        """Return the only entry of these kinds, if there is one."""
+        found = [entry for entry in self if entry.meaning.kind in kinds]
+        if len(found) > 1:
+            first, second = found[0].cell, found[1].cell
+            raise second.error(
+                f"a duplicate of {first.place}: both give the {found[0].meaning.kind} of the same "
+                "hypothesis at the same analysis. Keep one."
+            )
+        return found[0] if found else None
+
+
+def grouped(placed: Iterable[Placed]) -> dict[tuple[Members, int], Entries]:
+    groups: dict[tuple[Members, int], Entries] = {}
+    for members, k, entry in placed:
+        groups.setdefault((members, k), Entries()).append(entry)
+    return groups
+
+
+class Layout:
+    """Finds a table's cells. `kinds` are the columns of which a long table must have one."""
+
+    def __init__(
+        self, names: Sequence[str], analyses: Sequence[str], kinds: Sequence[str], pairs: bool
+    ) -> None:
+        self._names, self._analyses, self._kinds, self._pairs = names, analyses, kinds, pairs
+
+    def _members(self, text: str) -> Members | None:
+        parts = text.split("&") if self._pairs else [text]
+        found = [position_of(part, self._names) for part in parts]
+        return None if None in found else tuple(sorted({i for i in found if i is not None}))
+
+    def _number(self, text: str) -> int | None:
+        return analysis_number(fold(text), [fold(name) for name in self._analyses])
+
+    def _tags(self, text: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
+        return set() if self._pairs else tagged(text, names)
+
+    def _names_hypothesis(self, text: str) -> bool:
+        return bool(self._members(text) or self._tags(text, self._names))
+
+    def _names_analysis(self, text: str) -> bool:
+        return bool(self._number(text) or self._tags(text, self._analyses))
+
+    def is_header(self, texts: list[str]) -> bool:
+        kinds = {meaning.kind for meaning in map(meaning_of, texts) if meaning}
+        if len(texts) > 1 and not texts[0]:  # a matrix from R, with names on both sides
+            named = {fold(name) for name in self._analyses if not name.isdigit()}
+            if all(map(self._names_hypothesis, texts[1:])) or set(map(fold, texts[1:])) <= named:
+                return True
+        if "analysis" in kinds:
+            long = not kinds.isdisjoint({"hypothesis", *self._kinds})
+            return long or any(map(self._names_hypothesis, texts))
+        return "hypothesis" in kinds and any(map(self._names_analysis, texts))
+
+    def analysis(self, cell: Cell) -> int:
+        """Return the analysis that a cell names, counted from 1."""
+        k = self._number(cell.text)
+        if k is None:
+            named = (
+                f", or one of {', '.join(self._analyses)}"
+                if not "".join(self._analyses).isdigit() and self._analyses
+                else ", or name the analyses with the design's key 'analyses'"
+            )
+            raise cell.error(f"{cell.text!r} is not an analysis. Give its number, from 1{named}.")
+        if k > (most := len(self._analyses) or MOST_ANALYSES):
+            raise cell.error(f"this is analysis {k}, but the design has at most {most} analyses.")
+        return k
+
+    def members(self, cell: Cell) -> Members:
+        """Return the hypothesis or pair that a cell names."""
+        if (members := self._members(cell.text)) is None:
+            raise cell.error(str(unknown("hypothesis", cell.text, self._names)))
+        return members
+
+    def _tag(self, heading: Cell, names: Sequence[str]) -> tuple[int, Meaning] | None:
+        readings = self._tags(heading.text, names)
+        if len(readings) > 1:
+            ways = sorted(f"the {meaning.kind} of {names[i]}" for i, meaning in readings)
+            raise heading.error(f"{heading.text!r} could be {' or '.join(ways)}. Rename it.")
+        return next(iter(readings), None)
+
+    def _values(self, sheet: Sheet, used: int, known: Callable[[str], bool]) -> Iterator[int]:
+        """Yield the columns of a wide table's values, passing over row names and remarks."""
+        for c, heading in enumerate(sheet.header):
+            texts = [row[c].text for row in sheet.rows]
+            numeric = any(map(_LIKE_A_NUMBER.fullmatch, texts))
+            row_names = _ROW_NAMES.fullmatch(fold(heading.text)) and all(
+                re.fullmatch(r"[0-9]*", text) for text in texts
+            )
+            if c != used and (known(heading.text) or (numeric and not row_names)):
+                yield c
+
+    def _wide(self, sheet: Sheet, analysis: int) -> Iterator[Placed]:
+        for c in self._values(sheet, analysis, self._names_hypothesis):
+            heading = sheet.header[c]
+            tag = None if self._members(heading.text) else self._tag(heading, self._names)
+            members, meaning = ((tag[0],), tag[1]) if tag else (self.members(heading), UNTAGGED)
+            for row in sheet.rows:
+                yield members, self.analysis(row[analysis]), Entry(row[c], meaning)
+
+    def _turned(self, sheet: Sheet, hypothesis: int) -> Iterator[Placed]:
+        for c in self._values(sheet, hypothesis, self._names_analysis):
+            heading = sheet.header[c]
+            tag = None if self._number(heading.text) else self._tag(heading, self._analyses)
+            k, meaning = (tag[0] + 1, tag[1]) if tag else (self.analysis(heading), UNTAGGED)
+            for row in sheet.rows:
+                yield self.members(row[hypothesis]), k, Entry(row[c], meaning)
+
+    def _long(self, sheet: Sheet, hypothesis: int, analysis: int) -> Iterator[Placed]:
+        meanings = {c: found for c, h in enumerate(sheet.header) if (found := meaning_of(h.text))}
+        if any(meaning.kind in self._kinds for meaning in meanings.values()):
+            meanings = {c: meaning for c, meaning in meanings.items() if meaning != UNTAGGED}
+        elif UNTAGGED not in meanings.values():
+            raise sheet.header[0].error(
+                f"the table needs a column named {' or '.join(self._kinds)}."
+            )
+        for row in sheet.rows:
+            members, k = self.members(row[hypothesis]), self.analysis(row[analysis])
+            for c, meaning in meanings.items():
+                yield members, k, Entry(row[c], meaning)
+
+    def _column_of(self, sheet: Sheet, kind: str) -> int | None:
+        headed = [c for c, h in enumerate(sheet.header) if meaning_of(h.text) == Meaning(kind)]
+        # A hypothesis may itself be called "Stage" or "Look".
+        columns = [c for c in headed if self._members(sheet.header[c].text) is None]
+        if len(columns) > 1:
+            raise sheet.header[columns[1]].error(f"a second column for {kind}. Keep one.")
+        return next(iter(columns or (headed if kind == "analysis" else [])), None)
+
+    def _placed(self, sheet: Sheet) -> Iterator[Placed]:
+        hypothesis, analysis = (self._column_of(sheet, kind) for kind in ("hypothesis", "analysis"))
+        if hypothesis is not None and analysis is not None:
+            return self._long(sheet, hypothesis, analysis)
+        if analysis is not None:
+            return self._wide(sheet, analysis)
+        if hypothesis is not None:
+            return self._turned(sheet, hypothesis)
+        if sheet.rows[0][0].text.isdigit():  # row numbers need not be analyses
+            raise sheet.header[0].error("if this column holds the analyses, head it 'analysis'.")
+        if self._names_hypothesis(sheet.header[1].text):
+            return self._wide(sheet, 0)
+        return self._turned(sheet, 0)
+
+    def entries(self, sheet: Sheet) -> dict[tuple[Members, int], Entries]:
+        """Return the cells by hypothesis (or pair) and analysis."""
+        groups = grouped(self._placed(sheet))
+        if not groups:
+            raise sheet.header[0].error("no column of the table names a hypothesis.")
+        return groups

@@ -1,0 +1,323 @@
+"""Tables of observed values and of counts, in the layouts that people keep them in."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from scipy import special
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.timing import analysis_number
+from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
+from wpgsd_lab.exact import labels
+from wpgsd_lab.files.tables.estimates import Columns, lacks_effect, read_effects, read_facts
+from wpgsd_lab.files.tables.layouts import (
+    UNTAGGED,
+    Entries,
+    Entry,
+    Layout,
+    Members,
+    Placed,
+    grouped,
+    meaning_of,
+)
+from wpgsd_lab.files.tables.sheets import Sheet, Source, read_sheet
+from wpgsd_lab.files.text import fold
+from wpgsd_lab.inference.agreement import p_against_z
+from wpgsd_lab.inference.p_value_input import describe_fault
+from wpgsd_lab.inference.reported_results import TablePValues
+from wpgsd_lab.warning_log import caution, warns_once
+
+_STATISTICS = ("p", "z")
+_COUNTS = ("events", "count")
+
+
+def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
+    """Return the cell that gives the p-value: of the kind asked for, if there are both."""
+    first, second = ("z", "p") if statistic == "z" else ("p", "z")
+    entry = entries.one(first, UNTAGGED.kind) if entries.one(first) else None
+    entry = entry or entries.one(second, UNTAGGED.kind)
+    if entry and statistic and entry.meaning.kind == second:
+        raise entry.cell.error(
+            f"its heading says {second}, but statistic says {statistic}. Change one."
+        )
+    if entry and entry.meaning == UNTAGGED and not statistic and lacks_effect(entries):
+        raise entry.cell.error(
+            "this could be a p-value, or the estimate that the standard error or interval belongs "
+            "to. Say which in its heading, like 'p' or 'p_H1'."
+        )
+    return entry
+
+
+def _read_observed_table(
+    source: Source, design: Design, statistic: str | None, sheet: str | None
+) -> tuple[Columns, dict[str, list[Entries]]]:
+    """Return each hypothesis's p-values by analysis, and its cells where it has a p-value."""
+    if statistic not in (None, *_STATISTICS):
+        raise unknown("statistic", statistic, _STATISTICS)
+    names = design.hypotheses
+    layout = Layout(names, design.analyses, _STATISTICS, pairs=False)
+    wanted = f"a column 'analysis', and one for each hypothesis ({', '.join(names)})"
+    table = read_sheet(source, layout.is_header, (*names, *design.analyses), sheet, wanted)
+    found = layout.entries(table)
+    held = range(1, max(k for _, k in found) + 1)
+    cells = {name: [found.get(((i,), k), Entries()) for k in held] for i, name in enumerate(names)}
+    p: Columns = {name: [] for name in names}
+    for i, name in enumerate(names):
+        for k, entries in enumerate(cells[name]):
+            entry = _statistic_entry(entries, statistic)
+            value = entry.cell.number() if entry else None
+            if entry and value is not None and "z" in (entry.meaning.kind, statistic):
+                value = float(special.ndtr(-value))
+            if fault := describe_fault(design, i, k, value):
+                if value is not None and not 0 <= value <= 1:
+                    fault += " If these are Z statistics, set statistic to z."
+                if entry:
+                    raise entry.cell.error(fault)
+                raise InputError(f"{table.header[0].source}: {fault}")
+            p[name].append(value)
+            if value is None:
+                cells[name][k] = Entries()
+    return {name: _with_facts(name, p[name], cells[name], statistic) for name in names}, cells
+
+
+def _with_facts(
+    name: str, p: Sequence[float | None], cells: Sequence[Entries], statistic: str | None
+) -> TablePValues:
+    """Return p-values that keep the table's other facts, and warn if its p and Z disagree."""
+    facts = read_facts(cells)
+    tests = zip(facts.get("p", ()), facts.get("z", ()), strict=False)
+    for k, (stated, z) in enumerate(tests, 1):
+        if stated is not None and z is not None:
+            for text in p_against_z(f"{name} at analysis {k}", stated, z):
+                caution(AssumptionWarning(text))
+    if statistic != "z":  # the table's p-values are those that decide
+        facts.pop("p", None)
+    return TablePValues(p, facts)
+
+
+@warns_once
+def read_p_values(
+    source: Source,
+    design: Design,
+    *,
+    statistic: Literal["p", "z"] | None = None,
+    sheet: str | None = None,
+) -> dict[str, list[float | None]]:
+    """Read a table of observed p-values or Z statistics, as p-values for `analyze`.
+
+    Parameters
+    ----------
+    source : str, path or pandas.DataFrame
+        A CSV, TSV or xlsx file, or a DataFrame. It has a column ``analysis`` and one for each
+        hypothesis; or a column ``hypothesis`` and one for each analysis; or the columns
+        ``hypothesis``, ``analysis`` and ``p`` or ``z``.
+    design : Design
+        Gives the names of the hypotheses and the analyses, and says which are tested when.
+    statistic : {"p", "z"}, optional
+        What the table holds, where its headings do not say; by default, one-sided p-values.
+        A large positive Z is evidence against the null.
+    sheet : str, optional
+        The worksheet, if it is hidden or several hold such a table.
+
+    Returns
+    -------
+    dict
+        For each hypothesis, its p-value at each analysis held, or None where it has none.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, repeated or ambiguous, or is a formula that was never
+        calculated. The message names the cell.
+
+    Warns
+    -----
+    AssumptionWarning
+        If a p-value disagrees with a Z statistic beside it. The lists of p-values keep the table's
+        other facts, and `analyze` compares them all, once it knows the margins and the counts.
+
+    See Also
+    --------
+    read_observed : Also reads the estimates or hazard ratios in the table.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"analysis": [1], "H1": [0.02], "H2": [0.01], "z_H3": [0]})
+    >>> wl.read_p_values(table, wl.example_design())
+    {'H1': [0.02], 'H2': [0.01], 'H3': [0.5]}
+    """
+    return _read_observed_table(source, design, statistic, sheet)[0]
+
+
+@warns_once
+def read_observed(
+    source: Source,
+    design: Design,
+    *,
+    statistic: Literal["p", "z"] | None = None,
+    sheet: str | None = None,
+) -> dict[str, dict[str, list[float | None]]]:
+    """Read a table of p-values together with its estimates or hazard ratios, for `analyze`.
+
+    Parameters
+    ----------
+    source : str, path or pandas.DataFrame
+        A table as for `read_p_values`, with further columns: ``estimate`` and ``se``; or
+        ``hr`` with ``lower`` and ``upper``, ``se`` (of its log) or ``events``. In a wide table
+        each heading also names its hypothesis, like ``hr_H1`` or ``H1 se``. The usual headings
+        of R, SAS and Stata are understood too.
+    design : Design
+        Gives the names of the hypotheses and the analyses, and says which are tested when.
+    statistic : {"p", "z"}, optional
+        What the tests' columns hold, where their headings do not say; by default, p-values.
+    sheet : str, optional
+        The worksheet, if it is hidden or several hold such a table.
+
+    Returns
+    -------
+    dict
+        For each hypothesis, a dict of lists by analysis, with None where there is no value.
+        It has ``"p"``. It may also have ``"estimate"`` and ``"standard_error"``; or
+        ``"hazard_ratio"`` with one of ``"standard_error"`` (of its log), ``"events"``, or
+        ``"lower"``, ``"upper"`` and ``"level"`` (a fraction).
+
+    Raises
+    ------
+    InputError
+        As `read_p_values` does; and if an effect has no precision, or two columns could give
+        the same value or contradict each other.
+
+    Warns
+    -----
+    AssumptionWarning
+        As `read_p_values` does.
+
+    See Also
+    --------
+    read_p_values : Reads the p-values alone.
+
+    Notes
+    -----
+    An interval is two-sided, at 95% unless its headings or a column ``level`` say otherwise.
+    Where a hazard ratio has several measures of precision, the first of these that is there
+    at each analysis is taken: a standard error known to be of the log, the interval, a plain
+    ``se``, the events. An effect at an analysis that has no p-value for it is left out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({
+    ...     "hypothesis": ["H1", "H2", "H3"], "analysis": 1, "p": [0.02, 0.01, 0.012],
+    ...     "HR (90% CI)": ["0.66 (0.48, 0.92)", None, None],
+    ... })
+    >>> observed = wl.read_observed(table, wl.example_design())
+    >>> observed["H1"]
+    {'p': [0.02], 'hazard_ratio': [0.66], 'lower': [0.48], 'upper': [0.92], 'level': [0.9]}
+    >>> observed["H2"]
+    {'p': [0.01]}
+    """
+    p, cells = _read_observed_table(source, design, statistic, sheet)
+    return {name: {"p": p[name], **read_effects(cells[name])} for name in p}
+
+
+def _wpgsd_cells(sheet: Sheet, layout: Layout, count: int) -> Iterator[Placed] | None:
+    """Read wpgsd's event table, if this is one: H1 and H2 hold the positions of a pair."""
+    meanings = [meaning_of(cell.text) for cell in sheet.header]
+    at = {
+        meaning.kind if meaning else fold(cell.text): c
+        for c, (cell, meaning) in enumerate(zip(sheet.header, meanings, strict=True))
+    }
+    counted = [(c, m) for c, m in enumerate(meanings) if m and m.kind in _COUNTS]
+    if not (counted and {"h1", "h2", "analysis"} <= at.keys()):
+        return None
+
+    def members(c: int, row: int) -> Members:
+        cell = sheet.rows[row][c]
+        position = analysis_number(cell.text, ())
+        if position and position > count:
+            raise cell.error(f"this is hypothesis {position}, but the design has {count}.")
+        return (position - 1,) if position else layout.members(cell)
+
+    return (
+        (
+            tuple(sorted({*members(at["h1"], n), *members(at["h2"], n)})),
+            layout.analysis(row[at["analysis"]]),
+            Entry(row[c], meaning),
+        )
+        for n, row in enumerate(sheet.rows)
+        for c, meaning in counted
+    )
+
+
+def read_counts(
+    source: Source,
+    hypotheses: Sequence[str],
+    *,
+    analyses: Sequence[str] = (),
+    sheet: str | None = None,
+) -> dict[str, list[float]]:
+    """Read a table of counts, for a design's `counts` or `observed_counts`.
+
+    Parameters
+    ----------
+    source : str, path or pandas.DataFrame
+        A CSV, TSV or xlsx file, or a DataFrame. It is laid out as for `read_p_values`, with
+        pairs named like "H1 & H2" and ``events`` in place of ``p``; or it is the event table of
+        the R package wpgsd, with the columns H1, H2, Analysis and Event.
+    hypotheses : sequence of str
+        Their names, in the order by which wpgsd's table numbers them.
+    analyses : sequence of str, optional
+        Their names, if the table uses any.
+    sheet : str, optional
+        The worksheet, if it is hidden or several hold such a table.
+
+    Returns
+    -------
+    dict
+        For each hypothesis and pair, its cumulative count at each analysis.
+
+    Raises
+    ------
+    InputError
+        If a count is repeated or ambiguous, or is missing before a later one. The message names
+        the cell.
+
+    See Also
+    --------
+    adam_counts : Counts the events in ADaM data.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"analysis": [1, 2], "A": [9, 20], "B": [8, 19], "A & B": [5, 11]})
+    >>> wl.read_counts(table, ["A", "B"])
+    {'A': [9.0, 20.0], 'A & B': [5.0, 11.0], 'B': [8.0, 19.0]}
+    """
+    names = labels.hypothesis_names(hypotheses)
+    layout = Layout(names, analyses, _COUNTS, pairs=True)
+    wanted = (
+        "a column 'analysis', and one for each hypothesis and pair; or H1, H2, Analysis and Event"
+    )
+    table = read_sheet(source, layout.is_header, (*names, *analyses), sheet, wanted)
+    placed = _wpgsd_cells(table, layout, len(names))
+    found = grouped(placed) if placed else layout.entries(table)
+    cells = {
+        place: entry.cell
+        for place in sorted(found)
+        if (entry := found[place].one(*_COUNTS, UNTAGGED.kind))
+    }
+    counts: dict[str, list[float]] = {}
+    for (members, k), cell in cells.items():
+        if (value := cell.number(may_be_thousands=True)) is not None:
+            name = labels.label(members, names)
+            if len(listed := counts.setdefault(name, [])) != k - 1:
+                raise cell.error(
+                    f"{name} has a count here but none at analysis {len(listed) + 1}. Add it."
+                )
+            listed.append(value)
+    filled = max(map(len, counts.values()), default=0)
+    for (_, k), cell in cells.items():
+        if k > filled:  # dropping it would make the analysis before it the final one
+            raise cell.error(f"analysis {k} has no counts. Give them, or remove it from the table.")
+    return counts

@@ -1,0 +1,341 @@
+"""CSV, TSV and xlsx files as rows of cells that know their place."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from xml.etree import ElementTree
+
+from wpgsd_lab.atomic import PathLike
+from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.files.text import LARGEST_FILE, decode, fold, format_of, read_bytes
+from wpgsd_lab.inference.p_value_input import is_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_CELLS = 10**6
+_LARGEST_UNPACKED = 4 * LARGEST_FILE
+# openpyxl warns of the formatting that it would lose in saving. We save nothing.
+_ABOUT_FORMATTING = r".*(default style|no stylesheet|extension is not supported|header or footer)"
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """What stands in a cell that has no value to trust. A table that holds one is refused."""
+
+    text: str
+    reason: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@contextlib.contextmanager
+def _reading(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook can fail anywhere in zipfile, XML or openpyxl
+        raise InputError(
+            f"{source} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+        ) from None
+
+
+def _uncalculated(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int, str]]:
+    """Yield the row, column and text of each formula that has no result.
+
+    openpyxl shows these as empty cells, just as it does a formula whose result is "".
+    """
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    line = 0
+    for row in ElementTree.fromstring(xml).iterfind("{*}sheetData/{*}row"):
+        line, column = int(row.get("r", line + 1)), 0
+        for cell in row.iterfind("{*}c"):
+            place = cell.get("r")
+            column = coordinate_to_tuple(place)[1] if place else column + 1
+            formula, result = cell.findtext("{*}f"), cell.findtext("{*}v")
+            if formula is None or cell.find("{*}is") is not None:
+                continue
+            empty = result is None or (result == "" and cell.get("t") != "str")
+            if empty or (zero_is_stand_in and result in ("", "0")):
+                yield line, column, f"={formula}"
+
+
+@dataclass(frozen=True)
+class Worksheet:
+    """One worksheet, which is read only when its rows are asked for."""
+
+    source: str
+    page: Any  # openpyxl's
+    xml: bytes
+    zero_is_stand_in: bool
+
+    @property
+    def hidden(self) -> bool:
+        return bool(self.page.sheet_state != "visible")
+
+    def rows(self) -> list[list[Any]]:
+        """Return the values, stopping just past `MOST_CELLS`."""
+        rows, cells = [], 0
+        with _reading(self.source):
+            self.page.reset_dimensions()  # some programs record them wrongly
+            for row in self.page.iter_rows(values_only=True):
+                rows.append(list(row))
+                cells += len(row) + 1
+                if cells > MOST_CELLS:
+                    return rows
+            for line, column, formula in _uncalculated(self.xml, self.zero_is_stand_in):
+                rows[line - 1][column - 1] = Unreadable(
+                    formula,
+                    f"the formula {formula} was never calculated. Open the workbook in a "
+                    "spreadsheet program, recalculate and save it, or type the value.",
+                )
+        return rows
+
+
+def read_workbook(data: bytes, source: str) -> dict[str, Worksheet]:
+    """Return the worksheets by title."""
+    from openpyxl.reader.excel import ExcelReader
+
+    warnings.filterwarnings("ignore", _ABOUT_FORMATTING, UserWarning, r"openpyxl\.")
+    with _reading(source):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) > _LARGEST_UNPACKED:
+            raise InputError(
+                f"{source} unpacks to more than {_LARGEST_UNPACKED // 10**6} MB. Keep only the "
+                "table."
+            )
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        reader.read()
+        parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+        # XlsxWriter stores 0 for every formula, and asks the next program to calculate them all.
+        settings = archive.read(reader.parser.workbook_part_name)
+        stand_in = bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings))
+        return {
+            page.title: Worksheet(source, page, archive.read(parts[page.title]), stand_in)
+            for page in reader.wb.worksheets
+        }
+
+
+Source: TypeAlias = "PathLike | pd.DataFrame"
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "none", "null"}
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TITLE_ROWS = 50
+_END = "\uffff"  # not a character, so no file holds it
+
+
+class Cell(NamedTuple):
+    text: str
+    source: str
+    row: int
+    column: int
+    point_is_decimal: bool  # whether 1.234 can only be a little over 1
+
+    @property
+    def place(self) -> str:
+        letters, number = "", self.column + 1
+        while number:
+            number, letter = divmod(number - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"cell {letters}{self.row} (line {self.row}, column {self.column + 1})"
+
+    @property
+    def is_empty(self) -> bool:
+        return self.digits in _EMPTY
+
+    @property
+    def digits(self) -> str:
+        """The text as Python would write it, if it is a number."""
+        return fold(self.text).replace("\u2212", "-").replace(",", ".")
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.source}, {self.place}: {message}")
+
+    def number(self, may_be_thousands: bool = False) -> float | None:
+        """Return the cell's number, or None if it is empty."""
+        text = fold(self.text)
+        if self.is_empty:
+            return None
+        if not _NUMBER.fullmatch(self.digits):
+            raise self.error(
+                f"{self.text!r} is not a plain number. Give the value itself, like 0.0004."
+            )
+        if (
+            may_be_thousands
+            and _GROUPED.fullmatch(text)
+            and not (self.point_is_decimal and "." in text)
+        ):
+            raise self.error(
+                f"{self.text!r} could be thousands or a decimal. Write it without a separator."
+            )
+        return float(self.digits)
+
+
+class Sheet(NamedTuple):
+    header: list[Cell]
+    rows: list[list[Cell]]  # each as long as the header
+
+
+_Rows: TypeAlias = Iterable[tuple[int, Sequence[Any]]]
+_IsHeader: TypeAlias = Callable[[list[str]], bool]
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else str(value).strip()
+
+
+def is_note(text: str) -> bool:
+    """Tell a remark under a table from a row."""
+    return bool(re.match(r"#|\*|notes?\b|source\b", fold(text)))
+
+
+def _require_readable(row: Sequence[Cell], values: Sequence[Any]) -> None:
+    for cell, value in zip(row, values, strict=False):
+        if isinstance(value, Unreadable):
+            raise cell.error(value.reason)
+
+
+def _cells(values: Sequence[Any], source: str, line: int, point: bool) -> list[Cell]:
+    row = [Cell(_text(value), source, line, column, point) for column, value in enumerate(values)]
+    while row and not row[-1].text:
+        row.pop()
+    return row
+
+
+def _find(
+    rows: _Rows, source: str, point: bool, is_header: _IsHeader, shift: bool = False
+) -> Sheet | None:
+    """Return the table under the first header. `shift` allows R's rows of one cell more."""
+    header: list[Cell] = []
+    body, cells = [], 0
+    for line, values in rows:
+        cells += len(values) + 1
+        if cells > MOST_CELLS:
+            raise InputError(f"{source} has more than {MOST_CELLS:,} cells. Keep only the table.")
+        row = _cells(values, source, line, point)
+        if not header:
+            if line > _TITLE_ROWS:
+                return None
+            header = row if is_header([cell.text for cell in row]) else []
+        elif row and not (len(row) == 1 and is_note(row[0].text)):
+            body.append((row, len(values)))
+        if header:
+            _require_readable(row, values)
+    if not header:
+        return None
+    width = len(header)
+    named_rows = (
+        shift and all(n == width + 1 for _, n in body) and any(len(r) > width for r, _ in body)
+    )
+    table = []
+    for row, _ in body:
+        row += [row[0]._replace(text="", column=c) for c in range(len(row), width + named_rows)]
+        if len(row) > width + named_rows:
+            raise row[-1].error(
+                f"{row[-1].text!r} has no column heading. With decimal commas, separate the "
+                "columns by semicolons."
+            )
+        table.append(row[named_rows:])
+    return Sheet(header, table)
+
+
+def delimited(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[Any]]]:
+    """Yield each row of delimited text, with its line. An open quote is `Unreadable`."""
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            if row == [_END]:
+                return
+            if row and row[-1].endswith(_END):  # the quote has swallowed every later row
+                reason = "a quote is never closed. Close it, or check that the file is whole."
+                yield start, [*row[:-1], Unreadable('"', reason)]
+            else:
+                yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, line {start}: {error}. Check its quotes.") from None
+
+
+def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | None) -> Sheet | None:
+    pages = read_workbook(data, source)
+    if sheet is not None and sheet not in pages:
+        raise unknown("sheet", sheet, pages, source)
+    hidden = [title for title, page in pages.items() if page.hidden]
+    titles = [title for title in pages if title not in hidden] if sheet is None else [sheet]
+    rows = {title: pages[title].rows() for title in titles}
+    places = {title: f"{source}, sheet {title!r}" for title in titles}
+    with_table = [
+        title
+        for title in titles
+        if any(
+            is_header([cell.text for cell in _cells(values, source, 0, True)])
+            for values in rows[title][:_TITLE_ROWS]
+        )
+    ]
+    if len(with_table) > 1:
+        raise InputError(
+            f"{source} has a table on each of the sheets {with_table}. Choose one with sheet."
+        )
+    if with_table:
+        return _find(enumerate(rows[with_table[0]], 1), places[with_table[0]], True, is_header)
+    for title in titles:  # the headings may be formulas
+        for line, values in enumerate(rows[title][:_TITLE_ROWS], 1):
+            _require_readable(_cells(values, places[title], line, True), values)
+    if hidden and sheet is None:
+        raise InputError(
+            f"{source} has no table on a visible sheet. To read one of the hidden sheets "
+            f"{hidden}, choose it with sheet."
+        )
+    return None
+
+
+def _in_text(data: bytes, source: str, is_header: _IsHeader, names: Sequence[str]) -> Sheet | None:
+    if kind := format_of(data):
+        raise InputError(f"{source} is {kind}. Save the table as CSV or plain xlsx.")
+    text = decode(data, source, names)
+    for delimiter in ("\t", ";", ",", "|", " "):
+        commas = delimiter == ","
+        # With commas, a cell too many may be a decimal comma, unless it is quoted.
+        shift = not commas or '\n"' in text
+        if found := _find(delimited(text, delimiter, source), source, commas, is_header, shift):
+            return found
+    return None
+
+
+def read_sheet(
+    source: Source, is_header: _IsHeader, names: Sequence[str], sheet: str | None, wanted: str
+) -> Sheet:
+    """Return the table in a file. `names` are expected in it, and `wanted` describes its header."""
+    if is_frame(source):
+        frame: Any = source
+        frame = frame.reset_index() if any(frame.index.names) else frame
+        rows = [frame.columns, *frame.itertuples(index=False)]
+        name = "The table"
+        found = _find(enumerate(rows, 1), name, True, is_header)
+    else:
+        name, data = str(source), read_bytes(source)
+        if data.startswith(b"PK\x03\x04"):
+            found = _in_workbook(data, name, is_header, sheet)
+        else:
+            found = _in_text(data, name, is_header, names)
+    if found is None:
+        raise InputError(
+            f"{name} has no header row in its first {_TITLE_ROWS} lines. It needs {wanted}."
+        )
+    if not found.rows:
+        raise found.header[0].error(
+            "there are no rows under the header. Add one for each analysis held."
+        )
+    return found

@@ -1,0 +1,465 @@
+"""The strategies that `wpgsd_lab.strategies` exports.
+
+Everything drawn is valid by construction, and shrinks to small fractions. An argument that
+says what may vary is itself a strategy: fix it with ``st.just``.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any, TypeVar
+
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.strategies import DrawFn, SearchStrategy
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.spending import Spending
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.exact import labels, numbers
+from wpgsd_lab.exact.graph import Graph
+from wpgsd_lab.generators.features import ALPHAS, CLASSICAL, FAMILIES
+from wpgsd_lab.generators.from_features import (
+    PARAMETERS,
+    Keys,
+    futility_at_zero,
+    matrix_of,
+    usual_spending,
+    with_an_interim,
+)
+from wpgsd_lab.generators.probing_trials import NEXT_TO, landmarks
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.numeric.methods import METHOD_NAMES, MethodName
+from wpgsd_lab.warning_log import collecting
+
+_SLIPS = st.sampled_from([Fraction(0), Fraction(-1, 5), Fraction(1, 5)])
+
+
+def _with_epsilon_edge(draw: DrawFn, graph: Graph) -> Graph:
+    """Return the graph with an infinitesimal part of one row's weight sent along another edge."""
+    i, j, *_ = draw(st.permutations(range(len(graph.hypotheses))))
+    rows = [list(row) for row in graph.transitions]
+    rows[i] = [(1 - numbers.epsilon) * edge for edge in rows[i]]
+    rows[i][j] += numbers.epsilon
+    return Graph(graph.hypotheses, graph.weights, rows)
+
+
+def _entangled_graphs(draw: DrawFn, *graphs: Graph) -> Keys:
+    shares = draw(st.sampled_from([("1/2", "1/2"), ("3/4", "1/4"), ("1/2", "1/4")]))
+    parts = [
+        {"share": share, "weights": graph.weights, "transitions": graph.transitions}
+        for share, graph in zip(shares, graphs, strict=True)
+    ]
+    return {"entangled": parts, "weights": None, "transitions": None}
+
+
+def _with_allocation(draw: DrawFn, keys: Keys, analyses: int, negative: bool) -> Keys:
+    """Compare arms with one control or, for negative correlation, each with the one before."""
+    names = keys["hypotheses"]
+    arms = ["C", *(f"E{i + 1}" for i in range(len(names)))]
+    allocation = {arm: draw(st.sampled_from([1, 2, 3])) for arm in arms}
+    events = {
+        arm: np.cumsum([size * draw(st.sampled_from([10, 20])) for _ in range(analyses)]).tolist()
+        for arm, size in allocation.items()
+    }
+    comparisons = {
+        name: {"treatment": arms[i + 1], "control": arms[i if negative else 0]}
+        for i, name in enumerate(names)
+    }
+    trial = {"comparisons": comparisons, "allocation": allocation, "events": events}
+    return {"trial": trial, "counts": None}
+
+
+def _with_observed_counts(draw: DrawFn, keys: Keys) -> Keys:
+    """Move each analysis a little towards a neighbour, which keeps the counts possible."""
+    planned: Mapping[str, Sequence[int]] = keys["counts"] or keys["trial"]["events"]
+    slips = [draw(_SLIPS) for _ in next(iter(planned.values()))]
+
+    def moved(row: Sequence[int]) -> list[Fraction]:
+        gains = [now - before for before, now in itertools.pairwise([0, *row])]
+        gains.append(gains[-1])
+        return [row[k] + slip * gains[k + (slip > 0)] for k, slip in enumerate(slips)]
+
+    key = "observed_counts" if keys["counts"] else "observed_events"
+    changes: Keys = {key: {name: moved(row) for name, row in planned.items()}}
+    if keys["method"] != "fixed" and len(slips) > 1 and draw(st.booleans()):
+        changes["spending_time"] = "minimum"
+    elif len(slips) > 1 and draw(st.booleans()):  # the last is yet to come
+        so_far = {name: row[:-1] for name, row in changes[key].items()}
+        changes |= {key: so_far, "projected": True}
+    return changes
+
+
+def _as_matrix(keys: Keys, analyses: int) -> Keys:
+    names = list(keys["hypotheses"])
+    shared = np.zeros((len(names), len(names), analyses), int)
+    for label, row in keys["counts"].items():
+        members = [names.index(name) for name in label.split(" & ")]
+        shared[members[0], members[-1]] = shared[members[-1], members[0]] = row
+    changes: Keys = {"counts": None, "correlation": matrix_of(shared)}
+    if keys.get("tested_at") and not keys.get("spending_time") and analyses > 1:
+        changes["spending_time"] = [Fraction(k + 1, analyses) for k in range(analyses)]
+    return changes
+
+
+def _with_a_stop(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    if not (tested_at := with_an_interim(keys, analyses)):
+        return {}
+    name = draw(st.sampled_from(list(tested_at)))
+    return {"stopped_after": {name: draw(st.sampled_from(tested_at[name][:-1]))}}
+
+
+def _with_futility(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    if not (tested_at := with_an_interim(keys, analyses)):
+        return {}
+    name = draw(st.sampled_from(list(tested_at)))
+    return futility_at_zero(name, tested_at[name])
+
+
+T = TypeVar("T")
+
+OVERWHELMING = 30.0  # a drift that crosses even the steepest first bound, and leaves p above 0
+FEW_HYPOTHESES = st.sampled_from([1, 2, 2, 2, 3, 3, 3, 4])
+FEW_ANALYSES = st.sampled_from([1, 2, 2, 3])
+SOMETIMES = st.sampled_from([False, False, False, True])
+_NEVER = st.just(False)
+_USUALLY = st.sampled_from([True, True, True, False])
+_LEVELS = st.sampled_from(ALPHAS)
+_METHODS = st.sampled_from(METHOD_NAMES)
+_BY_ANALYSIS = ("points", *CLASSICAL)  # families that are no function of the spending time
+_EXTREME = {"hsd": {"gamma": [-10, 3]}, "step": {"times": [["3/4"]], "shares": [["1/10"], [1]]}}
+
+
+def _draw(draw: DrawFn, strategy: SearchStrategy[T], name: str) -> T:
+    if not isinstance(strategy, SearchStrategy):
+        raise InputError(f"{name} must be a strategy. To fix it, pass st.just({strategy!r}).")
+    return draw(strategy)
+
+
+def _several(draw: DrawFn, choices: Sequence[T], count: int) -> list[T]:
+    return [draw(st.sampled_from(choices)) for _ in range(count)]
+
+
+def _shares(draw: DrawFn, count: int) -> list[Fraction]:
+    """Draw fractions that sum to 1 or less: equal ones first, and often zeros."""
+    parts = _several(draw, [1, 0, 0, 2, 3, 7], count)
+    total = sum(parts) + draw(st.sampled_from([0, 0, 0, 0, 1]))
+    return [Fraction(part, total or 1) for part in parts]
+
+
+@st.composite
+def graphs(
+    draw: DrawFn,
+    *,
+    hypotheses: SearchStrategy[Any] = FEW_HYPOTHESES,
+    epsilon: SearchStrategy[bool] = _NEVER,
+) -> Graph:
+    """Draw a graph, often with zero weights, closed loops, or sums under 1.
+
+    Parameters
+    ----------
+    hypotheses : strategy
+        Draws their number or their names. By default, up to 4.
+    epsilon : strategy
+        Draws whether it has an infinitesimal edge, given two hypotheses. By default it has none.
+
+    Returns
+    -------
+    strategy
+        Of `Graph`.
+
+    Examples
+    --------
+    >>> from hypothesis import find, strategies as st
+    >>> find(wl.strategies.graphs(hypotheses=st.just(2)), lambda graph: True).hypotheses
+    ('H1', 'H2')
+    """
+    graph = _finite_graph(draw, hypotheses)
+    if _draw(draw, epsilon, "epsilon") and len(graph.hypotheses) > 1:
+        return _with_epsilon_edge(draw, graph)
+    return graph
+
+
+def _finite_graph(draw: DrawFn, hypotheses: SearchStrategy[Any]) -> Graph:
+    names = labels.hypothesis_names(_draw(draw, hypotheses, "hypotheses"))
+    shape = draw(st.sampled_from(["holm", "any", "any", "any", "fallback", "sequence"]))
+    if shape == "sequence":
+        return Graph.fixed_sequence(names)
+    weights = _shares(draw, len(names))
+    if not any(weights):
+        weights[0] = Fraction(1)
+    if shape != "any":
+        return Graph.holm(names, weights) if shape == "holm" else Graph.fallback(names, weights)
+    rows = [_shares(draw, len(names) - 1) for _ in names]
+    return Graph(names, weights, [[*row[:i], 0, *row[i:]] for i, row in enumerate(rows)])
+
+
+@st.composite
+def counts(
+    draw: DrawFn,
+    *,
+    hypotheses: SearchStrategy[Any] = FEW_HYPOTHESES,
+    analyses: SearchStrategy[int] = FEW_ANALYSES,
+    negative: SearchStrategy[bool] = SOMETIMES,
+) -> dict[str, list[int]]:
+    """Draw counts for every hypothesis and pair, as sums over disjoint cells of events.
+
+    The correlation is singular where hypotheses have no cell of their own.
+
+    Parameters
+    ----------
+    hypotheses : strategy
+        Draws their number or their names. By default, up to 4.
+    analyses : strategy
+        Draws their number. By default, up to 3.
+    negative : strategy
+        Draws whether a cell can be the treatment in one comparison and the control in another.
+
+    Returns
+    -------
+    strategy
+        Of tables for a design's `counts`.
+
+    Examples
+    --------
+    >>> from hypothesis import find, strategies as st
+    >>> list(find(wl.strategies.counts(hypotheses=st.just(2)), lambda counts: True))
+    ['H1', 'H1 & H2', 'H2']
+    """
+    names = labels.hypothesis_names(_draw(draw, hypotheses, "hypotheses"))
+    looks, signed = _draw(draw, analyses, "analyses"), _draw(draw, negative, "negative")
+    roles = [1, -1, -1, 0] if signed else [1, 1, 0]
+    shared = [
+        _several(draw, roles, len(names)) for _ in range(draw(st.sampled_from([0, 1, 1, 2, 3])))
+    ]
+    sizes = _several(draw, [1, 2, 4, 9], len(shared))
+    for i in range(len(names)):
+        in_shared = any(cell[i] for cell in shared)
+        sizes.append(draw(st.sampled_from([1, 0, 0, 3])) or int(not in_shared))
+    cells = np.vstack([np.reshape(shared, (-1, len(names))), np.eye(len(names))]).astype(int)
+    added = np.outer(_several(draw, [10, 10, 20, 50, 1], looks), sizes)
+    if draw(SOMETIMES):  # cells that fill at different rates; signed ones must keep in step
+        uneven = len(shared) if signed else 0
+        added[-1, uneven:] *= _several(draw, [1, 2, 3], len(sizes) - uneven)
+    totals = np.einsum("kc,ci,cj->ijk", added.cumsum(axis=0), cells, cells)
+    pairs = itertools.combinations_with_replacement(range(len(names)), 2)
+    return {labels.label(sorted({i, j}), names): totals[i, j].tolist() for i, j in pairs}
+
+
+def spending_functions() -> SearchStrategy[Spending]:
+    """Draw a function f(t, alpha) of any family: steep, flat, or with stretches that spend nothing.
+
+    Returns
+    -------
+    strategy
+        Of `Spending`. The families that go by analysis come only from `designs`.
+
+    Examples
+    --------
+    >>> from hypothesis import find
+    >>> find(wl.strategies.spending_functions(), lambda function: True)(1, 0.025)
+    0.025
+    """
+
+    def family(name: str, choices: Mapping[str, Sequence[Any]]) -> SearchStrategy[Spending]:
+        parameters = {key: st.sampled_from(values) for key, values in choices.items()}
+        return st.builds(Spending, st.just(name), **parameters)
+
+    usual = [
+        family(name, PARAMETERS.get(name, {})) for name in FAMILIES if name not in _BY_ANALYSIS
+    ]
+    return st.one_of(*usual, *itertools.starmap(family, _EXTREME.items()))
+
+
+_GRAPHS, _SPENDING = graphs(), spending_functions()
+_counts = counts
+
+
+def _timing(
+    draw: DrawFn, names: Sequence[str], looks: int, method: MethodName, alpha: Any, spending: Any
+) -> dict[str, Any]:
+    def rising(first: int) -> list[Fraction]:
+        tenths = sorted(_several(draw, [5, 2, 8, first], looks - 1))
+        return [Fraction(n, 10) for n in (*tenths, 10)]
+
+    if method == "fixed":
+        return {"cumulative_alpha": [numbers.exact(alpha, "alpha") * share for share in rising(0)]}
+    if spending is None and draw(SOMETIMES):
+        family, level = draw(st.sampled_from(_BY_ANALYSIS)), numbers.exact(alpha, "alpha")
+        return {
+            "spending": usual_spending(family, level, looks, lambda v: draw(st.sampled_from(v)))
+        }
+    spending = _SPENDING if spending is None else spending
+    keys: dict[str, Any] = {"spending": _draw(draw, spending, "spending")}
+    if method != "overall" and draw(SOMETIMES):
+        keys["spending"] = {name: draw(spending) for name in names}
+    if looks > 1 and draw(SOMETIMES):
+        keys["spending_time"] = rising(1)
+    return keys
+
+
+@st.composite
+def designs(
+    draw: DrawFn,
+    *,
+    graphs: SearchStrategy[Graph] | None = None,
+    analyses: SearchStrategy[int] = FEW_ANALYSES,
+    methods: SearchStrategy[MethodName] = _METHODS,
+    alphas: SearchStrategy[float] = _LEVELS,
+    spending: SearchStrategy[Any] | None = None,
+    negative: SearchStrategy[bool] = SOMETIMES,
+    blocks: SearchStrategy[bool] = SOMETIMES,
+    skipped: SearchStrategy[bool] = SOMETIMES,
+    look_back: SearchStrategy[bool] = _USUALLY,
+    observed: SearchStrategy[bool] = SOMETIMES,
+    allocation: SearchStrategy[bool] = SOMETIMES,
+    matrix: SearchStrategy[bool] = SOMETIMES,
+    stopped: SearchStrategy[bool] = SOMETIMES,
+    futility: SearchStrategy[bool] = SOMETIMES,
+    entangled: SearchStrategy[bool] | None = None,
+) -> Design:
+    """Draw a design: by default with up to 4 hypotheses and 3 analyses, and any method.
+
+    Parameters
+    ----------
+    graphs, analyses, methods, alphas : strategy
+        Draw the graph, the number of analyses, the method and alpha. By default the transitions
+        are numbers. For infinitesimal edges, pass ``graphs(epsilon=st.booleans())``.
+    spending : strategy
+        Draws spending functions. By default any family, classical bounds included. Some of
+        those are not known to be well ordered, and may leave p-values undefined.
+    negative, blocks, skipped, look_back : strategy
+        Draw whether it may have negative correlation, unknown correlation between blocks,
+        hypotheses that skip analyses, and look-back.
+    observed : strategy
+        Draws whether it has observed counts: at times with minimum spending, or with the last
+        analysis only projected.
+    allocation : strategy
+        Draws whether it describes a trial of several arms, with their allocation.
+    matrix : strategy
+        Draws whether it has a correlation matrix in place of counts, if it has neither of those.
+    stopped, futility : strategy
+        Draw whether, given several analyses, a hypothesis is stopped, or has futility bounds.
+    entangled : strategy, optional
+        Draws whether the graph is entangled with another. By default it never is.
+
+    Returns
+    -------
+    strategy
+        Of `Design`.
+
+    See Also
+    --------
+    wpgsd_lab.Domain.designs : Keeps to a procedure's domain.
+
+    Examples
+    --------
+    >>> from hypothesis import find, strategies as st
+    >>> find(wl.strategies.designs(methods=st.just("overall")), lambda design: True).method
+    'overall'
+    """
+    entangled = _NEVER if entangled is None else entangled
+    graphs = _GRAPHS if graphs is None else graphs
+    graph, looks = _draw(draw, graphs, "graphs"), _draw(draw, analyses, "analyses")
+    method, alpha = _draw(draw, methods, "methods"), _draw(draw, alphas, "alphas")
+    names = graph.hypotheses
+    drawn = draw(_counts(hypotheses=st.just(names), analyses=st.just(looks), negative=negative))
+    keys = _timing(draw, names, looks, method, alpha, spending)
+    if _draw(draw, blocks, "blocks"):
+        group = dict(zip(names, [0, *_several(draw, [1, 0, 2], len(names) - 1)], strict=True))
+        keys["blocks"] = [[name for name in names if group[name] == b] for b in range(3)]
+        drawn = {
+            key: row for key, row in drawn.items() if len({group[h] for h in key.split(" & ")}) == 1
+        }
+    if _draw(draw, skipped, "skipped"):
+        every = range(1, looks + 1)
+        subsets = (
+            [s for size in every[::-1] for s in itertools.combinations(every, size)]
+            if looks < 6
+            else [every, every[1:], every[:-1], every[::2]]
+        )
+        keys["tested_at"] = dict(zip(names, _several(draw, subsets, len(names)), strict=True))
+    keys["look_back"] = _draw(draw, look_back, "look_back")
+    keys |= {"hypotheses": names, "alpha": alpha, "method": method, "counts": drawn}
+    keys |= {"weights": graph.weights, "transitions": graph.transitions}
+    if _draw(draw, entangled, "entangled"):
+        keys |= _entangled_graphs(draw, graph, _finite_graph(draw, st.just(names)))
+    if _draw(draw, allocation, "allocation"):
+        keys |= _with_allocation(draw, keys, looks, draw(negative))
+    if _draw(draw, observed, "observed"):
+        keys |= _with_observed_counts(draw, keys)
+    elif _draw(draw, matrix, "matrix") and keys["counts"]:
+        keys |= _as_matrix(keys, looks)
+    if _draw(draw, stopped, "stopped") and looks > 1:
+        keys |= _with_a_stop(draw, keys, looks)
+    if _draw(draw, futility, "futility") and looks > 1:
+        keys |= _with_futility(draw, keys, looks)
+    with collecting():  # an odd design is what was asked for
+        return Design.from_dict(keys)
+
+
+def designs_of_any_graph(**options: Any) -> SearchStrategy[Design]:
+    """Draw as `designs` does, but at times with an infinitesimal edge or entangled graphs."""
+    return designs(graphs=graphs(epsilon=SOMETIMES), entangled=SOMETIMES, **options)
+
+
+@st.composite
+def p_values(draw: DrawFn, design: Design) -> Floats:
+    """Draw one trial's p-values (hypothesis, analysis), often next to one of the design's bounds.
+
+    Parameters
+    ----------
+    design : Design
+        One without free symbols.
+
+    Returns
+    -------
+    strategy
+        Of arrays, with NaN where there is no test and 1 after a hypothesis has stopped. For
+        `analyze`, pass ``dict(zip(design.hypotheses, p))``.
+
+    Examples
+    --------
+    >>> from hypothesis import find
+    >>> find(wl.strategies.p_values(wl.example_design()), lambda p: True).shape
+    (3, 2)
+    """
+    p, marks = np.full(design.tested.shape, np.nan), landmarks(design)
+    for i, k in np.argwhere(design.tested):
+        if draw(st.booleans()):
+            bound = draw(st.sampled_from(marks[i][k].tolist()))
+            p[i, k] = min(float(f"{bound * draw(st.sampled_from(NEXT_TO)):.5g}"), 1.0)
+        else:
+            p[i, k] = draw(
+                st.sampled_from([0.5, 0.1, 0.02, 0.01, 0.001, 1e-6, 1e-15, 0.9, 0.0, 1.0])
+            )
+    p[design.stopped] = 1.0
+    return p
+
+
+@st.composite
+def effects(draw: DrawFn, design: Design) -> Floats:
+    """Draw a drift for each hypothesis: at least one true null (0 or below), and any others.
+
+    Parameters
+    ----------
+    design : Design
+        Gives the number of hypotheses.
+
+    Returns
+    -------
+    strategy
+        Of arrays of E[Z] at each last analysis, from overwhelming harm to overwhelming benefit.
+
+    Examples
+    --------
+    >>> from hypothesis import find
+    >>> find(wl.strategies.effects(wl.example_design()), lambda drift: True)
+    array([0., 0., 0.])
+    """
+    sizes = [0.0, 0.0, 0.0, 0.0, OVERWHELMING, 2.0, 1.0, 3.0, 1.5, 2.5, 0.5, 4.0, 6.0]
+    sizes += [-1.0, -3.0, -OVERWHELMING]
+    drift = np.array(_several(draw, sizes, len(design.hypotheses)))
+    if drift.min() > 0:
+        drift[draw(st.integers(0, len(drift) - 1))] = 0.0
+    return drift

@@ -1,0 +1,408 @@
+"""Designs like those of real trials, made from a recipe of features.
+
+The last hypothesis is never stopped, is tested to the end, and gets all the weight once the
+others are rejected. So a sound procedure reaches alpha, and a small excess can show.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from fractions import Fraction
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import sympy
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.exact import labels, numbers
+from wpgsd_lab.generators.features import (
+    CHANGING_OVERLAP,
+    FAMILIES,
+    OBSERVED,
+    PLAIN,
+    TWO_PARAMETER,
+    Recipe,
+    as_planned,
+)
+from wpgsd_lab.numeric.arrays import Floats, Ints
+from wpgsd_lab.warning_log import collecting
+
+_RESTRICTED: dict[str, Sequence[Any]] = {
+    "inner": [{"family": "hsd", "gamma": -2}],
+    "lower": ["1/10"],
+    "upper": ["9/10"],
+}
+# All are valid at any alpha up to 0.4.
+PARAMETERS: Mapping[str, Mapping[str, Sequence[Any]]] = {
+    "hsd": {"gamma": [-4, -2, 1]},
+    "power": {"rho": [2, 3, "1/2"]},
+    "exponential": {"nu": ["4/5", "1/2"]},
+    "step": {"times": [["1/10", "3/5"]], "shares": [["1/10", "1/2"], ["1/4", "3/4"]]},
+    **{name: {"a": [-1, -2], "b": [1, "3/2"]} for name in TWO_PARAMETER},
+    "t": {"a": [-1, -2], "b": [1, "3/2"], "df": [4]},
+    "extreme_value": {"a": [0, "-1/2"], "b": [1, "1/2"]},
+    "beta": {"a": [2, 3], "b": [1, 2]},
+    "xi_gallo_1": {"gamma": ["3/5", "4/5"]},
+    "xi_gallo_2": {"gamma": ["2/5", "3/5"]},
+    "xi_gallo_3": {"gamma": ["1/4", "2/5"]},
+    "wang_tsiatis": {"delta": ["1/4", "1/10"]},
+    "truncated": _RESTRICTED,
+    "trimmed": _RESTRICTED,
+    "gapped": _RESTRICTED | {"lower": ["2/5"]},
+}
+
+
+def usual_spending(
+    family: str, alpha: sympy.Expr, analyses: int, pick: Callable[[Sequence[Any]], Any]
+) -> dict[str, Any]:
+    """Return the table `spending` of a design, with `pick` choosing among usual parameters."""
+    keys: dict[str, Any] = {"family": family}
+    if family == "points":
+        power = pick([1, 2])
+        return keys | {"shares": [Fraction(k, analyses) ** power for k in range(1, analyses + 1)]}
+    level = alpha / max(25, analyses**2)  # leaves the last analysis half of alpha or more
+    if family == "haybittle_peto":
+        return keys | {"interim": level}
+    if family == "nominal":
+        return keys | {"levels": [level * k for k in range(1, max(analyses, 2))]}
+    return keys | {key: pick(values) for key, values in PARAMETERS.get(family, {}).items()}
+
+
+T = TypeVar("T")
+Keys = dict[str, Any]
+
+_WHOLE = 60  # the events of the smallest cell; any number of even analyses divides it
+
+
+class _Comparison(NamedTuple):
+    treatment: str
+    control: str
+    strata: tuple[int, ...]
+
+
+class _Cell(NamedTuple):
+    """The patients of one arm and stratum, as counted for one block's endpoint."""
+
+    block: int
+    arm: str
+    stratum: int
+
+
+def _pick(random: np.random.Generator, options: Sequence[T]) -> T:
+    return options[int(random.integers(len(options)))]
+
+
+def _scaled(parts: Sequence[int]) -> list[Fraction]:
+    return [Fraction(int(part), int(sum(parts)) or 1) for part in parts]
+
+
+def _weights(kind: object, count: int, random: np.random.Generator) -> list[Fraction]:
+    parts = [1] * count
+    if kind == "unequal" or (kind == "some zero" and random.random() < 0.5):
+        parts = [4, *(_pick(random, [1, 2, 3]) for _ in parts[1:])]
+        random.shuffle(parts)
+    if kind == "one large":
+        parts[_pick(random, [0, 0, count - 1])] = 4 * (count - 1)
+    if kind == "some zero":
+        for i in random.choice(range(1, count), _pick(random, [1, count // 2]), replace=False):
+            parts[i] = 0
+    total = Fraction(49, 50) if kind == "unspent" else 1  # as after an administrative look
+    return [total * weight for weight in _scaled(parts)]
+
+
+def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generator) -> list[Any]:
+    """Return the transitions of one kind of graph."""
+    count = len(weights)
+    first, second = range((count + 1) // 2), range((count + 1) // 2, count)
+
+    def row(i: int) -> list[Any]:
+        others = [j for j in range(count) if j != i]
+
+        def evenly(targets: Sequence[int]) -> list[Fraction]:
+            return _scaled([j in targets and j != i for j in range(count)])
+
+        if kind == "holm":
+            rest = sum(weights[j] for j in others)
+            if rest == 0 or 0 in weights:  # in proportion, a weight of 0 would never grow
+                return evenly(others)
+            return [weights[j] / rest if j != i else 0 for j in range(count)]
+        if kind == "epsilon" and i < 2:  # a pair that passes on its weight once both have fallen
+            rows = zip(evenly([0, 1]), evenly([2]), strict=True)
+            return [(1 - numbers.epsilon) * back + numbers.epsilon * on for back, on in rows]
+        if kind in ("fallback", "sequence", "epsilon"):
+            return evenly([i + 1])
+        if kind == "random":
+            parts = [_pick(random, [0, 0, 1, 2]) if j != i else 0 for j in range(count)]
+            parts[(i + 1) % count] += 1
+            return _scaled(parts)
+        if kind == "no edges":
+            return evenly([])
+        return evenly(first if [i] == list(second) else second)  # gatekeeping
+
+    return [row(i) for i in range(count)]
+
+
+def _graph(recipe: Recipe, random: np.random.Generator) -> Keys:
+    count, kind = int(recipe["hypotheses"]), recipe["graph"]
+    weights = _weights(recipe["weights"], count, random)
+    if kind == "sequence":
+        weights = _scaled([i == 0 for i in range(count)])
+    if kind != "entangled":
+        return {"weights": weights, "transitions": _edges(kind, weights, random)}
+    return {
+        "entangled": [
+            {"share": "1/2", "weights": weights, "transitions": _edges(part, weights, random)}
+            for part in ("fallback", "random")
+        ]
+    }
+
+
+def _comparisons(kind: object, count: int, random: np.random.Generator) -> list[_Comparison]:
+    """Return the comparisons of one block, which have this kind of correlation."""
+    each = range(count)
+    if kind == "shared control":
+        return [_Comparison(f"E{i + 1}", "C", (1,)) for i in each]
+    if kind == "negative":  # each dose against the one below it
+        return [_Comparison(f"E{i + 1}", f"E{i}" if i else "C", (1,)) for i in each]
+    strata: list[tuple[int, ...]]
+    if kind == "independent":
+        strata = [(i + 1,) for i in each]
+    elif kind == "nested":
+        strata = [tuple(range(1, i + 2)) for i in each]
+    elif kind == "overlapping":
+        strata = [(i + 1, i + 2) for i in each]
+        strata[-1] = _pick(random, [strata[-1], tuple(range(1, count + 2))])
+    elif kind == "strong":  # stratum 0 is large
+        strata = [(0, i + 1) for i in each]
+    else:  # singular: subgroups beside their union, or two tests on the same data
+        strata = [*((i + 1,) for i in each[:-1]), tuple(range(1, max(count, 2)))]
+    return [_Comparison("E1", "C", population) for population in strata]
+
+
+def _progress(spacing: object, analyses: int, random: np.random.Generator) -> Ints:
+    """Return the smallest cell's cumulative events."""
+    if spacing in ("even", *CHANGING_OVERLAP):
+        return _WHOLE * np.arange(1, analyses + 1) // analyses
+    first = {"early": [0.15, 0.25], "late": [0.7, 0.8]}.get(str(spacing), [0.25, 0.4, 0.6])
+    return np.linspace(_WHOLE * _pick(random, first), _WHOLE, analyses).round().astype(int)
+
+
+def _as_observed(planned: Ints, slips: Floats) -> Ints:
+    """Move each analysis by a part of the smallest gap, so that the order stays."""
+    return np.asarray(planned + np.round(slips * np.diff(planned, prepend=0).min()), int)
+
+
+def _with_overlap(spacing: object, progress: Ints, is_shared: bool) -> Ints:
+    """Hold back a cell's events until late, if that makes the overlap change as asked."""
+    if spacing != ("overlap grows" if is_shared else "overlap shrinks"):
+        return progress
+    late = np.round(_WHOLE * (progress / _WHOLE) ** 4).astype(int)
+    return np.asarray(np.maximum(late, np.arange(1, len(late) + 1)))
+
+
+def _course(
+    course: object, events: Mapping[_Cell, Ints], shared: Collection[_Cell], slips: Floats
+) -> tuple[Mapping[_Cell, Ints], Mapping[_Cell, Ints]]:
+    """Return the events as planned, and as observed."""
+    if course == "underrun":  # most of all where hypotheses overlap, so that they do so less
+        observed = {cell: row * (2 if cell in shared else 4) for cell, row in events.items()}
+        return {cell: 5 * row for cell, row in events.items()}, observed
+    if course == "overrun":  # so far that an interim reaches the planned final count
+        factor = max(math.ceil(row[-1] / row[-2]) for row in events.values())
+        return events, {cell: factor * row for cell, row in events.items()}
+    observed = {cell: _as_observed(row, slips) for cell, row in events.items()}
+    if course == "under way":
+        return events, {cell: row[:-1] for cell, row in observed.items()}
+    if course == "unplanned analysis":  # halfway to the last one
+        extra = {cell: np.insert(2 * row, -1, row[-2:].sum()) for cell, row in observed.items()}
+        return {cell: 2 * row for cell, row in events.items()}, extra
+    return events, observed
+
+
+def _shared(
+    comparisons: Sequence[_Comparison], block_of: Sequence[int], events: Mapping[_Cell, Ints]
+) -> Ints:
+    """Return what each pair shares, as (hypothesis, hypothesis, analysis)."""
+    signs = [
+        [
+            (cell.arm == c.treatment) - (cell.arm == c.control)
+            if cell.block == block and cell.stratum in c.strata
+            else 0
+            for cell in events
+        ]
+        for c, block in zip(comparisons, block_of, strict=True)
+    ]
+    return np.asarray(np.einsum("ic,jc,ck->ijk", signs, signs, list(events.values())))
+
+
+def matrix_of(shared: Ints | Floats) -> list[list[float]]:
+    """Return the key `correlation` for shared counts (hypothesis, hypothesis, analysis)."""
+    k, i = np.indices((shared.shape[2], len(shared))).reshape(2, -1)
+    covariance = shared[i[:, None], i, np.minimum(k[:, None], k)]
+    own = np.diagonal(covariance)
+    return list((covariance / np.sqrt(own[:, None] * own)).tolist())
+
+
+def _events_table(events: Mapping[_Cell, Ints]) -> Keys:
+    table: Keys = {}
+    for cell, row in events.items():
+        by_stratum = table.setdefault(f"endpoint {cell.block + 1}", {}).setdefault(cell.arm, {})
+        by_stratum[f"stratum {cell.stratum}"] = row.tolist()
+    return table
+
+
+def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
+    """Return the keys that give the blocks, the information and the correlation."""
+    analyses, blocks = int(as_planned(recipe)["analyses"]), int(recipe["blocks"])
+    block_of = [i * blocks // len(names) for i in range(len(names))]
+    comparisons = [
+        comparison
+        for block in range(blocks)
+        for comparison in _comparisons(recipe["correlation"], block_of.count(block), random)
+    ]
+    cells = Counter(
+        _Cell(block, arm, stratum)
+        for c, block in zip(comparisons, block_of, strict=True)
+        for arm, stratum in itertools.product((c.treatment, c.control), c.strata)
+    )
+    allocation = dict.fromkeys((cell.arm for cell in cells), 1)
+    if recipe["allocation"] == "unequal":
+        allocation[_pick(random, ["C", "C", "E1"])] = 2
+    common = _progress(recipe["spacing"], analyses, random)
+    in_common, events = {cell for cell, users in cells.items() if users > 1}, {}
+    for cell in cells:
+        own_rate = recipe["spacing"] == "by hypothesis"
+        progress = _progress("by hypothesis", analyses, random) if own_rate else common
+        progress = _with_overlap(recipe["spacing"], progress, cell in in_common)
+        events[cell] = progress * allocation[cell.arm] * (9 if cell.stratum == 0 else 1)
+    slips = random.choice([-0.3, 0.3], analyses) * np.where(
+        np.arange(analyses) < analyses - 1, 1, 0.5
+    )
+    planned, observed = _course(recipe["information"], events, in_common, slips)
+
+    def counts(events: Mapping[_Cell, Ints]) -> Keys:
+        shared = _shared(comparisons, block_of, events)
+        return {
+            labels.label(sorted({i, j}), names): shared[i, j].tolist()
+            for i, j in itertools.combinations_with_replacement(range(len(names)), 2)
+            if block_of[i] == block_of[j]
+        }
+
+    keys: Keys = {
+        "blocks": [
+            [h for h, b in zip(names, block_of, strict=True) if b == n] for n in range(blocks)
+        ]
+    }
+    under_way = recipe["information"] in OBSERVED
+    if recipe["information"] == "under way":
+        keys["projected"] = True
+    if recipe["information"] == "unplanned analysis":
+        keys["unplanned"] = [analyses]
+    if recipe["information"] == "matrix":
+        shared = _shared(comparisons, block_of, planned)
+        keys["correlation"] = matrix_of(shared)
+        if recipe["skipped analysis"] != "none":  # a matrix gives no time where there is no test
+            keys["spending_time"] = {
+                name: [Fraction(int(n), int(shared[i, i, -1])) for n in shared[i, i]]
+                for i, name in enumerate(names)
+            }
+    elif recipe["allocation"] == "not stated":
+        keys |= {
+            "counts": counts(planned),
+            "observed_counts": counts(observed) if under_way else None,
+        }
+    else:
+        keys["trial"] = {
+            "comparisons": {
+                name: {
+                    "endpoint": f"endpoint {block + 1}",
+                    "treatment": c.treatment,
+                    "control": c.control,
+                    "population": f"population {name}",
+                }
+                for name, c, block in zip(names, comparisons, block_of, strict=True)
+            },
+            "populations": {
+                f"population {name}": [f"stratum {s}" for s in c.strata]
+                for name, c in zip(names, comparisons, strict=True)
+            },
+            "allocation": allocation,
+            "events": _events_table(planned),
+        }
+        keys["observed_events"] = _events_table(observed) if under_way else None
+    return keys
+
+
+def _spending(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
+    analyses = int(recipe["analyses"])
+
+    alpha, pick = numbers.exact(float(recipe["alpha"]), "alpha"), partial(_pick, random)
+
+    def function(family: object) -> Keys:
+        return usual_spending(str(family), alpha, analyses, pick)
+
+    keys: Keys = {}
+    if recipe["method"] == "fixed":
+        keys["cumulative_alpha"] = [alpha * share for share in function("points")["shares"]]
+    elif recipe["spending"] == "by hypothesis":
+        usual = random.permutation(FAMILIES[:5]).tolist()
+        keys["spending"] = dict(zip(names, map(function, itertools.cycle(usual)), strict=False))
+    else:
+        keys["spending"] = function(recipe["spending"])
+    if recipe["spending time"] == "given":  # by the calendar, which runs ahead of the events
+        keys["spending_time"] = [Fraction(k + 1, analyses + 1) for k in range(1, analyses + 1)]
+    if recipe["spending time"] == "minimum":
+        keys["spending_time"] = "minimum"
+    return keys
+
+
+def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
+    """Return the keys that say who is tested when."""
+    analyses, skipped = int(recipe["analyses"]), recipe["skipped analysis"]
+    keys: Keys = {"look_back": recipe["look-back"] == "yes"}
+    others = list(names[:-1])
+    if recipe["stopped hypothesis"] == "yes":
+        stopped = others.pop(random.integers(len(others)))
+        keys["stopped_after"] = {stopped: int(random.integers(analyses // 2, analyses))}
+    if skipped == "none":
+        return keys
+    if skipped == "last":
+        gone, skipping = analyses, [_pick(random, others or names[-1:])]
+    elif skipped == "first":  # others would hold back the last one's weight until it was too late
+        gone, skipping = 1, [names[-1], *(others[:1] if keys["look_back"] else [])]
+        skipping = skipping[: random.integers(1, 3)]
+    else:
+        gone = int(random.integers(2, analyses))
+        skipping = [names[-1], *(name for name in others if random.random() < 0.3)]
+    kept = [k for k in range(1, analyses + 1) if k != gone]
+    return keys | {"tested_at": dict.fromkeys(skipping, kept)}
+
+
+def with_an_interim(keys: Keys, analyses: int) -> dict[str, Sequence[int]]:
+    """Return the analyses of each hypothesis that has several."""
+    given, every = keys.get("tested_at", {}), range(1, analyses + 1)
+    return {h: at for h in keys["hypotheses"] if len(at := given.get(h, every)) > 1}
+
+
+def futility_at_zero(name: str, tested_at: Sequence[int]) -> Keys:
+    """Return the key that stops a hypothesis at any interim where it looks harmful."""
+    interims = list(tested_at[:-1])
+    return {"futility": {name: {"z": [0] * len(interims), "at": interims}}}
+
+
+def design_from(recipe: Recipe, variant: int) -> Design:
+    """Return a design with these features. The variant settles what the recipe leaves open."""
+    recipe = {**PLAIN, **recipe}
+    names = labels.hypothesis_names(int(recipe["hypotheses"]))
+    # Each part has its own stream, so that a change to one feature leaves the others as they are.
+    random = [np.random.default_rng([variant, part]) for part in range(4)]
+    keys: Keys = {"hypotheses": names, "alpha": recipe["alpha"], "method": recipe["method"]}
+    keys |= _graph(recipe, random[0]) | _information(recipe, names, random[1])
+    plan = as_planned(recipe)
+    keys |= _spending(plan, names, random[2]) | _monitoring(plan, names, random[3])
+    if recipe["futility"] == "yes" and (tested_at := with_an_interim(keys, int(plan["analyses"]))):
+        keys |= futility_at_zero(*tested_at.popitem())
+    with collecting():  # its cautions are no news to anyone
+        return Design.from_dict(keys)

@@ -1,0 +1,264 @@
+"""A design's futility bounds on the Z scale, at the counts now in force.
+
+They are non-binding: no efficacy bound and no p-value depends on anything here.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from scipy import special
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
+from wpgsd_lab.design.futility_rules import FutilityRule, Values
+from wpgsd_lab.design.scales import SCALES, Scale
+from wpgsd_lab.design.schedules import floats
+from wpgsd_lab.design.schema import keys_of
+from wpgsd_lab.design.trial_state import planned_fractions
+from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
+from wpgsd_lab.exact import labels
+from wpgsd_lab.inference.intersections import Parts
+from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
+from wpgsd_lab.numeric import beta_spending
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.warning_log import caution, collecting
+
+
+class FutilityBounds(NamedTuple):
+    """A hypothesis that is not yet rejected is futile if its Z is at most `z`."""
+
+    z: Floats  # (hypothesis, analysis), minus infinity where there is no bound
+    stops: Bools  # (hypothesis, analysis, hypothesis): who stops when the first is futile
+
+
+def futility_bounds(design: Design, effects: Effects | None = None) -> FutilityBounds | None:
+    """Return the bounds of a design without symbols, or None if it has no futility.
+
+    `effects` gives the allocation and the null to any rule that does not state them.
+    """
+    if design.plan.futility is None:
+        return None
+    effects = effects or Effects.unstated(design)
+    z = np.full(design.tested.shape, -math.inf)
+    stops = np.zeros((*z.shape, len(z)), bool)
+    for name, rule in design.plan.futility.rules.items():
+        i = design.hypotheses.index(name)
+        own = _Hypothesis(design, i, rule, effects)
+        z[i, own.analyses] = own.bounds()
+        stops[i, :, _companions(design, i, rule)] = True
+        if rule.kind == "spending":  # to miss the last efficacy bound is no reason to stop others
+            stops[i, own.analyses[-1]] = False
+        stops[i, :, i] = True
+    z[_ended(design)] = -math.inf
+    return FutilityBounds(z, stops)
+
+
+def futility_variables(design: Design) -> Variables:
+    """Return `futility_z`, if the design has futility."""
+    bounds = futility_bounds(design)
+    return {} if bounds is None else {"futility_z": (BY_HYPOTHESIS, bounds.z)}
+
+
+def assumed_mean(design: Design, i: int) -> Floats | None:
+    """Return E[Z] by analysis under the effect that a hypothesis's futility assumes, if any."""
+    rule = design.plan.futility.rules.get(design.hypotheses[i]) if design.plan.futility else None
+    return _Hypothesis(design, i, rule, Effects.unstated(design)).mean() if rule else None
+
+
+def _ended(design: Design) -> Bools:
+    """Return the analyses that come after a hypothesis was stopped."""
+    ended = np.zeros(design.tested.shape, bool)
+    for i, held in design.observed.stopped_after.items():
+        ended[i, held:] = True
+    return ended
+
+
+def _companions(design: Design, i: int, rule: FutilityRule) -> Sequence[int]:
+    if isinstance(rule.stops, tuple):
+        return list(labels.positions(rule.stops, design.hypotheses))
+    if rule.stops == "all" or design.trial is None:
+        return list(range(len(design.hypotheses)))
+    arms = [comparison.arms for comparison in design.trial.comparisons.values()]
+    treated = [set(contrast.treatment if contrast else ()) for contrast in arms]
+    return [j for j, own in enumerate(treated) if own <= treated[i]]
+
+
+@dataclass
+class _Hypothesis:
+    """One hypothesis with its rule. Analyses count from 0, and include unplanned ones."""
+
+    design: Design
+    i: int
+    rule: FutilityRule
+    effects: Effects
+
+    @functools.cached_property
+    def planned(self) -> list[int]:
+        """Where each analysis of the plan now stands."""
+        return list(self.design.course.planned_positions)
+
+    @functools.cached_property
+    def tested(self) -> list[int]:
+        return [int(k) for k in np.flatnonzero(self.design.tested[self.i])]
+
+    @functools.cached_property
+    def looks(self) -> list[int]:
+        """The analyses that look at futility."""
+        rule, last = self.rule, self.tested[-1]
+        if rule.at is not None:
+            looks = [self.planned[k] for k in rule.at]
+        elif rule.spending and rule.spending.family != "points" and not rule.spending_time:
+            looks = self.tested  # a function of information serves an unplanned analysis too
+        else:
+            looks = [k for k in self.tested if k in self.planned and (k < last or rule.spending)]
+        end = last - 1 if rule.kind == "conditional_power" else last
+        with_data = ~self.design.course.void[self.i] & (self.design.information[self.i] > 0)
+        return [k for k in looks if k <= end and with_data[k]]
+
+    @functools.cached_property
+    def analyses(self) -> list[int]:
+        """The analyses at which it has either kind of bound."""
+        return sorted({*self.tested, *self.looks})
+
+    @functools.cached_property
+    def fractions(self) -> Floats:
+        """Its information at every analysis, over the planned final one."""
+        return np.asarray(floats([self.design.course.fractions[self.i]])[0])
+
+    def _spread(self, values: Values) -> Floats:
+        """Return a value for every analysis. An unplanned one takes that of the next."""
+        listed = values if isinstance(values, tuple) else (values,)
+        following = np.searchsorted(self.planned, range(len(self.design.analyses)))
+        return np.asarray(floats([list(listed)])[0, np.minimum(following, len(listed) - 1)])
+
+    @functools.cached_property
+    def scale(self) -> Scale | None:
+        """The scale of the rule's effect or threshold."""
+        return self.rule.scale(self.design.plan.information)
+
+    def _as_z(self, scale: Scale, values: Floats) -> Floats:
+        """Return the Z that stands for a value of the effect at every analysis."""
+        rule, effects, i = self.rule, self.effects, self.i
+        ratio = effects.ratio[i] if rule.allocation is None else float(rule.allocation)
+        null = effects.null_on(scale)[i] if rule.null is None else float(rule.null)
+        return scale.mean_z(values, effects.growth * self.design.information[i], ratio, null)
+
+    def mean(self) -> Floats | None:
+        """Return E[Z] at every analysis under the rule's effect, or None for the trend."""
+        scale, effect = self.scale, self.rule.effect
+        if scale is None or effect is None:
+            if not self.rule.spending:
+                return None
+            if scale is None:
+                return self._drift_by_plan() * np.sqrt(self.fractions)
+            return self._as_z(scale, modelled_hazard_ratio(self.design, self.i))
+        if scale.counts:
+            return self._as_z(scale, self._spread(effect))
+        growth = self.fractions * self.effects.growth  # a drift is stated at the planned counts
+        if isinstance(effect, tuple):
+            plan = self.design.plan.information
+            stated = self._spread(tuple(planned_fractions(plan, plan.counts)[self.i]))
+            growth = np.divide(growth, stated, out=np.zeros_like(growth), where=stated > 0)
+        return self._spread(effect) * np.sqrt(growth)
+
+    def _drift_by_plan(self) -> float:
+        """Return the drift at which the trial as planned has power 1 - beta."""
+        if self.design.analyses_held:
+            with collecting():  # the plan's cautions were given when it was made
+                plan = self.design.replace(**dict.fromkeys(keys_of("observations")))
+            return _Hypothesis(plan, self.i, self.rule, self.effects)._drift_by_plan()
+        information, power = self.fractions[self.analyses], 1 - float(self.rule.beta or 0)
+        return beta_spending.drift_with_power(information, self.upper, self._beta_spends(), power)
+
+    @functools.cached_property
+    def upper(self) -> Floats:
+        """Its own efficacy bounds at `analyses`, at its initial level unless the rule has one."""
+        design, level = self.design, self.rule.level
+        initial = design.graph.weights_without(())[self.i]
+        upper = self._efficacy_bounds(initial if level is None else level / design.plan.alpha)
+        if np.isinf(upper).all():
+            raise InfeasibleError(
+                f"The futility of {design.hypotheses[self.i]} refers to its efficacy bounds, and "
+                "it spends no alpha. Give its bounds as z."
+            )
+        return upper
+
+    def _efficacy_bounds(self, weight: sympy.Expr) -> Floats:
+        solved = Parts(self.design).single(self.i, weight).bounds(len(self.design.analyses), None)
+        return np.asarray(-special.ndtri([solved[k].p_bound.get(0, 0.0) for k in self.analyses]))
+
+    def _caution_if_none_goes_on(self, z: Floats) -> None:
+        """Catch an effect that was given alone, and so was read as a threshold."""
+        for k, lower, upper in zip(
+            self.analyses[:-1], z, self._efficacy_bounds(sympy.S.One), strict=False
+        ):
+            if lower >= upper:
+                caution(
+                    AssumptionWarning(
+                        f"The futility bound of {self.design.hypotheses[self.i]} at analysis "
+                        f"{k + 1} is above its efficacy bound, so it never goes on. Alone, "
+                        f"{self.rule.kind} is a threshold; it is the effect only beside spending "
+                        "or conditional_power."
+                    )
+                )
+                return
+
+    def _beta_spends(self) -> Floats:
+        """Return the beta that each of `analyses` spends."""
+        rule = self.rule
+        assert rule.spending is not None
+        if rule.spending.family == "points":
+            times = np.searchsorted(self.planned, range(len(self.fractions)), "right") * 1.0
+        elif rule.spending_time:
+            times = self._spread(rule.spending_time)
+        else:  # the last test spends what is left, as it does of alpha
+            times = np.where(np.arange(len(self.fractions)) < self.tested[-1], self.fractions, 1.0)
+        beta = float(rule.beta or 0)
+        spent = [rule.spending(times[k], beta) if k in self.looks else 0.0 for k in self.analyses]
+        return np.diff(np.maximum.accumulate(spent), prepend=0.0)
+
+    def _thresholds(self) -> Floats:
+        """Return the stated threshold at every analysis, NaN where there is none."""
+        stated, values = self.rule.threshold, np.full(len(self.fractions), math.nan)
+        if isinstance(stated, tuple):
+            values[[self.planned[k] for k in self.rule.at or ()]] = [float(v) for v in stated]
+        elif stated is not None:
+            values[:] = float(stated)
+        return values
+
+    def bounds(self) -> Floats:
+        """Return its futility bounds at `analyses`."""
+        at, kind = self.analyses, self.rule.kind
+        looking, stated = np.isin(at, self.looks), self._thresholds()
+        if kind == "z":
+            return np.where(looking, stated[at], -math.inf)
+        if kind in SCALES:
+            z = np.where(looking, self._as_z(SCALES[kind], stated)[at], -math.inf)
+            if self.effects.growth == 1:  # a search for a size tries absurd ones too
+                self._caution_if_none_goes_on(z)
+            return z
+        information, everywhere = self.fractions[at], self.mean()
+        mean = None if everywhere is None else everywhere[at]
+        if kind == "spending":
+            assert mean is not None
+            if mean[-1] <= 0:
+                caution(
+                    AssumptionWarning(
+                        f"The futility of {self.design.hypotheses[self.i]} spends beta under an "
+                        "effect that is no benefit. Give the alternative, and for a margin, null."
+                    )
+                )
+            return beta_spending.beta_spending_bounds(
+                information, self.upper, mean, self._beta_spends()
+            )
+        z = np.full(len(at), -math.inf)
+        for n in np.flatnonzero(looking).tolist():
+            z[n] = beta_spending.conditional_power_bound(
+                information, self.upper, mean, n, stated[at[n]]
+            )
+        return z

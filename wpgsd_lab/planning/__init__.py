@@ -1,0 +1,1 @@
+"""Planning a trial: power, conditional power, sample size and simulated patients."""

@@ -1,0 +1,267 @@
+"""Conditional power: the chance of each rejection, given the results so far."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+from scipy import special
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import (
+    ByHypothesis,
+    Effect,
+    Effects,
+    read_effects,
+    read_margins,
+    stated_keywords,
+    states_an_effect,
+)
+from wpgsd_lab.design.normal_law import tests_and_futility_looks
+from wpgsd_lab.design.scales import SCALES, STANDARDIZED_DIFFERENCE, Scale
+from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.exact.numbers import Number
+from wpgsd_lab.inference.futility_bounds import assumed_mean, futility_bounds
+from wpgsd_lab.inference.p_value_input import NO_TEST, Observed, as_observed
+from wpgsd_lab.inference.procedure_calls import Reject
+from wpgsd_lab.inference.reported_results import read_reported
+from wpgsd_lab.inference.results import BY_HYPOTHESIS
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.planning.power import drift_variables
+from wpgsd_lab.simulation.monte_carlo import Simulation
+from wpgsd_lab.simulation.outcomes import Success, Tally, last_tests
+from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
+from wpgsd_lab.warning_log import collecting, warns_once
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+T = TypeVar("T")
+_ASSUMPTIONS = ("design", "trend", "null")
+_EXTREME_P = (1e-300, 1 - 1e-16)  # a p-value rounded to 0 or 1 stands for a finite Z
+
+
+def read_interim(design: Design, read: Callable[[Design], T]) -> T:
+    """Read an interim's p-values, which may include those of a futility look that has no test."""
+    try:
+        return read(design)
+    except InputError as error:
+        seen = tests_and_futility_looks(design)
+        if NO_TEST not in str(error) or np.array_equal(seen, design.tested):
+            raise
+    in_the_plan = zip(
+        design.hypotheses, seen[:, list(design.course.planned_positions)], strict=True
+    )
+    with collecting():  # it only tells the reader where p-values may be, so any spending will do
+        watched = design.replace(
+            tested_at={name: (np.flatnonzero(row) + 1).tolist() for name, row in in_the_plan},
+            method="bonferroni",
+            spending={"family": "ldof"},
+            spending_time=None,
+            futility=None,
+        )
+    return read(watched)
+
+
+def _trend(design: Design, z: Floats) -> Floats:
+    """Return E[Z] if each latest estimate is the true effect; NaN for a hypothesis with none."""
+    mean = np.full(z.shape, np.nan)
+    for i, own in enumerate(z):
+        if (seen := np.flatnonzero(~np.isnan(own))).size:
+            information = design.information[i]
+            mean[i] = own[seen[-1]] * np.sqrt(information / information[seen[-1]])
+        elif design.stopped[i].any():
+            mean[i] = 0.0  # it will never be tested
+    return mean
+
+
+def _by_design(design: Design, stated: dict[str, Any]) -> Effects:
+    """Return the effects as stated, or by the survival model, or as futility assumes them."""
+    if stated or design.survival:
+        return read_effects(design, stated)
+    means = [assumed_mean(design, i) for i in range(len(design.hypotheses))]
+    for name, mean in zip(design.hypotheses, means, strict=True):
+        if mean is None:
+            raise InputError(
+                f"The design assumes no effect for {name}. Give the effects as drift, "
+                "hazard_ratio or standardized_difference."
+            )
+    return Effects.unstated(design).with_mean(np.array(means))
+
+
+def _futility_scales(design: Design) -> list[Scale]:
+    """Return the scales of the futility rules that take an allocation and a null."""
+    rules = design.plan.futility.rules.values() if design.plan.futility else ()
+    of_rules = {rule.scale(design.plan.information) for rule in rules}
+    return [scale for scale in of_rules if scale and scale.counts]
+
+
+def _for_futility(design: Design, stated: dict[str, Any]) -> Effects:
+    """Return the allocation and null that, without an effect, serve only the futility rules."""
+    if not stated:
+        return Effects.unstated(design)
+    scales = _futility_scales(design)
+    if len(scales) != 1:
+        raise InputError(
+            f"{min(stated)} serves an effect, or futility rules on one scale. Leave it out."
+        )
+    return read_margins(design, stated, scales[0])
+
+
+def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> Effects:
+    if under == "design":
+        return _by_design(design, stated)
+    mean = np.zeros(z.shape) if under == "null" else _trend(design, z)
+    if not np.isnan(mean).any():
+        if states_an_effect(stated):
+            effect = min(stated.keys() & SCALES.keys())
+            raise InputError(f"under = {under!r} gives the effects. Leave {effect} out.")
+        return _for_futility(design, stated).with_mean(mean)
+    if not stated:
+        raise InputError(
+            f"{design.hypotheses[np.isnan(mean[:, 0]).argmax()]} has no p-value yet, and so no "
+            "trend. Give effects such as drift or hazard_ratio; beside under = 'trend', they serve "
+            "only the hypotheses that have none."
+        )
+    given = read_effects(design, stated)
+    return given.with_mean(np.where(np.isnan(mean), given.mean, mean))
+
+
+@warns_once
+def conditional_power(
+    design: Design,
+    p: Observed,
+    drift: Effect | None = None,
+    *,
+    under: Literal["design", "trend", "null"] | None = None,
+    hazard_ratio: Effect | None = None,
+    standardized_difference: Effect | None = None,
+    allocation: ByHypothesis | None = None,
+    null: ByHypothesis | None = None,
+    correlation: TrueCorrelation | None = None,
+    between: Number | None = None,
+    procedure: Reject | str | None = None,
+    against: Reject | str | None = None,
+    success: Success | None = None,
+    obey_futility: bool = False,
+    standard_error: float = 5e-4,
+    trials: int | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Estimate the chance of each rejection by the whole procedure, given an interim's results.
+
+    Parameters
+    ----------
+    design : Design
+        A design without free symbols, with any counts observed so far.
+    p : mapping or pandas.DataFrame
+        The p-values of the analyses held, as for `analyze`. They may include those of a futility
+        look at which there is no test.
+    drift : number, list or mapping, optional
+        As for `power`: E[Z] at the last tested analysis, before any data were seen.
+    under : {"design", "trend", "null"}, optional
+        The effects from now on. "design" takes those given here, or else those of the design's
+        survival model or futility rules. "trend" takes each hypothesis's latest estimate. The
+        default is "design" if effects are given, and otherwise "trend".
+    hazard_ratio, standardized_difference, allocation, null : number, list or mapping, optional
+        As for `power`.
+    correlation : Design or matrix, optional
+        As for `power`, over all analyses.
+    between : number, optional
+        As for `power`.
+    procedure, against : callable or str, optional
+        As for `power`.
+    success : callable, optional
+        As for `power`.
+    obey_futility : bool
+        Whether a hypothesis stops at the futility bounds of later analyses.
+    standard_error : float
+        As for `power`.
+    trials : int, optional
+        As for `power`.
+    seed : int
+        As for `power`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `conditional_power` by hypothesis, with its `_se`: the chance of rejection by the end. The
+        variables of `power` are there too, all given the results so far, and `nominal_p`.
+
+    Raises
+    ------
+    InputError
+        If no test is left, or for whatever `analyze` or `power` refuses.
+
+    Warns
+    -----
+    AssumptionWarning
+        If the results disagree with each other or with the design, as for `analyze`.
+
+    See Also
+    --------
+    power : Has the same warnings.
+
+    Notes
+    -----
+    A rejection at any later analysis counts, with the alpha that other rejections pass on, and by
+    default futility is ignored. Some programs count the final analysis alone. Under the null, it
+    is the conditional error. A hypothesis that was dropped goes in the design's `stopped_after`.
+
+    Examples
+    --------
+    >>> interim = {"H1": [0.02], "H2": [0.05], "H3": [0.1]}
+    >>> result = wl.conditional_power(wl.example_design(), interim, hazard_ratio=0.7)
+    >>> result.conditional_power.values.round(2)
+    array([0.77, 0.71, 0.81])
+    """
+    simulation = Simulation(
+        procedure, against, success, obey_futility, standard_error, trials, seed
+    )
+    scales = _futility_scales(design)
+    standardized = standardized_difference is not None or scales == [STANDARDIZED_DIFFERENCE]
+
+    def read(seen: Design) -> tuple[Floats, bool]:
+        reported = read_reported(seen, p, null, standardized)
+        return as_observed(seen, reported.p), reported.has_effects
+
+    so_far, has_effects = read_interim(design, read)
+    held = so_far.shape[1]
+    if held > last_tests(design).max():
+        raise InputError(
+            f"The p-values reach analysis {held}, and no test is left. Give only those of interim "
+            "analyses, or use analyze."
+        )
+    observed = np.full(design.tested.shape, np.nan)
+    observed[:, :held] = so_far
+    z = -special.ndtri(np.clip(observed, *_EXTREME_P))
+
+    stated = stated_keywords(
+        drift=drift,
+        hazard_ratio=hazard_ratio,
+        standardized_difference=standardized_difference,
+        allocation=allocation,
+        null=null,
+    )
+    if has_effects and not scales and not states_an_effect(stated) and under != "design":
+        stated.pop("null", None)  # it has served the comparison of the estimates with the p-values
+    under = under or ("design" if states_an_effect(stated) else "trend")
+    if under not in _ASSUMPTIONS:
+        raise unknown("value", under, _ASSUMPTIONS, "under")
+    effects = _effects(design, z, under, stated)
+
+    law = true_law(design, effects, correlation, between).given(z)
+    if futility := futility_bounds(design, effects):
+        futility.z[:, :held] = -np.inf  # the trial went on, whatever those said
+    deciders = simulation.deciders(design, futility)
+    tally = Tally(design, effects.true_nulls(design), success)
+    found, simulated = simulation.under(law, deciders, tally)
+    variables = {
+        "conditional_power": (("hypothesis",), found["power"][1][:, -1]),
+        "conditional_power_se": (("hypothesis",), found["power_se"][1][:, -1]),
+        **drift_variables(design, effects.mean, found),
+        "nominal_p": (BY_HYPOTHESIS, observed),
+    }
+    about = {**law.filled_by, "trials": simulated, "under": under}
+    return simulation.result(design, deciders, futility, variables, about).dataset()

@@ -1,0 +1,243 @@
+"""Power: the chance of each rejection, and of each way to stop."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.effects import EFFECT_KEYWORDS, ByHypothesis, Effect, read_effects
+from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.exact import labels
+from wpgsd_lab.exact.numbers import Number
+from wpgsd_lab.inference.futility_bounds import futility_bounds
+from wpgsd_lab.inference.procedure_calls import Reject, name_of
+from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.simulation.monte_carlo import Estimated, GeneratedTrials, Generator, Simulation
+from wpgsd_lab.simulation.outcomes import Success, Tally
+from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
+from wpgsd_lab.warning_log import warns_once
+
+if TYPE_CHECKING:
+    import xarray as xr
+Objective: TypeAlias = "str | Callable[[xr.Dataset], Any]"
+_OVERALL = ("power_any", "power_all", "power_success", "expected_rejections")
+
+
+def _at_last_analysis(result: Result | xr.Dataset, objective: str, suffix: str) -> float:
+    hypotheses = np.asarray(result.coords["hypothesis"]).tolist()
+    overall = [name for name in _OVERALL if name in result.variables]
+    if objective in hypotheses and objective in overall:
+        raise InputError(
+            f"{objective!r} is both a hypothesis and a variable. Pass a function of the result."
+        )
+    if objective in hypotheses:
+        return float(np.asarray(result["power" + suffix])[hypotheses.index(objective), -1])
+    if objective in overall:
+        return float(np.asarray(result[objective + suffix])[-1])
+    raise unknown("objective", objective, [*overall, *hypotheses])
+
+
+def value_of(result: Result | xr.Dataset, objective: Objective) -> float:
+    """Return a hypothesis's or an overall power at the last analysis, or a function's value."""
+    if callable(objective):
+        return float(objective(result.dataset() if isinstance(result, Result) else result))
+    return _at_last_analysis(result, objective, "")
+
+
+def error_of(result: Result | xr.Dataset, objective: Objective) -> float:
+    """Return the standard error of `value_of`; NaN for a function."""
+    return np.nan if callable(objective) else _at_last_analysis(result, objective, "_se")
+
+
+_NORMAL_OPTIONS = (*EFFECT_KEYWORDS, "correlation", "between")
+_RUN_OPTIONS = tuple(field.name for field in dataclasses.fields(Simulation))
+_OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls")
+
+
+def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated:
+    """Return `power` as plain arrays, with all of the design's counts multiplied by `scale`."""
+    require_design(design)
+    for key in options:
+        if key not in _OPTIONS:
+            raise unknown("option", key, _OPTIONS)
+    given = {key: value for key, value in options.items() if value is not None}
+    simulation = Simulation(**{key: options[key] for key in _RUN_OPTIONS if key in options})
+    if "generator" in given:
+        if beside := [key for key in _NORMAL_OPTIONS if key in given]:
+            raise InputError(f"A generator replaces the normal model. Leave {beside[0]} out.")
+        return _generated(design, simulation, given["generator"], given.get("true_nulls"))
+    if "true_nulls" in given:
+        raise InputError("true_nulls goes with a generator. Here the effects say which are true.")
+
+    # Scaling all counts moves the means and the futility, but no correlation or efficacy bound.
+    effects = read_effects(design, given).grown(scale)
+    law = true_law(design, effects, given.get("correlation"), given.get("between"))
+    futility = futility_bounds(design, effects)
+    deciders = simulation.deciders(design, futility)
+    tally = Tally(design, effects.true_nulls(design), simulation.success, scale)
+    found, trials = simulation.under(law, deciders, tally)
+    variables = drift_variables(design, effects.mean, found)
+    return simulation.result(
+        design, deciders, futility, variables, {**law.filled_by, "trials": trials}
+    )
+
+
+def drift_variables(design: Design, mean: Floats, found: Variables) -> Variables:
+    """Return estimates together with the means of Z that they assume."""
+    last = [at[-1] for at in design.course.planned.tested_at]
+    return {
+        "drift": (("hypothesis",), mean[range(len(mean)), last]),
+        **found,
+        "mean_z": (BY_HYPOTHESIS, np.where(design.tested, mean, np.nan)),
+    }
+
+
+def _generated(
+    design: Design, simulation: Simulation, generator: Generator, true_nulls: Sequence[str] | None
+) -> Estimated:
+    true = None
+    if true_nulls is not None:
+        if not np.iterable(true_nulls):
+            raise InputError('true_nulls must list hypotheses by name, like ["H2"].')
+        listed = labels.positions(true_nulls, design.hypotheses, "true_nulls")
+        true = np.isin(range(len(design.hypotheses)), listed)
+    futility = futility_bounds(design)
+    deciders = simulation.deciders(design, futility)
+    source = GeneratedTrials(design, generator, deciders, int(simulation.seed), simulation.trials)
+    variables, trials = simulation.run(source, Tally(design, true, simulation.success))
+    about = {"generator": name_of(generator), "trials": trials}
+    return simulation.result(design, deciders, futility, variables, about)
+
+
+@warns_once
+def power(
+    design: Design,
+    drift: Effect | None = None,
+    *,
+    hazard_ratio: Effect | None = None,
+    standardized_difference: Effect | None = None,
+    allocation: ByHypothesis | None = None,
+    null: ByHypothesis | None = None,
+    correlation: TrueCorrelation | None = None,
+    between: Number | None = None,
+    generator: Generator | None = None,
+    true_nulls: Sequence[str] | None = None,
+    procedure: Reject | str | None = None,
+    against: Reject | str | None = None,
+    success: Success | None = None,
+    obey_futility: bool = True,
+    standard_error: float = 5e-4,
+    trials: int | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Estimate the chance of each rejection, and of each way to stop.
+
+    Parameters
+    ----------
+    design : Design
+        A design without free symbols.
+    drift, hazard_ratio, standardized_difference : number, list or mapping, optional
+        The true effects, as one of these: by hypothesis, or one value for all. A hypothesis's
+        effect may be a list by analysis. One drift is E[Z] at the last tested analysis. A hazard
+        ratio below its null is a benefit, and takes the counts as events; a difference takes them
+        as patients. A survival design needs none.
+    allocation : number, list or mapping, optional
+        Treatment to control, for a hazard ratio or a difference. By default the design's, or 1.
+    null : number, list or mapping, optional
+        The hazard ratio or difference under the null, if not 1 or 0: a non-inferiority margin.
+    correlation : Design or matrix, optional
+        The true one, if it differs from the design's. Names and labels go before positions.
+    between : number, optional
+        The true correlation of statistics in different blocks.
+    generator : callable, optional
+        In place of all the above: ``generator(design, trials, rng)`` returns one-sided p-values
+        (trial, hypothesis, analysis), drawn with the NumPy generator `rng`.
+    true_nulls : list of str, optional
+        Beside a generator, the hypotheses that are true, so that the result has `fwer`.
+    procedure : callable or str, optional
+        A function like `reject`, or a method's name, in place of the design's method.
+    against : callable or str, optional
+        Another procedure to run on the same trials, for paired differences.
+    success : callable, optional
+        Your own rule. It gets each hypothesis's rejections (trial, analysis) by name, and
+        returns booleans of that shape.
+    obey_futility : bool
+        Whether a hypothesis stops at the design's futility bounds.
+    standard_error : float
+        Simulation goes on until every estimate is this precise, apart from the expected events,
+        and the expected analysis of a hypothesis whose power is under a half.
+    trials : int, optional
+        A fixed number instead, rounded up to a power of 2 from 32,768; with a generator, to
+        whole batches from 4,096.
+    seed : int
+        Designs with as many statistics and the same seed share their random numbers.
+
+    Returns
+    -------
+    xarray.Dataset
+        `power`, `power_any`, `power_all`, `expected_rejections`, `fwer` and any `power_success`,
+        all cumulative over analyses; `expected_analysis` and `expected_events`; and with futility,
+        `stop_futility` and `stop_trial` at each analysis. With `against`, each has a
+        `_difference`: this procedure's less the other's. Every estimate has its `_se`.
+
+    Raises
+    ------
+    InputError
+        If the effects are missing or malformed, or a function's answer has the wrong shape.
+    InfeasibleError
+        If no trial could have these effects or this correlation.
+
+    Warns
+    -----
+    AssumptionWarning
+        If an open correlation is taken as 0, or `allocation` is not what the design assumed.
+    AccuracyWarning
+        If the most trials allowed do not reach `standard_error`.
+
+    See Also
+    --------
+    sample_size : The counts that reach a power.
+    conditional_power : The same at an interim, given its results.
+
+    Notes
+    -----
+    Without a generator, the statistics are jointly normal. One hypothesis under a built-in method
+    is integrated, with standard errors of 0, unless `trials` is given. `fwer` is the chance of
+    rejecting a hypothesis whose E[Z] is at most 0 at all of its tests.
+
+    References
+    ----------
+    Schoenfeld (1981), for the mean of the logrank statistic.
+
+    Examples
+    --------
+    >>> result = wl.power(wl.example_design(), hazard_ratio=[0.65, 0.7, 0.75], against="bonferroni")
+    >>> result.power.sel(analysis=2).values.round(2)
+    array([0.81, 0.71, 0.82])
+    >>> result.power_any_difference.sel(analysis=2).values.round(2)
+    np.float64(0.02)
+    """
+    return power_of(
+        design,
+        drift=drift,
+        hazard_ratio=hazard_ratio,
+        standardized_difference=standardized_difference,
+        allocation=allocation,
+        null=null,
+        correlation=correlation,
+        between=between,
+        generator=generator,
+        true_nulls=true_nulls,
+        procedure=procedure,
+        against=against,
+        success=success,
+        obey_futility=obey_futility,
+        standard_error=standard_error,
+        trials=trials,
+        seed=seed,
+    ).dataset()

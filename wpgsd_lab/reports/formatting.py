@@ -1,0 +1,202 @@
+"""How results are labelled and rounded for reading."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.summary import status
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.inference.results import BY_BOUND, BY_HYPOTHESIS, BY_INTERSECTION, Result
+from wpgsd_lab.text_table import MISSING, Numeral
+from wpgsd_lab.warning_log import collecting
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def rounded(value: float, digits: int = 4) -> Numeral:
+    """Round to significant digits, keeping every digit before the point."""
+    value = float(value) + 0.0  # no negative zero
+    if math.isnan(value):
+        return MISSING
+    if value == 0 or math.isinf(value):
+        return Numeral(f"{value:g}", value)
+    text = f"{value:#.{digits}g}".rstrip(".").replace(".e", "e")
+    return Numeral(f"{value:.0f}" if "e+0" in text else text, value)
+
+
+def to_places(value: float, places: int) -> Numeral:
+    """Round to decimal places."""
+    if not math.isfinite(value):
+        return rounded(value)
+    return Numeral(f"{value:z.{places}f}", float(value))
+
+
+def beside(value: float, limit: float, least_digits: int = 4) -> Numeral:
+    """Round `value` with as many digits as show its side of `limit`, printed in full."""
+    for digits in range(least_digits, 17):
+        text = rounded(value, digits)
+        shown = math.nan if math.isnan(value) else float(text)
+        if (shown > limit, shown < limit) == (value > limit, value < limit):
+            return text
+    return Numeral(repr(float(value)), float(value))
+
+
+def beside_null(bound: float, null: float) -> Numeral:
+    """Round a confidence bound, with as many digits as show whether it has reached the null.
+
+    Where the estimate passes the null but the p-value does not reject, the bound stands the least
+    step short of the null, which is shown as "> 1.30" or "< 0".
+    """
+    stated = float(f"{null:.14g}")
+    if bound != null and math.isclose(bound, null, rel_tol=1e-14, abs_tol=1e-300):
+        return Numeral(f"{'>' if bound > null else '<'} {beside(stated, stated, 3)}", float(bound))
+    return beside(stated if bound == null else bound, stated, 3)
+
+
+def apart(values: Sequence[float]) -> list[str]:
+    """Round values with as many digits as keep different ones different."""
+    for digits in range(4, 17):
+        texts: list[str] = [rounded(value, digits) for value in values]
+        if len(set(texts)) == len(set(map(repr, values))):
+            return texts
+    return [repr(value) for value in values]
+
+
+_WORDS = {
+    "crossing_alternative": "crossing, alternative",
+    "crossing_null": "crossing, null",
+    "crossing_with_futility": "crossing, alternative, futility obeyed",
+    "bonferroni_p_bound": "Bonferroni p bound",
+    "expected_analysis": "mean analysis of rejection",
+    "futility_z": "futility Z",
+    "fwer": "family-wise error rate",
+    "hazard_ratio_at_bound": "hazard ratio at bound",
+    "hazard_ratio_upper": "simultaneous upper bound",
+    "look_back": "look-back",
+    "lower": "simultaneous lower bound",
+    "mean_z": "mean of Z",
+    "power_all": "power to reject all",
+    "power_any": "power to reject any",
+    "power_success": "chance of success",
+    "repeated_hazard_ratio_upper": "repeated upper bound",
+    "repeated_lower": "repeated lower bound",
+    "stop_futility": "chance of stopping for futility",
+    "stop_trial": "chance that the trial ends",
+    "xi": "inflation factor",
+    "z_bound": "Z bound",
+}
+
+
+def in_words(name: object) -> str:
+    """Return a heading for a variable or a dimension."""
+    name = str(name)
+    if name in _WORDS:
+        return _WORDS[name]
+    if name.endswith("_se"):
+        return f"standard error of {in_words(name.removesuffix('_se'))}"
+    if is_difference(name):
+        return f"difference in {in_words(name.removesuffix('_difference'))}"
+    return name.replace("_", " ").strip() or name
+
+
+def is_difference(name: object) -> bool:
+    """Tell a paired difference between two procedures by its name."""
+    return str(name).endswith("_difference") and name != "standardized_difference"
+
+
+def carried_design(attrs: Mapping[Any, Any]) -> Design | None:
+    """Return the design that a result carries, unless it has none that can be rebuilt."""
+    try:
+        with collecting():  # its cautions were given when it was made
+            return Design.from_dict(json.loads(attrs.get("design", "{}")))
+    except InputError:  # as with a spending function written in Python
+        return None
+
+
+def analysis_names(attrs: Mapping[Any, Any], numbers: list[Any]) -> list[str]:
+    """Return the names of a result's analyses, which it labels by number."""
+    keys = json.loads(attrs.get("design", "{}"))
+    names = keys.get("analyses", ())
+    if names and any(key.startswith("observed_") for key in keys):  # some may be unplanned
+        design = carried_design(attrs)
+        names = design.analyses if design else ()
+    known = dict(enumerate(names, 1))
+    return [known.get(k, str(k)) for k in numbers]
+
+
+_DIMENSIONS: dict[str, tuple[str, ...]] = {  # of what is not by hypothesis and analysis
+    **dict.fromkeys(("p_bound", "z_bound"), BY_BOUND),
+    **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p"), BY_INTERSECTION),
+    "null": ("hypothesis",),
+}
+
+
+@dataclass(frozen=True)
+class View:
+    """A result's arrays with their labels, whether it is whole or was selected from."""
+
+    arrays: Mapping[str, Any]
+    hypotheses: Sequence[str]
+    analyses: Sequence[str]
+    intersections: Sequence[str]
+    attrs: Mapping[Any, Any]
+    design: Design | None
+
+    def __getitem__(self, name: str) -> Any:
+        return self.arrays[name]
+
+    def without_test(self, i: int, k: int) -> str:
+        """Say why there is no p-value, as far as the design is known."""
+        design = self.design
+        if design is None or self.hypotheses[i] not in design.hypotheses:
+            return MISSING
+        place = design.hypotheses.index(self.hypotheses[i]), design.analyses.index(self.analyses[k])
+        return status(design, *place) or MISSING
+
+
+def view_of(result: Result | xr.Dataset) -> View:
+    if isinstance(result, Result):
+        design = result.design
+        arrays = {name: result[name] for name in result.variables}
+        held = design.analyses[: result.analyses]
+        return View(arrays, design.hypotheses, held, result.intersections, result.attrs, design)
+    return _view_of_dataset(result)
+
+
+def _view_of_dataset(result: xr.Dataset) -> View:
+    labels = {
+        dim: np.atleast_1d(result[dim].values).tolist() for dim in BY_BOUND if dim in result.coords
+    }
+    arrays = {}
+    for name, array in result.data_vars.items():
+        dims = _DIMENSIONS.get(str(name), BY_HYPOTHESIS)
+        shape = [len(labels.get(dim, ())) for dim in dims]  # with those that selection dropped
+        if set(array.dims) <= set(dims) and array.size == math.prod(shape):
+            ordered = array.transpose(*dims, missing_dims="ignore")
+            arrays[str(name)] = ordered.values.reshape(shape)
+    analyses = analysis_names(result.attrs, labels["analysis"])
+    design = carried_design(result.attrs)
+    if design and not set(analyses) <= set(design.analyses):
+        design = None
+    intersections = labels.get("intersection", ())
+    return View(arrays, labels["hypothesis"], analyses, intersections, result.attrs, design)
+
+
+def by_analysis(
+    view: View, names: Sequence[str], cells: Callable[[int, int], list[str]]
+) -> list[list[str]]:
+    """Return a row for each analysis and name, unless it has no cells."""
+    return [
+        [analysis, name, *row]
+        for k, analysis in enumerate(view.analyses)
+        for n, name in enumerate(names)
+        if (row := cells(n, k))
+    ]

@@ -1,0 +1,224 @@
+"""The tables of one trial's bounds, decisions and estimates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wpgsd_lab.inference.confidence import null_hazard_ratio
+from wpgsd_lab.inference.results import Result
+from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.reports.formatting import (
+    View,
+    beside,
+    beside_null,
+    by_analysis,
+    in_words,
+    rounded,
+    view_of,
+)
+from wpgsd_lab.text_table import MISSING, TextTable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+NOT_DEFINED = "not defined"
+WHY_NOT_DEFINED = (
+    "Some p-values are not defined, because with this spending a bound can fall as the level "
+    "rises. The decisions compare the nominal p-values with the bounds at alpha, and are valid."
+)
+
+
+def own_sequential_p(result: Result) -> Floats:
+    """Return each hypothesis's sequential p-values: those of the intersection of it alone."""
+    if "sequential_p" not in result.variables:
+        return np.full(result["nominal_p"].shape, np.nan)
+    return np.asarray(result["sequential_p"][-len(result.design.hypotheses) :])
+
+
+def _p_value(p: float, view: View) -> str:
+    return NOT_DEFINED if math.isnan(p) else beside(p, view.attrs["alpha"])
+
+
+def _undefined_note(*p_values: Floats) -> list[str]:
+    return [WHY_NOT_DEFINED] if any(np.isnan(p).any() for p in p_values) else []
+
+
+def decision_table(result: Result | xr.Dataset, bonferroni: Result | None = None) -> TextTable:
+    view, shown = view_of(result), {}
+    if "sequential_p" in view.arrays and set(view.hypotheses) <= set(view.intersections):
+        alone = [view.intersections.index(name) for name in view.hypotheses]
+        shown["sequential p"] = view["sequential_p"][alone]
+    if "adjusted_p" in view.arrays:
+        shown["adjusted p"] = view["adjusted_p"]
+    if bonferroni:
+        shown["Bonferroni adjusted p"] = bonferroni["adjusted_p"]
+
+    def cells(i: int, k: int) -> list[str]:
+        nominal = view["nominal_p"][i, k]
+        verdict = "yes" if view["rejected"][i, k] else "no"
+        if "borderline" in view.arrays and view["borderline"][i, k]:
+            verdict += " (borderline)"
+        return [
+            view.without_test(i, k) if math.isnan(nominal) else _p_value(nominal, view),
+            *(_p_value(p[i, k], view) for p in shown.values()),
+            verdict,
+        ]
+
+    ran = "procedure" if "procedure" in view.attrs else "method"
+    return TextTable(
+        f"Decisions at alpha = {view.attrs['alpha']} ({ran} {view.attrs[ran]})",
+        ["analysis", "hypothesis", "nominal p", *shown, "rejected"],
+        by_analysis(view, view.hypotheses, cells),
+        2,
+        _undefined_note(*shown.values()),
+    )
+
+
+def intersection_table(result: Result | xr.Dataset) -> TextTable:
+    view = view_of(result)
+    shown = [view["repeated_p"], view["sequential_p"]]
+    return TextTable(
+        "P-values of the intersections",
+        ["analysis", "intersection", "repeated p", "sequential p"],
+        by_analysis(
+            view, view.intersections, lambda n, k: [_p_value(p[n, k], view) for p in shown]
+        ),
+        2,
+        _undefined_note(*shown),
+    )
+
+
+def bound_table(
+    result: Result | xr.Dataset, z: bool = False, observed: Floats | None = None
+) -> TextTable:
+    """Return the bounds, with enough digits to show the side of any `observed` p-value."""
+    view = view_of(result)
+
+    def cell(row: int, i: int, k: int) -> str:
+        if z:
+            return rounded(view["z_bound"][row, i, k], 5)
+        seen = observed[i, k] if observed is not None and k < observed.shape[1] else np.nan
+        return beside(float(view["p_bound"][row, i, k]), float(seen))
+
+    def cells(row: int, k: int) -> list[str]:
+        bounds = [cell(row, i, k) for i in range(len(view.hypotheses))]
+        return [*bounds, rounded(view["alpha_spent"][row, k])]
+
+    title = "Nominal p-value bounds (0: cannot be crossed)"
+    return TextTable(
+        "Z bounds (inf: cannot be crossed)" if z else title,
+        ["analysis", "intersection", *view.hypotheses, "alpha spent"],
+        by_analysis(view, view.intersections, cells),
+        2,
+    )
+
+
+def futility_tables(result: Result | xr.Dataset) -> list[TextTable]:
+    """Return the table of futility bounds, if there are any."""
+    view = view_of(result)
+    if "futility_z" not in view.arrays:
+        return []
+    rows = [
+        [name, *(rounded(z, 5) if math.isfinite(z) else MISSING for z in bounds)]
+        for name, bounds in zip(view.hypotheses, view["futility_z"], strict=True)
+    ]
+    note = (
+        "A hypothesis may be stopped when its Z is at or below the bound. This is not binding: it "
+        "moves no efficacy bound and no p-value, and a stopped hypothesis passes on no alpha."
+    )
+    title = "Futility bounds on Z, by analysis"
+    return [TextTable(title, ["hypothesis", *view.analyses], rows, 1, [note])]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The variables in which some effects are shown, and the side that their bounds are on."""
+
+    title: str
+    estimate: str
+    simultaneous: str
+    repeated: str
+    side: str
+
+    def null(self, view: View, i: int) -> float:
+        """Return a hypothesis's null value on this scale."""
+        null = float(view["null"][i]) if "null" in view.arrays else 0.0
+        return null_hazard_ratio(null) if self is HAZARD_RATIOS else null
+
+
+HAZARD_RATIOS = Scale(
+    "Hazard ratios", "hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper", "upper"
+)
+ESTIMATES = Scale("Estimates", "estimate", "lower", "repeated_lower", "lower")
+WHICH_BOUND = (
+    "The simultaneous bounds hold for all hypotheses and analyses together, and reach the null "
+    "value exactly when a hypothesis is rejected; they stay at it until all are. A repeated bound "
+    "allows for the analyses but not for the other hypotheses, and decides nothing."
+)
+
+
+def scales_of(view: View) -> dict[int, Scale]:
+    """Return the scale of each hypothesis that has an estimate."""
+    scales: dict[int, Scale] = {}
+    for scale in (ESTIMATES, HAZARD_RATIOS):  # a hazard ratio has an estimate too, of its log
+        if {scale.estimate, scale.simultaneous, scale.repeated} <= view.arrays.keys():
+            known = ~np.isnan(view[scale.estimate]).all(axis=1)
+            scales |= dict.fromkeys(np.flatnonzero(known).tolist(), scale)
+    return dict(sorted(scales.items()))
+
+
+def latest_estimate(view: View, scale: Scale, i: int) -> int:
+    """Return the last analysis at which a hypothesis has an estimate."""
+    return int(np.flatnonzero(~np.isnan(view[scale.estimate][i]))[-1])
+
+
+def _effect_table(view: View, scale: Scale, members: Sequence[int], notes: list[str]) -> TextTable:
+    plain = [scale.estimate]
+    if scale is ESTIMATES and "standard_error" in view.arrays:
+        plain.append("standard_error")
+    bounds = [scale.simultaneous, scale.repeated]
+
+    def cells(i: int, k: int) -> list[str]:
+        if i not in members:
+            return []
+        # After a hypothesis's last test, alpha from the others can still move its bound.
+        simultaneous = view[scale.simultaneous][i]
+        moved = k > latest_estimate(view, scale, i) and simultaneous[k] != simultaneous[k - 1]
+        if math.isnan(view[scale.estimate][i, k]) and not moved:
+            return []
+        null = scale.null(view, i)
+        return [
+            *(rounded(view[name][i, k], 3) for name in plain),
+            *(beside_null(view[name][i, k], null) for name in bounds),
+            beside_null(null, null),
+        ]
+
+    confidence = f"{100 * (1 - view.attrs['alpha']):.10g}%"
+    return TextTable(
+        f"{scale.title}, with one-sided {confidence} confidence bounds",
+        ["analysis", "hypothesis", *map(in_words, plain + bounds), "null value"],
+        by_analysis(view, view.hypotheses, cells),
+        2,
+        notes,
+    )
+
+
+def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
+    """Return a table of hazard ratios and one of other estimates, for those that there are."""
+    view = view_of(result)
+    scales = scales_of(view)
+    used = [scale for scale in (HAZARD_RATIOS, ESTIMATES) if scale in scales.values()]
+    return [
+        _effect_table(
+            view,
+            scale,
+            [i for i in scales if scales[i] is scale],
+            [WHICH_BOUND] if scale is used[-1] else [],
+        )
+        for scale in used
+    ]

@@ -1,0 +1,1 @@
+"""Simulated trials: how they are drawn, how each ends, and the estimates that follow."""

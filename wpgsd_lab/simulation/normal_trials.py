@@ -1,0 +1,238 @@
+"""Trials under the normal model: on Sobol points, or by integration for one hypothesis."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from wpgsd_lab.design.normal_law import NormalLaw
+from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
+from wpgsd_lab.numeric.closure import close
+from wpgsd_lab.numeric.continuation import exit_probabilities
+from wpgsd_lab.numeric.threads import one_thread
+from wpgsd_lab.simulation.outcomes import WORD, Bits, ByReplicate, Decider, Outcomes, Tally, pack
+
+Block: TypeAlias = NDArray[np.float32]  # (statistic, trial), replicate after replicate
+
+REPLICATES = 16
+_POINTS = 2048  # of each replicate in a block
+BLOCK = REPLICATES * _POINTS
+MOST_BLOCKS = 2048
+_KEPT_BYTES = 2**26  # of each of the last two sequences, and of the last correlated one
+_BATCH_BYTES = 2**24  # of the blocks, and their crossings, that are decided together
+
+
+@functools.lru_cache(maxsize=2)
+def _kept_normals(dimensions: int, seed: int) -> dict[int, Block]:
+    return {}
+
+
+def _normals(dimensions: int, seed: int, start: int) -> Iterator[Block]:
+    """Yield block after block. The first are kept, since a study needs them at every point."""
+    kept = _kept_normals(dimensions, seed)
+    while start in kept:
+        yield kept[start]
+        start += 1
+    from scipy.stats import qmc  # slow to import
+
+    engines = [
+        qmc.Sobol(dimensions, rng=np.random.default_rng([seed, r])) for r in range(REPLICATES)
+    ]
+    if start:
+        for engine in engines:
+            engine.fast_forward(start * _POINTS)
+    for block in range(start, MOST_BLOCKS):
+        points = np.concatenate([engine.random(_POINTS) for engine in engines])
+        normals = np.ascontiguousarray(special.ndtri(points + 2.0**-31).T, np.float32)
+        if (block + 1) * normals.nbytes <= _KEPT_BYTES:
+            kept[block] = normals
+        yield normals
+
+
+@dataclass
+class _Correlated:
+    """The centred statistics of one covariance. They are kept once that has come a second time."""
+
+    root: NDArray[np.float32]
+    seed: int
+    uses: int = 0
+    kept: dict[int, Block] = field(default_factory=dict)
+
+    def blocks(self) -> Iterator[Block]:
+        self.uses += 1
+        start = 0
+        while start in self.kept:
+            yield self.kept[start]
+            start += 1
+        for block, normals in enumerate(_normals(self.root.shape[1], self.seed, start), start):
+            centred = self.root @ normals
+            if self.uses > 1 and (block + 1) * centred.nbytes <= _KEPT_BYTES:
+                self.kept[block] = centred
+            yield centred
+
+
+def _square_root(corr: Floats) -> Floats:
+    """Return a factor of the matrix that puts the last analysis on the first normals.
+
+    Sobol points are best in their first coordinates, and the last analysis decides most
+    trials. The ridge lets a singular matrix through, and moves a statistic by about 1e-4.
+    """
+    ridge = 1e-9
+    factor = np.linalg.cholesky((corr[::-1, ::-1] + ridge * np.eye(len(corr))) / (1 + ridge))
+    return np.array(factor[::-1], float)
+
+
+@functools.lru_cache(maxsize=1)
+def _correlated(covariance: bytes, random: bytes, seed: int) -> _Correlated:
+    rows = np.frombuffer(random, bool)
+    matrix = np.frombuffer(covariance).reshape(len(rows), -1)
+    root = np.zeros((len(rows), max(1, rows.sum())), np.float32)
+    root[rows, : rows.sum()] = _square_root(matrix[rows][:, rows])
+    return _Correlated(root, seed)
+
+
+def _rounded_up(values: Floats) -> NDArray[np.float32]:
+    """Return limits that a float32 reaches exactly when it reaches these."""
+    nearest = values.astype(np.float32)
+    return np.where(nearest < values, np.nextafter(nearest, np.float32(np.inf)), nearest)
+
+
+class NormalTrials:
+    """A stream of trials from a normal law, each run through every one of some deciders."""
+
+    replicates, block, most_blocks = REPLICATES, BLOCK, MOST_BLOCKS
+
+    def __init__(self, law: NormalLaw, deciders: Sequence[Decider], seed: int) -> None:
+        self._law, self._deciders = law, deciders
+        self._draws = _correlated(law.covariance.tobytes(), law.random.tobytes(), seed)
+        self._blocks, self._taken = self._draws.blocks(), 0
+        self._statistic = (np.cumsum(law.seen.T) - 1).reshape(law.seen.T.shape).T
+        self._limits = {d: self._limits_of(d.table[0]) for d in deciders if d.table}
+
+    def take(self, blocks: int) -> Iterator[list[Outcomes]]:
+        """Yield the outcomes of the next blocks, in batches, with an entry for each decider."""
+        together = 1
+        if len(self._limits) == len(self._deciders):
+            rows = max(d.table[0][:, 0].size for d in self._deciders if d.table)
+            together = max(1, _BATCH_BYTES // (BLOCK * (4 * len(self._law.mean) + rows // 8)))
+        for start in range(0, blocks, together):
+            batch = self._next(min(together, blocks - start))
+            yield [
+                self._by_bounds(d, d.table[1], batch) if d.table else d.of_z(self._z(*batch))
+                for d in self._deciders
+            ]
+
+    def _next(self, blocks: int) -> list[Block]:
+        self._taken += blocks
+        needs_a_product = self._taken > len(self._draws.kept)
+        with one_thread() if needs_a_product else contextlib.nullcontext():
+            return list(itertools.islice(self._blocks, blocks))
+
+    def _z(self, block: Block) -> Floats:
+        """Return the statistics as (trial, hypothesis, analysis)."""
+        z = np.full((*self._law.seen.shape, BLOCK), np.nan)
+        z.transpose(1, 0, 2)[self._law.seen.T] = block + self._law.mean[:, None]
+        return z.transpose(2, 0, 1)
+
+    def _limits_of(self, p_bound: Floats) -> tuple[Ints, NDArray[np.float32], Ints]:
+        """Return each bound's statistic, its limit once centred, and its (intersection, analysis).
+
+        Moving the bounds saves adding a mean to any trial, or computing any p-value.
+        """
+        intersection, i, k = np.nonzero(~np.isnan(p_bound))
+        statistic = self._statistic[i, k]
+        z_bound = -special.ndtri(p_bound[intersection, i, k])
+        limit = _rounded_up(z_bound - self._law.mean[statistic])
+        order = np.lexsort((limit, statistic))
+        return statistic[order], limit[order], (intersection * p_bound.shape[2] + k)[order]
+
+    def _by_bounds(self, decider: Decider, member: Bools, batch: Sequence[Block]) -> Outcomes:
+        law, analyses = self._law, self._law.seen.shape[1]
+
+        def rejected_if(stopped: Bits | None) -> Bits:
+            counted = None
+            if stopped is not None:
+                before = np.concatenate([np.zeros_like(stopped[:, :1]), stopped[:, :-1]], axis=1)
+                counted = ~before.transpose(1, 0, 2)[law.seen.T]
+            crossed = _reaching(batch, *self._limits[decider], len(member) * analyses, counted)
+            standing = ~crossed.reshape(len(member), analyses, -1)
+            return ~close(standing, member, decider.design.look_back)
+
+        def at_most(i: int, k: int, z: float) -> Bits:
+            statistic = self._statistic[i, k : k + 1].copy()
+            limit = _rounded_up(np.nextafter(z - law.mean[statistic], np.inf))
+            return np.asarray(~_reaching(batch, statistic, limit, np.zeros(1, np.int64), 1)[0])
+
+        return decider.monitored(rejected_if, at_most, len(batch) * BLOCK)
+
+
+def _reaching(
+    batch: Sequence[Block],
+    statistic: Ints,
+    limit: NDArray[np.float32],
+    row: Ints,
+    rows: int,
+    counted: Bits | None = None,
+) -> Bits:
+    """Return, for each row, the trials in which a statistic that counts reaches its limit."""
+    from wpgsd_lab.simulation.kernels import mark_crossings
+
+    shape = REPLICATES, len(batch), _POINTS // 32
+    crossed = np.zeros((rows, len(batch) * BLOCK // WORD), np.uint64)
+    mask = np.ascontiguousarray(crossed[:0] if counted is None else counted)
+    masking, marked = (bits.view(np.uint32).reshape(len(bits), *shape) for bits in (mask, crossed))
+    for n, block in enumerate(batch):
+        z = block.reshape(len(block), REPLICATES, _POINTS)
+        mark_crossings(z, statistic, limit, row, masking, marked, n)
+    return crossed
+
+
+def _information(law: NormalLaw) -> Floats | None:
+    """Return the information of the random statistics, if they have independent increments."""
+    covariance = law.covariance[law.random][:, law.random]
+    if not len(covariance):
+        return None
+    sd = np.sqrt(np.diagonal(covariance))
+    correlation = covariance / np.outer(sd, sd)
+    information = np.maximum.accumulate(correlation[-1] ** 2)
+    if information[0] <= 0:
+        return None
+    implied = np.minimum.outer(information, information) / np.maximum.outer(
+        information, information
+    )
+    return information if np.allclose(correlation, np.sqrt(implied), rtol=0, atol=1e-9) else None
+
+
+def integrated_means(law: NormalLaw, decider: Decider, tally: Tally) -> ByReplicate | None:
+    """Return each variable as two equal replicates; or None if it has to be simulated."""
+    if len(law.seen) > 1 or not decider.table or (information := _information(law)) is None:
+        return None
+    upper = law.rows(-special.ndtri(np.nan_to_num(decider.table[0][0])))
+    lower = law.rows(decider.futility.z) if decider.futility else np.full_like(upper, -np.inf)
+    # A statistic that is known crosses a bound for certain, or not at all.
+    sd = np.sqrt(np.where(law.random, np.diagonal(law.covariance), 1.0))
+    upper = np.where(
+        law.random, (upper - law.mean) / sd, np.where(law.mean < upper, 1, -1) * np.inf
+    )
+    lower = np.where(
+        law.random, (lower - law.mean) / sd, np.where(law.mean > lower, -1, 1) * np.inf
+    )
+    information = information[np.maximum(np.cumsum(law.random) - 1, 0)]
+    above, below = exit_probabilities(information, upper, lower)
+
+    # The trial is rejected at some analysis, or futile at one, or neither. A word stands for each.
+    chances = np.concatenate([above, below, [max(0.0, 1 - above.sum() - below.sum())]])
+    since = np.arange(law.seen.shape[1])[:, None] >= np.flatnonzero(law.seen[0])
+    never = np.zeros_like(since)
+    rejected, stopped = (
+        pack(np.hstack([*ways, never[:, :1]]).repeat(WORD, axis=1)[None])
+        for ways in ((since, never), (never, since))
+    )
+    totals = tally.totals(Outcomes(rejected, stopped, WORD * len(chances)), len(chances))
+    return {name: np.stack([n @ chances / WORD] * 2, axis=-1) for name, n in totals.items()}

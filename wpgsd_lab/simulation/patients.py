@@ -1,0 +1,177 @@
+"""Draw patients, cut their data at each analysis, and compute the logrank statistics."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from wpgsd_lab.design.survival.expected_events import Forecast, Group
+from wpgsd_lab.design.survival.survival_keys import AnalysisRule, Calendar, date_by
+from wpgsd_lab.design.survival.timeline import Timeline
+from wpgsd_lab.errors import InputError
+from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
+
+_PATIENTS_AT_ONCE = 2**14  # so that a batch's arrays stay in the processor's cache
+_MOST_PATIENTS = 10**7  # one trial's arrays then take about a gigabyte
+_LARGEST_RATIO = 1000  # the denominator to which an allocation is rounded, for whole blocks
+
+
+class Cohort(NamedTuple):
+    """Patients (trial, patient) in order of entry, with outcomes (endpoint, trial, patient)."""
+
+    entry: Floats
+    stratum: Ints
+    arm: Ints
+    time: Floats  # from entry to the event or to dropout
+    observed: Bools  # whether the event came first
+
+
+class Trials(NamedTuple):
+    """What the analyses of some trials find. The first axis of each array is the trial."""
+
+    z: Floats  # (trial, hypothesis, analysis); above 0 where the treatment is better
+    dates: Floats  # (trial, analysis)
+    cells: Floats  # events (trial, analysis, endpoint, arm, stratum)
+    unmet: Bools  # (trial, analysis): the events ran out before the rule was met
+
+
+def _block(allocation: Floats) -> Floats:
+    """Return each arm's patients in a permuted block: twice the least, so 4 in all for 1:1."""
+    ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / allocation.min()]
+    common = math.lcm(*(ratio.denominator for ratio in ratios))
+    return np.array([float(2 * common * ratio) for ratio in ratios])
+
+
+def trial_size(forecast: Forecast) -> int:
+    """Return the whole number of patients that each simulated trial has."""
+    patients = round(forecast.enrolment.patients)
+    if not 2 <= patients <= _MOST_PATIENTS:
+        raise InputError(
+            f"survival.enrolment gives {forecast.enrolment.patients:g} patients. A simulated trial "
+            f"needs from 2 to {_MOST_PATIENTS:,}."
+        )
+    return patients
+
+
+def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
+    """Return the patients of some trials, followed without end."""
+    from wpgsd_lab.simulation import kernels as kernels
+
+    shape = trials, trial_size(forecast)
+    entry, stratum, arm = kernels.enrol(
+        rng.standard_exponential((trials, shape[1] + 1)),
+        rng.random((2, *shape)),
+        forecast.enrolment.edges,
+        np.ascontiguousarray(forecast.enrolment.rates.T),
+        _block(forecast.allocation),
+    )
+    cell = arm * len(forecast.enrolment.rates) + stratum
+    starts, from_entry = forecast.hazards[0].starts, np.zeros(shape)
+
+    def wait(hazard: Floats, draws: Floats, since: Floats = from_entry) -> Floats:
+        by_cell = np.ascontiguousarray(hazard.reshape(-1, len(starts)))
+        return kernels.waiting_times(draws, since, cell, starts, by_cell)
+
+    draws = rng.standard_exponential((len(forecast.hazards), *shape))
+    event = np.array([wait(h.event, own) for h, own in zip(forecast.hazards, draws, strict=True)])
+    if forecast.illness_death:
+        pfs, os = forecast.illness_death
+        now = arm, stratum, np.searchsorted(starts, event[pfs], side="right") - 1
+        death = forecast.hazards[os]
+        dies_first = rng.random(shape) * forecast.hazards[pfs].event[now] < death.event[now]
+        later = wait(death.event_after_progression, draws[os], since=event[pfs])
+        event[os] = np.where(dies_first, event[pfs], later)
+    leaving = rng.standard_exponential(shape)  # one draw: equal hazards end all follow-up at once
+    dropout = np.array([wait(h.dropout, leaving) for h in forecast.hazards])
+    return Cohort(entry, stratum, arm, np.minimum(event, dropout), event < dropout)
+
+
+def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
+    """Return when each trial holds its analyses, and where its events ran out first.
+
+    Such an analysis waits for the trial's last event. None is held before the one before it.
+    """
+    event_dates = np.where(cohort.observed, cohort.entry + cohort.time, np.inf)
+    last_entry, patients = cohort.entry[:, -1], cohort.entry.shape[1]
+    arms, strata = len(timeline.model.arms), len(timeline.model.strata)
+    in_order: dict[Group, Floats] = {}
+
+    def date_of(rule: AnalysisRule) -> Floats:
+        counted, needed = timeline.counted(rule), math.ceil(float(rule["events"]) * (1 - 1e-12))
+        if needed > patients:
+            return np.full_like(last_entry, np.inf)
+        if counted not in in_order:
+            own = event_dates[counted.endpoint]
+            if len(counted.arms) < arms or len(counted.strata) < strata:
+                outside = np.full((arms, strata), np.inf)
+                outside[np.ix_(counted.arms, counted.strata)] = 0
+                own = own + outside.take(cohort.arm * strata + cohort.stratum)
+            in_order[counted] = np.sort(own, axis=1)
+        return in_order[counted][:, needed - 1]
+
+    calendar = Calendar(last_entry, date_of)
+    dates = np.stack([date_by(rule, calendar) for rule in timeline.rules], axis=1)
+    unmet = np.isinf(dates)
+    if unmet.any():
+        last_event = event_dates.max(axis=(0, 2), where=cohort.observed, initial=0)
+        dates = np.where(unmet, np.maximum(last_event, last_entry)[:, None], dates)
+    return np.maximum.accumulate(dates, axis=1), unmet
+
+
+def statistics(
+    timeline: Timeline, cohort: Cohort, dates: Floats, null: Floats
+) -> tuple[Floats, Floats]:
+    """Return the stratified logrank statistics, and the events in each cell, as in `Trials`.
+
+    `null` is each hypothesis's hazard ratio under the null. With no information, Z is 0.
+    """
+    from wpgsd_lab.simulation import kernels as kernels
+
+    model, (trials, analyses) = timeline.model, dates.shape
+    z = np.zeros((trials, len(timeline.comparisons), analyses))
+    cells = np.zeros((len(model.endpoints), trials, analyses, len(model.arms), len(model.strata)))
+    for e, (time, observed) in enumerate(zip(cohort.time, cohort.observed, strict=True)):
+        tests = {
+            i: (c.treatment, c.control, null[i])
+            for i, c in enumerate(timeline.comparisons)
+            if c.endpoint == e
+        }
+        distinct = list(dict.fromkeys(tests.values()))  # populations differ only in their strata
+        sides = np.zeros((len(distinct), 2, len(model.arms)))
+        for side, (treatment, control, ratio) in zip(sides, distinct, strict=True):
+            side[0, treatment], side[1, control] = ratio, 1
+        score, variance = kernels.logrank(
+            cohort.entry,
+            cohort.stratum,
+            cohort.arm,
+            time,
+            observed,
+            np.argsort(time, axis=1),
+            dates,
+            sides,
+            cells[e],
+        )
+        for i, test in tests.items():
+            row, strata = distinct.index(test), timeline.comparisons[i].strata
+            u, v = (part[:, :, row, strata].sum(axis=-1) for part in (score, variance))
+            np.divide(u, np.sqrt(v), out=z[:, i], where=v > 0)
+    return z, np.moveaxis(cells, 0, 2)
+
+
+def simulate(timeline: Timeline, null: Floats, trials: int, rng: np.random.Generator) -> Trials:
+    """Return some trials' analyses, holding only a few trials' patients at a time."""
+    forecast = timeline.model.forecast
+    at_once = max(1, _PATIENTS_AT_ONCE // trial_size(forecast))
+    batches = []
+    for start in range(0, trials, at_once):
+        cohort = draw(forecast, min(at_once, trials - start), rng)
+        dates, unmet = analysis_dates(timeline, cohort)
+        z, cells = statistics(timeline, cohort, dates, null)
+        batches.append(Trials(z, dates, cells, unmet))
+    return Trials(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def events_of(timeline: Timeline, cells: Floats) -> Floats:
+    """Return each comparison's events (trial, hypothesis, analysis)."""
+    return np.stack([c.of(cells[:, :, c.endpoint]) for c in timeline.comparisons], axis=1)

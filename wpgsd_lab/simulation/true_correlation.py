@@ -1,0 +1,192 @@
+"""The joint normal law that a power calculation takes to be true.
+
+Comparisons that share an arm are correlated through the allocation. If the bounds assumed another
+one, they need not keep their level, and power should be simulated under the true one.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import Effects, number
+from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
+from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
+from wpgsd_lab.exact.correlation import count_array
+from wpgsd_lab.exact.numbers import Number
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.simulation.illness_death import with_illness_death
+from wpgsd_lab.warning_log import caution, collecting
+
+_SAME_RATIO = 0.01  # relative; a ratio may be rounded, or come from the arms' actual sizes
+_SAME_CORRELATION = 0.02
+_EFFECT_ON_EVENTS = 0.15  # how far an effect may move the control's part of a comparison's events
+_REMEDY = "State the allocation in the design's trial, like allocation = { E1 = 1, E2 = 1, C = 2 }."
+
+
+def under_allocation(design: Design, ratio: Floats) -> Design:
+    """Return the design whose correlation holds under these ratios, and warn if it is another."""
+    names, assumed = design.hypotheses, Effects.unstated(design).ratio
+    differ = [
+        i for i in range(len(names)) if not math.isclose(ratio[i], assumed[i], rel_tol=_SAME_RATIO)
+    ]
+    if not differ:
+        return design
+    shared = _pairs_with_a_shared_arm(design, ratio)
+    affected = [(i, j) for i, j in shared if i in differ or j in differ]
+    truth = _reallocated(design, ratio) if affected else design
+    simulated = "that of the design" if truth is design else "that of the allocation given"
+    # Arms whose allocation is not stated are only presumed equal, so nothing contradicts them.
+    contradicted = [i for i in differ if design.allocation and i in design.course.contrasts]
+    if contradicted:
+        i = contradicted[0]
+        caution(
+            AssumptionWarning(
+                f"allocation is {ratio[i]:g} for {names[i]}, and the design's own is "
+                f"{assumed[i]:g}. The bounds keep the design's, and the correlation simulated is "
+                f"{simulated}. Leave allocation out, or change it in the design."
+            )
+        )
+    elif affected:
+        i, j = affected[0]
+        described = design.course.contrasts
+        sharing = "share an arm" if described else "seem, by their counts, to share an arm"
+        caution(
+            AssumptionWarning(
+                f"The allocation is unequal, and {names[i]} and {names[j]} {sharing}. The design's "
+                "correlation assumes equal arms, so parametric bounds may not keep their level. "
+                f"The correlation simulated is {simulated}. {_REMEDY}"
+            )
+        )
+    return truth
+
+
+def _pairs_with_a_shared_arm(design: Design, ratio: Floats) -> list[tuple[int, int]]:
+    if design.trial:
+        return design.trial.pairs_with_a_shared_arm()
+    contrasts = design.course.contrasts
+    if contrasts:
+        pairs = itertools.combinations(sorted(contrasts), 2)
+        return [(i, j) for i, j in pairs if contrasts[i].overlaps_partly(contrasts[j])]
+    counts = count_array(design.course.counts, len(design.hypotheses))[-1]
+    pairs = itertools.combinations(range(len(counts)), 2)
+    return [(i, j) for i, j in pairs if _looks_like_a_shared_arm(counts, i, j, ratio)]
+
+
+def _looks_like_a_shared_arm(counts: Floats, i: int, j: int, ratio: Floats) -> bool:
+    """Tell whether a pair shares about a control's events, and so has the wrong correlation."""
+    own = np.diagonal(counts)
+    if not 0 < counts[i, j] < min(own[i], own[j]):
+        return False  # apart, nested or unknown
+    if ((counts[i] == own[i]) & (counts[j] == own[j])).any():
+        return False  # subgroups of a third hypothesis's population
+    correlation = counts[i, j] / math.sqrt(own[i] * own[j])
+    treated = ratio[[i, j]] / (1 + ratio[[i, j]])
+    if abs(correlation - math.sqrt(treated.prod())) < _SAME_CORRELATION:
+        return False  # the counts already allow for the allocation
+    least, most = sorted([0.5, math.sqrt((1 - treated).prod())])
+    return bool(least - _EFFECT_ON_EVENTS < correlation < most + _EFFECT_ON_EVENTS)
+
+
+def _reallocated(design: Design, ratio: Floats) -> Design:
+    """Return the design with arms in these ratios; or as it is, if no arms can have them."""
+    if design.trial is None:
+        return design
+    arms = design.trial.arms
+    equations = np.zeros((len(ratio), len(arms)))
+    for i, contrast in design.course.contrasts.items():
+        for arm, sign in contrast.signs.items():
+            equations[i, arms.index(arm)] = 1.0 if sign > 0 else -ratio[i]
+    sizes = 1 - np.linalg.pinv(equations, 1e-9) @ equations.sum(axis=1)  # the nearest to equal
+    if sizes.min() < 1e-6:
+        return design
+    allocation = dict(zip(arms, (sizes / sizes.min()).round(6).tolist(), strict=True))
+    try:
+        with collecting():
+            return design.replace(trial=design.trial.keys() | {"allocation": allocation})
+    except InputError:  # a survival model, or observed counts by pair, fix the allocation
+        return design
+
+
+TrueCorrelation: TypeAlias = Design | Floats
+
+
+def true_law(
+    design: Design, effects: Effects, correlation: TrueCorrelation | None, between: Number | None
+) -> NormalLaw:
+    """Return the law under these effects, with the design's correlation unless one is given."""
+    allocated = under_allocation(design, effects.ratio)
+    source = allocated if correlation is None else correlation
+    seen = tests_and_futility_looks(design)
+    mean = effects.mean.T[seen.T]
+    if not isinstance(source, Design):
+        if between is not None:
+            raise InputError("A matrix gives the whole correlation. Leave between out.")
+        return NormalLaw(design, seen, mean, _read_matrix(design, seen, source))
+    if set(source.correlation.statistics) != set(design.correlation.statistics):
+        raise InputError(
+            "The design given as correlation must test the same hypotheses at the same analyses."
+        )
+    # The other design may list the hypotheses in another order.
+    analysis, hypothesis = np.nonzero(seen.T)
+    in_source = np.array([source.hypotheses.index(name) for name in design.hypotheses])[hypothesis]
+    seen_in_source = np.zeros(source.tested.shape, bool)
+    seen_in_source[in_source, analysis] = True
+    law = _completed(NormalLaw.of(source, seen_in_source), between)
+    order = (np.cumsum(seen_in_source.T) - 1).reshape(seen_in_source.T.shape)[analysis, in_source]
+    matrix = law.covariance[np.ix_(order, order)]
+    return dataclasses.replace(law, design=design, seen=seen, mean=mean, covariance=matrix)
+
+
+def _read_matrix(design: Design, seen: Bools, given: Floats) -> Floats:
+    statistics = [f"{design.hypotheses[i]} at analysis {k + 1}" for k, i in np.argwhere(seen.T)]
+    ordered = by_labels(given, design.hypotheses, design.analyses)
+    try:
+        matrix = np.array(ordered, float)
+    except (TypeError, ValueError):
+        raise InputError("correlation must be a design, or a matrix of numbers.") from None
+    if matrix.shape == (seen.size,) * 2:
+        matrix = matrix[seen.T.ravel()][:, seen.T.ravel()]
+    if matrix.shape != (len(statistics),) * 2:
+        raise InputError(
+            f"correlation must be {len(statistics)} by {len(statistics)}: labelled by (hypothesis, "
+            "analysis), or with all hypotheses at the first analysis, then the second, and so on."
+        )
+    check_correlation(matrix, statistics)
+    return matrix
+
+
+def _completed(law: NormalLaw, between: Number | None) -> NormalLaw:
+    """Return a law with its open correlations filled in."""
+    if between is None:
+        law = with_illness_death(law)
+        if not law.open:
+            return law
+        link = ", or link PFS and OS with survival.illness_death" if law.design.survival else ""
+        caution(
+            AssumptionWarning(
+                "The design leaves some correlations open, and they are taken as 0. State them "
+                f"with between{link}."
+            )
+        )
+    else:
+        law = law.within_blocks()
+        if not law.open:
+            raise InputError(
+                "The design gives every correlation, so between has none to fill. To change "
+                "them, pass correlation."
+            )
+    value = 0.0 if between is None else number(between, "between")
+    if not law.is_possible(value):
+        advice = "Give the"
+        if law.extremes:
+            advice = f"Give one from about {law.extremes[0]:g} to {law.extremes[-1]:g}, or the"
+        raise InfeasibleError(
+            f"between = {value:g} is impossible beside the design's own correlations. {advice} "
+            "whole matrix as correlation."
+        )
+    return law.with_covariance(law.completed(value), between=value)

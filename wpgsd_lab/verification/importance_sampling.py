@@ -1,0 +1,274 @@
+"""Importance sampling of the family-wise error rate of any procedure, and its estimates.
+
+Plain simulation wastes all but alpha of its trials. Here most trials are drawn given that one
+true null's statistic Z_j is beyond a cut c_j, with j chosen in proportion to q_j = P(Z_j > c_j).
+That law has the density #{j: Z_j > c_j} / sum(q) against the true one, so weighting each error
+by the inverse of the mixture's density is unbiased, whatever the procedure and the cuts.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+from scipy.stats import qmc
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.normal_law import NormalLaw
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.verification.guarded_procedure import Subject
+
+# The parts of the mixture. Sharp cuts lie where one statistic alone brings an error. Wide cuts
+# catch errors that need several small p-values, as in a step-up test, and plain trials any other.
+_PLAIN, _SHARP, _WIDE = 1 / 8, 11 / 16, 3 / 16
+_WIDE_CUT = 1.5  # as a p-value, in alphas
+_LADDER = np.geomspace(4, 1 / 500, 40)  # the p-values, in alphas, tried for the sharp cuts
+_GATES_OPEN = 2.0  # added to the false nulls' Z while the cuts are sought
+_VALUES_PER_CALL = 2**21
+
+
+class Scenario(NamedTuple):
+    drift: tuple[float, ...]  # 0 or below for a true null
+    between: float = 0.0  # the correlation that the design leaves open
+
+
+def _relied_on(design: Design, negative: bool) -> NormalLaw:
+    """Return the law of the statistics, with every correlation open that no test relies on."""
+    law = NormalLaw.of(design).within_blocks()
+    known = law.covariance.copy()
+    for block in design.course.planned.blocks:
+        inside = np.isin(law.owner, block)
+        # Bonferroni may leave out some pairs of a block, and then it relies on none.
+        if np.isnan(known[inside][:, inside]).any():
+            known[np.outer(inside, inside) & (law.owner[:, None] != law.owner)] = np.nan
+    return dataclasses.replace(law, covariance=known, negative=negative)
+
+
+def _true_nulls(law: NormalLaw, scenario: Scenario) -> np.ndarray:
+    """Return the true nulls' statistics, the last analysis first."""
+    return np.flatnonzero((np.array(scenario.drift) <= 0)[law.owner] & law.observable)[::-1]
+
+
+class Mixture:
+    """The law from which one scenario's trials are drawn."""
+
+    def __init__(self, law: NormalLaw, scenario: Scenario, sharp_p: Floats) -> None:
+        self.scenario, self._means = scenario, law.means_at(scenario.drift)
+        self._nulls = _true_nulls(law, scenario)
+        self._corr, root = law.root(scenario.between)
+        # Sobol points are best in their first coordinates, so the true nulls get those.
+        order = np.concatenate([self._nulls, np.setdiff1d(range(law.size), self._nulls)])
+        self._root = np.empty_like(root)
+        self._root[order] = np.transpose(np.linalg.qr(root[order].T, mode="r"))
+
+        wide_p = np.full(len(self._nulls), min(_WIDE_CUT * law.design.alpha, 1.0))
+        self._cuts = -special.ndtri([sharp_p, wide_p]) - self._means[self._nulls]
+        tails = special.ndtr(-self._cuts)
+        totals = tails.sum(axis=1)
+        usable = totals > 1e-9 * law.design.alpha
+        parts = np.array([_PLAIN, *(usable * [_SHARP, _WIDE])])
+        parts /= parts.sum()
+        self._plain, self._density = parts[0], parts[1:] / np.where(usable, totals, 1.0)
+        # A plain trial is one whose first statistic is drawn beyond a cut of minus infinity.
+        chances = np.array([self._plain, *(tails * self._density[:, None]).ravel()])
+        kept = chances > 1e-12
+        self._chances, self._tails = chances[kept], np.array([1.0, *tails.ravel()])[kept]
+        self._forced = np.array([order[0], *self._nulls, *self._nulls])[kept]
+        self._starts = np.cumsum(self._chances) - self._chances
+
+    def draw(self, uniform: Floats, normal: Floats) -> tuple[Floats, Floats]:
+        """Return statistics (statistic, trial) and their weights, from standard variates."""
+        part = np.searchsorted(self._starts, uniform, side="right") - 1
+        depth = np.clip((uniform - self._starts[part]) / self._chances[part], 1e-15, 1 - 1e-15)
+        forced, z = self._forced[part], self._root @ normal
+        shift = -special.ndtri(depth * self._tails[part]) - z[forced, np.arange(len(part))]
+        z += self._corr[:, forced] * shift
+        beyond = np.count_nonzero(z[self._nulls] > self._cuts[..., None], axis=1)
+        z += self._means[:, None]
+        return z, 1 / (self._plain + self._density @ beyond)
+
+
+class Sampler:
+    """Runs a procedure on trials of one design."""
+
+    def __init__(self, subject: Subject, design: Design) -> None:
+        self.law = _relied_on(design, subject.procedure.domain.negative_correlation)
+        self.most_per_draw = max(_VALUES_PER_CALL // design.tested.size, 64)
+        self._subject = subject
+
+    def _errors(self, batches: Iterable[tuple[Scenario, Floats]]) -> Iterator[Bools]:
+        """Tell which trials reject a true null, for p-values (statistic, trial) by scenario.
+
+        Batches are joined, since many procedures solve their bounds again at each call.
+        """
+        waiting: list[tuple[Scenario, Floats]] = []
+        for batch in batches:
+            waiting.append(batch)
+            if sum(p.shape[1] for _, p in waiting) >= self.most_per_draw:
+                yield from self._errors_at_once(waiting)
+                waiting = []
+        if waiting:
+            yield from self._errors_at_once(waiting)
+
+    def _errors_at_once(self, batches: list[tuple[Scenario, Floats]]) -> Iterator[Bools]:
+        design, joined = self.law.design, np.hstack([p for _, p in batches])
+        rejected, start = self._subject.reject(design, self.law.arranged(joined)), 0
+        for scenario, p in batches:
+            wrong = np.zeros(p.shape[1], bool)
+            for i in np.flatnonzero(np.array(scenario.drift) <= 0):
+                for column in rejected[start : start + len(wrong), i].T:
+                    wrong |= column
+            start += len(wrong)
+            yield wrong
+
+    def mixtures(self, scenarios: Sequence[Scenario]) -> list[Mixture]:
+        """Find each scenario's sharp cuts, by lowering one true null's p-value at a time."""
+        law, ladder = self.law, np.minimum(_LADDER * self.law.design.alpha, 1.0)
+
+        def probes(scenario: Scenario) -> Floats:
+            nulls, means = _true_nulls(law, scenario), law.means_at(scenario.drift)
+            usual = special.ndtr(-means - _GATES_OPEN * (means > 0))
+            p = np.tile(usual[:, None, None], (1, len(nulls), len(ladder)))
+            p[nulls, np.arange(len(nulls))] = ladder
+            return p.reshape(law.size, -1)
+
+        found = []
+        for scenario, wrong in zip(
+            scenarios, self._errors((s, probes(s)) for s in scenarios), strict=True
+        ):
+            wrong = wrong.reshape(-1, len(ladder))
+            step_before = ladder[np.maximum(wrong.argmax(axis=1) - 1, 0)]
+            sharp_p = np.where(wrong.any(axis=1), step_before, ladder[-1])  # early bounds lie lower
+            found.append(Mixture(law, scenario, sharp_p))
+        return found
+
+    def weighted_errors(self, draws: Iterable[tuple[Mixture, Floats, Floats]]) -> Iterator[Floats]:
+        """Yield for each (mixture, uniforms, normals) values whose mean is the FWER."""
+        weights: list[Floats] = []
+
+        def batches() -> Iterator[tuple[Scenario, Floats]]:
+            for mixture, uniform, normal in draws:
+                z, weight = mixture.draw(uniform, normal)
+                weights.append(weight)
+                yield mixture.scenario, special.ndtr(np.negative(z, out=z), out=z)
+
+        for wrong in self._errors(batches()):
+            yield weights.pop(0) * wrong
+
+
+REPLICATES = 8  # independent scrambles, whose spread gives the standard error
+_T_99 = 3.0  # the 99% point of Student's t on 7 degrees of freedom
+_BITS = 30
+_STAKES = np.geomspace(2e-4, 0.95, 16)  # the best is about the relative excess over the variance
+
+
+class Points:
+    """Scrambled Sobol points, made once for a run, with all coordinates but the first normal."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self._seeds = random.integers(2**32, size=REPLICATES).tolist()
+        self._first, self._normal = np.empty(0, np.int64), np.empty((0, 0))
+
+    def take(self, dimensions: int, start: int, stop: int) -> tuple[np.ndarray, Floats]:
+        """Return the first coordinate's bits and the normals. Replicates take turns."""
+        if dimensions > len(self._normal) or stop > len(self._first):
+            count = max(stop, len(self._first)) / REPLICATES
+            size, power = max(dimensions, len(self._normal)) + 1, math.ceil(math.log2(count))
+            sets = [qmc.Sobol(size, bits=_BITS, seed=s).random_base2(power) for s in self._seeds]
+            cube = np.ascontiguousarray(np.transpose(sets)).reshape(size, -1)
+            self._first = (cube[0] * 2**_BITS).astype(np.int64)
+            self._normal = special.ndtri(cube[1:] + 2.0 ** -(_BITS + 1))
+        return self._first[start:stop], self._normal[:dimensions, start:stop]
+
+
+class Estimate:
+    """One scenario's FWER from Sobol points so far. It screens, and guarantees nothing."""
+
+    def __init__(self, mixture: Mixture, key: int) -> None:
+        self.mixture, self.key, self.trials = mixture, key, 0
+        self._sums, self._squares = np.zeros(REPLICATES), 0.0
+        self.fwer = self.error = 0.0
+
+    def add(self, values: Floats) -> None:
+        self._sums += values.reshape(-1, REPLICATES).sum(axis=0)
+        self._squares += float(values @ values)
+        self.trials += len(values)
+        self.fwer = float(self._sums.sum()) / self.trials
+        spread = float(self._sums.std(ddof=1)) * math.sqrt(REPLICATES) / self.trials
+        self.error = max(spread, self.fwer / self.trials)  # replicates can agree by chance
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of one independent trial's value."""
+        return math.sqrt(max(self._squares / self.trials - self.fwer**2, 0.0))
+
+    @property
+    def limit(self) -> float:
+        """An approximate upper 99% confidence limit."""
+        return self.fwer + _T_99 * self.error
+
+
+def refine(sampler: Sampler, points: Points, estimates: Sequence[Estimate], trials: int) -> None:
+    """Bring estimates up to this many trials, a power of 2. Equal keys give common points."""
+    size, step = sampler.law.size, sampler.most_per_draw // REPLICATES * REPLICATES
+    pieces = [
+        (estimate, start, min(start + step, trials))
+        for estimate in estimates
+        for start in range(estimate.trials, trials, step)
+    ]
+
+    def draws() -> Iterator[tuple[Mixture, Floats, Floats]]:
+        points.take(size, 0, trials)
+        for estimate, start, stop in pieces:
+            # A digital shift and reflections make other points, as evenly spread, at no cost.
+            random = np.random.default_rng(estimate.key)
+            first, normal = points.take(size, start, stop)
+            uniform = ((first ^ random.integers(2**_BITS)) + 0.5) / 2**_BITS
+            yield estimate.mixture, uniform, normal * (2.0 * random.integers(2, size=(size, 1)) - 1)
+
+    for (estimate, _, _), values in zip(pieces, sampler.weighted_errors(draws()), strict=True):
+        estimate.add(values)
+
+
+class Evidence:
+    """The values of independent trials, none below 0, and what they prove of their mean."""
+
+    def __init__(self) -> None:
+        self._values, self._counts = np.empty(0), np.empty(0)
+
+    def add(self, values: Floats) -> None:
+        distinct, counts = np.unique(values, return_counts=True)
+        self._values = np.append(self._values, distinct)
+        self._counts = np.append(self._counts, counts)
+
+    @property
+    def trials(self) -> int:
+        return int(self._counts.sum())
+
+    @property
+    def mean(self) -> float:
+        return float(self._values @ self._counts) / self.trials
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(float((self._values - self.mean) ** 2 @ self._counts) / self.trials)
+
+    def lower_limit(self, risk: float) -> float:
+        """Return a limit that is ever above the true mean with probability at most `risk`.
+
+        At the true mean m, the product of 1 + s (x/m - 1) over the trials is a martingale that
+        starts at 1 and is never negative, for any stake s in (0, 1), and so is its average over
+        stakes. By Ville's inequality it ever reaches 1/risk with probability at most `risk`.
+        It falls as m rises. So the limit holds in finite samples, however often it is looked at.
+        """
+
+        def surplus(mean: float) -> float:
+            logs = np.log1p(_STAKES[:, None] * (self._values / mean - 1)) @ self._counts
+            return float(special.logsumexp(logs)) + math.log(risk / len(_STAKES))
+
+        least = 1e-6 * self.mean
+        if least == 0 or surplus(least) <= 0:
+            return 0.0
+        return float(optimize.brentq(surplus, least, self.mean, xtol=1e-3 * least))
