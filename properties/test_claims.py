@@ -16,7 +16,7 @@ from wpgsd_lab.generators.probing_trials import probing_trials
 from wpgsd_lab.inference.p_value_input import read_trials
 from wpgsd_lab.inference.shortcuts import reject_by_shortcut
 from wpgsd_lab.verification.checks import DEFAULT_CHECKS
-from wpgsd_lab.verification.invariants import is_well_ordered
+from wpgsd_lab.verification.invariants import known_to_be_well_ordered
 
 METHODS = ["bonferroni", "fixed", "overall", "separate"]
 
@@ -100,7 +100,9 @@ def test_pruning_does_not_move_a_p_value_from_sobol_points():
 
 
 @given(
-    designs_of_any_graph(methods=st.just("bonferroni")).filter(is_well_ordered).map(for_simulation),
+    designs_of_any_graph(methods=st.just("bonferroni"))
+    .filter(known_to_be_well_ordered)
+    .map(for_simulation),
     st.integers(0, 100),
 )
 def test_the_vectorised_shortcut_equals_the_closure(design, seed):

@@ -106,7 +106,7 @@ def test_other_changes_of_the_hypotheses_need_a_graph(new):
 
 
 def test_a_value_may_name_a_hypothesis_or_be_a_keyword():
-    place = schema.by_hypothesis(schema.a_name("minimum"))
+    place = schema.table_by_hypothesis(schema.a_name("minimum"))
     change = schema.Relabelling(["all", "sub", "minimum"], ["A", "B", "C"], [0, 1, 2])
     given = {"all": "sub", "sub": "minimum", "minimum": [0.5, 1]}
     assert place(given, change) == {"A": "B", "B": "minimum", "C": [0.5, 1]}

@@ -15,7 +15,7 @@ from studies import judges
 from tests.helpers import DATA, equicorrelated
 from wpgsd_lab.inference import intersections
 from wpgsd_lab.numeric import bounds, parallel
-from wpgsd_lab.numeric.crossing import crossing_probability
+from wpgsd_lab.numeric.crossing import total_crossing
 from wpgsd_lab.numeric.threads import one_thread
 
 LARGE = {case["name"]: case for case in json.loads((DATA / "large.json").read_text())["cases"]}
@@ -139,7 +139,7 @@ def test_two_independent_hypotheses_at_twenty_analyses():
 
 def test_twelve_arms_at_four_analyses_get_seven_digits():
     design = equicorrelated(wl.Graph.holm(12), 0.9, [1, 2, 3, 4])
-    problem = intersections.Parts(design).part(tuple(range(12)), design.graph.weights).problem
+    problem = intersections.BlockTests(design).part(tuple(range(12)), design.graph.weights).problem
     assert [problem.tolerance(k, None) for k in range(4)] == [1e-7] * 4
 
 
@@ -205,5 +205,5 @@ def test_overlapping_limits_on_blas_restore_it():
 def test_one_hypothesis_crosses_as_sparre_andersen_says():
     n = np.arange(1, 31)
     corr = np.sqrt(np.minimum.outer(n, n) / np.maximum.outer(n, n))
-    value, error = crossing_probability(np.full(30, 0.5), corr, 1e-9)
+    value, error = total_crossing(np.full(30, 0.5), corr, 1e-9)
     assert abs(value - (1 - special.comb(60, 30) / 4**30)) <= error <= 1e-8

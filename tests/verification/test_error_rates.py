@@ -9,12 +9,12 @@ from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.verification.fwer_check import FwerCheck
 from wpgsd_lab.verification.guarded_procedure import Budget, Subject
 from wpgsd_lab.verification.importance_sampling import (
-    Estimate,
     Evidence,
+    FwerEstimate,
     Points,
     Sampler,
     Scenario,
-    refine,
+    add_trials,
 )
 from wpgsd_lab.verification.search import climb
 
@@ -41,8 +41,8 @@ def everyone_if(rule):
 def test_the_sampler_is_unbiased_whatever_the_procedure(rule, drift, exact):
     sampler = Sampler(Subject(wl.Procedure(everyone_if(rule)), Budget(math.inf), 0), APART)
     (mixture,) = sampler.mixtures([Scenario(drift)])
-    random, estimate = np.random.default_rng(0), Estimate(mixture, 0)
-    refine(sampler, Points(random), [estimate], 2**16)
+    random, estimate = np.random.default_rng(0), FwerEstimate(mixture, 0)
+    add_trials(sampler, Points(random), [estimate], 2**16)
     assert abs(estimate.fwer - exact) < 4 * estimate.error < 0.2 * exact
     (values,) = sampler.weighted_errors(
         [(mixture, random.random(2**17), random.standard_normal((3, 2**17)))]
@@ -53,8 +53,8 @@ def test_the_sampler_is_unbiased_whatever_the_procedure(rule, drift, exact):
 def test_the_sampler_has_a_hundredth_of_the_variance_of_plain_trials():
     sampler = Sampler(Subject(wl.builtin(), Budget(math.inf), 0), wl.example_design())
     (mixture,) = sampler.mixtures([Scenario((0, 0, 0))])
-    estimates = [Estimate(mixture, key) for key in range(30)]
-    refine(sampler, Points(np.random.default_rng(0)), estimates, 2**12)
+    estimates = [FwerEstimate(mixture, key) for key in range(30)]
+    add_trials(sampler, Points(np.random.default_rng(0)), estimates, 2**12)
     errors = np.array([estimate.fwer for estimate in estimates]) - ALPHA
     assert np.mean(errors**2) < ALPHA * (1 - ALPHA) / 2**12 / 100
 

@@ -27,7 +27,7 @@ def by_label(counts: CountLists, names: Sequence[str]) -> dict[str, list[sympy.E
     return {pair_label(pair, names): row for pair, row in counts.items()}
 
 
-def read_counts(
+def exact_counts(
     given: Mapping[str, Sequence[Any]], names: Sequence[str], key: str, symbols: Sequence[str]
 ) -> CountLists:
     counts = {}
@@ -43,8 +43,7 @@ def read_counts(
             numbers.expression(n, f"The count of {name} at analysis {k}", symbols)
             for k, n in enumerate(given[entry], 1)
         ]
-        if any(n.has(numbers.epsilon) for n in counts[pair] if not n.is_Rational):
-            raise InputError(f"{key} holds epsilon, which only a graph may. Use another symbol.")
+        numbers.refuse_epsilon(counts[pair], key)
     return dict(sorted(counts.items(), key=lambda item: (item[0][0] != item[0][1], item[0])))
 
 

@@ -19,7 +19,7 @@ from wpgsd_lab.design.schedules import check_schedules, floats
 from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
     FORMAT_VERSION,
-    builtin,
+    as_plain_data,
     check_version,
     checked_keys,
     for_a_file,
@@ -30,7 +30,7 @@ from wpgsd_lab.design.spending import Spending, SpendingLike
 from wpgsd_lab.design.summary import design_html
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.trial import Trial
-from wpgsd_lab.design.trial_state import Course, contradictions_of_arms, join
+from wpgsd_lab.design.trial_state import TrialState, contradictions_of_arms, join
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.correlation import CCS
@@ -47,7 +47,7 @@ _DATA = frozenset(["hypotheses", *keys_of("information", "observations")])
 class Reading(NamedTuple):
     plan: Plan
     observed: Observations
-    course: Course
+    state: TrialState
 
 
 def read_design(
@@ -64,13 +64,13 @@ def read_design(
     graph = same_graph.plan.graph if same_graph else read_graph(keys, symbols)
     if same_data:
         information, observed = same_data.plan.information, same_data.observed
-        course = same_data.course
+        state = same_data.state
     else:
         information = read_information(keys, graph.hypotheses, symbols)
         observed = read_observations(keys, graph.hypotheses)
-        course = join(information, observed)
-    reading = Reading(read_plan(keys, graph, information, symbols), observed, course)
-    check_schedules(reading.plan, course)
+        state = join(information, observed)
+    reading = Reading(read_plan(keys, graph, information, symbols), observed, state)
+    check_schedules(reading.plan, state)
     _give_new_cautions(reading, earlier)
     return reading
 
@@ -79,8 +79,8 @@ def _checked(mapping: Mapping[str, Any]) -> dict[str, Any]:
     if "format_version" in mapping:  # a newer design may have keys that we do not know
         check_version(mapping["format_version"], FORMAT_VERSION, "The design")
     if getattr(mapping.get("correlation"), "ndim", None) and mapping.get("hypotheses") is not None:
-        names = labels.hypothesis_names(builtin(mapping["hypotheses"]))
-        analyses = builtin(mapping.get("analyses")) or ()
+        names = labels.hypothesis_names(as_plain_data(mapping["hypotheses"]))
+        analyses = as_plain_data(mapping.get("analyses")) or ()
         ordered = correlation_matrix.by_labels(mapping["correlation"], names, analyses)
         mapping = {**mapping, "correlation": ordered}
     return checked_keys(mapping, DESIGN_KEYS, "the design")
@@ -93,10 +93,10 @@ def _give_new_cautions(reading: Reading, earlier: Reading | None) -> None:
     model_before = before.survival.model if before and before.survival else None
     if planned.survival and planned.survival.model != model_before:
         planned.survival.check_normality(float(reading.plan.alpha), planned.tested_at)
-    for text in reading.course.cautions:
-        if earlier is None or text not in earlier.course.cautions:
+    for text in reading.state.cautions:
+        if earlier is None or text not in earlier.state.cautions:
             caution(AssumptionWarning(text))
-    if before and earlier and earlier.course.held and _loses_a_later_test(before, planned):
+    if before and earlier and earlier.state.held and _loses_a_later_test(before, planned):
         caution(
             AssumptionWarning(
                 "tested_at takes a test out of a trial that is under way. If the data had any part "
@@ -223,7 +223,7 @@ class Design:
 
     plan: Plan
     observed: Observations
-    course: Course
+    state: TrialState
 
     @warns_once
     def __init__(
@@ -345,7 +345,7 @@ class Design:
         [100, 200]
         """
         if self.trial and "counts" in changes:
-            unchanged = builtin(changes["counts"]) == self.to_dict().get("counts")
+            unchanged = as_plain_data(changes["counts"]) == self.to_dict().get("counts")
             changes = {key: v for key, v in changes.items() if key != "counts" or not unchanged}
         keys = changed_keys(self.plan, {"symbols": self.symbols, **self._keys}, changes)
         design = self._with(keys)
@@ -358,8 +358,8 @@ class Design:
         faults = []
         if self.allocation and not cells.is_equal(self.allocation) and not changed.allocation:
             faults = ["The new counts or matrix displace the design's unequal allocation."]
-        elif changed.hypotheses == self.hypotheses and not changed.course.contrasts:
-            faults = contradictions_of_arms(changed.course, self.course.contrasts, self.allocation)
+        elif changed.hypotheses == self.hypotheses and not changed.state.contrasts:
+            faults = contradictions_of_arms(changed.state, self.state.contrasts, self.allocation)
         for fault in faults:
             caution(
                 AssumptionWarning(
@@ -396,10 +396,17 @@ class Design:
 
     def _with(self, keys: Mapping[str, Any]) -> "Design":
         changed = [key for key in {*keys, *self._keys} if keys.get(key) is not self._keys.get(key)]
-        if "hypotheses" in changed and builtin(keys.get("hypotheses")) == list(self.hypotheses):
+        if "hypotheses" in changed and as_plain_data(keys.get("hypotheses")) == list(
+            self.hypotheses
+        ):
             changed.remove("hypotheses")
-        earlier = Reading(self.plan, self.observed, self.course)
+        earlier = Reading(self.plan, self.observed, self.state)
         return object.__new__(Design)._hold(read_design(keys, earlier, changed))
+
+    @property
+    def course(self) -> TrialState:
+        """Another name for `state`, which is no stable part of the interface."""
+        return self.state
 
     @property
     def alpha(self) -> float:
@@ -424,13 +431,13 @@ class Design:
     @property
     def analyses(self) -> tuple[str, ...]:
         """The names of the analyses; "1", "2" and so on unless given."""
-        planned = self.course.planned
+        planned = self.state.planned
         return planned.analysis_names or tuple(str(k + 1) for k in range(planned.analyses))
 
     @property
     def analyses_held(self) -> int:
         """The number of analyses whose counts are observed."""
-        return self.course.held
+        return self.state.held
 
     @property
     def blocks(self) -> tuple[tuple[str, ...], ...]:
@@ -441,12 +448,12 @@ class Design:
     @property
     def tested(self) -> Bools:
         """Booleans (hypothesis, analysis): where a test is planned."""
-        return self.course.tested
+        return self.state.tested
 
     @property
     def stopped(self) -> Bools:
         """Booleans (hypothesis, analysis): the planned tests that `stopped_after` calls off."""
-        return self.course.stopped
+        return self.state.stopped
 
     @property
     def look_back(self) -> bool:
@@ -478,24 +485,24 @@ class Design:
     @property
     def counts(self) -> CountLists:
         """The exact counts in force, by the positions (i, j) of a pair; empty if there are none."""
-        return {pair: list(row) for pair, row in self.course.counts.items()}
+        return {pair: list(row) for pair, row in self.state.counts.items()}
 
     @property
     def correlation(self) -> CCS:
         """The exact correlation of the statistics."""
-        return self.course.correlation
+        return self.state.correlation
 
     @functools.cached_property
     def information(self) -> Floats:
         """The counts (hypothesis, analysis), or fractions of the last if there are none."""
         require_design(self)
-        return floats(self.course.information)
+        return floats(self.state.information)
 
     @functools.cached_property
     def spending_time(self) -> Floats:
         """The spending times (hypothesis, analysis), at most 1."""
         require_design(self)
-        times = np.maximum.accumulate(np.minimum(floats(self.course.spending_time), 1.0), axis=1)
+        times = np.maximum.accumulate(np.minimum(floats(self.state.spending_time), 1.0), axis=1)
         times.flags.writeable = False
         return times
 
@@ -514,11 +521,11 @@ class Design:
         keys = {key: value for key, value in self.to_dict().items() if key not in _DESCRIPTIONS}
         if self.survival:  # the comparisons then decide the counts
             keys["trial"] = self.trial
-        elif self.trial and (self.allocation or self.course.held or self.plan.futility):
+        elif self.trial and (self.allocation or self.state.held or self.plan.futility):
             keys["trial"] = self.to_dict()["trial"]  # it gives those their meaning
         counted = self.observed.counted
         keys["counted"] = counted.comparisons if counted and counted.allocation else None
-        keys["ratios"] = [str(ratio or 1) for ratio in self.course.ratios]
+        keys["ratios"] = [str(ratio or 1) for ratio in self.state.ratios]
         return keys | {"blocks": self.blocks, "allocation": str(self.allocation)}
 
     def __eq__(self, other: object) -> bool:

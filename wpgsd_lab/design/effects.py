@@ -10,8 +10,8 @@ import numpy as np
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.scales import HAZARD_RATIO, SCALES, Scale
-from wpgsd_lab.design.schema import builtin
-from wpgsd_lab.errors import InfeasibleError, InputError
+from wpgsd_lab.design.schema import as_plain_data
+from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.graph import by_position
 from wpgsd_lab.exact.numbers import Number
@@ -53,7 +53,7 @@ class Effects:
     def unstated(cls, design: Design) -> "Effects":
         """Return the design's allocation, with no effect and no margin."""
         count = len(design.hypotheses)
-        ratio = np.array([1.0 if r is None else float(r) for r in design.course.ratios])
+        ratio = np.array([1.0 if r is None else float(r) for r in design.state.ratios])
         mean = np.full(design.tested.shape, np.nan)
         return cls((None,) * count, np.full(count, np.nan), ratio, mean)
 
@@ -106,7 +106,7 @@ def read_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
         for key in SCALE_KEYWORDS:
             if keywords.get(key) is not None:
                 raise InputError(f"A {scale.words} already allows for the {key}. Leave {key} out.")
-    elif not design.course.counts:
+    elif not design.state.counts:
         raise InputError(
             f"{scale.key} needs counts, and the design has none. Give the effects as drift."
         )
@@ -149,16 +149,6 @@ def modelled_hazard_ratio(design: Design, i: int) -> Floats:
     return np.nan_to_num(average, nan=1.0)
 
 
-def number(value: Any, where: str) -> float:
-    """Return any real expression without symbols as a float."""
-    if isinstance(value, float) and math.isfinite(value):
-        return value
-    expression = numbers.expression(value, where)
-    if not expression.is_number:
-        raise InputError(f"{where} is {expression}. Give it a value, or sweep over it in a Study.")
-    return numbers.to_float(expression)
-
-
 def _listed(design: Design, given: Any, key: str, absent: float | None = None) -> list[Any]:
     """Return an entry for each hypothesis."""
     names = design.hypotheses
@@ -166,7 +156,7 @@ def _listed(design: Design, given: Any, key: str, absent: float | None = None) -
         given = given.transpose("hypothesis", "analysis")
     elif set(map(str, getattr(given, "columns", ()))) & set(names):
         given = given.T  # a column for each hypothesis, as p-values have
-    values = builtin(given)
+    values = as_plain_data(given)
     if not isinstance(values, list | dict):
         return [values] * len(names)
     listed = by_position(values, names, key, absent)
@@ -178,28 +168,25 @@ def _listed(design: Design, given: Any, key: str, absent: float | None = None) -
 
 
 def _require_within(design: Design, values: Floats, key: str, limits: tuple[float, float]) -> None:
-    low, high = limits
     for name, row in zip(design.hypotheses, values.reshape(len(values), -1), strict=True):
-        outside = row[(row <= low) | (row >= high)]
-        if outside.size:
-            wanted = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-            raise InfeasibleError(f"{key} of {name} is {outside[0]:g}. It must be {wanted}.")
+        for value in row:
+            numbers.require_within(value, f"{key} of {name}", limits)
 
 
 def _each(design: Design, given: ByHypothesis, key: str, absent: float | None = None) -> Floats:
     pairs = zip(design.hypotheses, _listed(design, given, key, absent), strict=True)
-    return np.array([number(value, f"{key} of {name}") for name, value in pairs])
+    return np.array([numbers.read_float(value, f"{key} of {name}") for name, value in pairs])
 
 
 def _by_analysis(design: Design, i: int, given: Any, key: str) -> dict[int, float]:
     """Return one hypothesis's stated effects by analysis. One number is that at its last test."""
     where = f"{key} of {design.hypotheses[i]}"
-    tested = design.course.planned.tested_at[i]
+    tested = design.state.planned.tested_at[i]
     if not isinstance(given, list):
-        return {tested[-1]: number(given, where)}
+        return {tested[-1]: numbers.read_float(given, where)}
     at = tested if len(given) == len(tested) else range(len(given))
     stated = {
-        k: number(value, f"{where} at analysis {k + 1}")
+        k: numbers.read_float(value, f"{where} at analysis {k + 1}")
         for k, value in zip(at, given, strict=True)
         if not (value is None or (isinstance(value, float) and math.isnan(value)))
     }

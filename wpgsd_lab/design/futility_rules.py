@@ -232,16 +232,7 @@ def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
 
 
 def _number(given: Any, key: str, what: str, symbols: Sequence[str]) -> sympy.Expr:
-    value = numbers.expression(given, what, symbols)
-    if value.has(numbers.epsilon):
-        raise InputError(f"{what} holds epsilon, which only a graph may. Use another symbol.")
-    low, high = _RANGES.get(key, (-math.inf, math.inf))
-    if value.is_number and not low < float(value) < high:
-        wanted = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise InfeasibleError(f"{what} is {numbers.plain(value)}. Give a number {wanted}.")
-    # A radical becomes the float that a file would hold, so that saving changes nothing.
-    irrational = value.is_number and not value.is_Rational
-    return numbers.exact(float(value), what) if irrational else value
+    return numbers.read_number(given, what, symbols, limits=_RANGES.get(key, (-math.inf, math.inf)))
 
 
 def _values(given: Any, key: str, what: str, symbols: Sequence[str]) -> Values:

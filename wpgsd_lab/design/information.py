@@ -14,8 +14,8 @@ from wpgsd_lab.design.counts import (
     by_label,
     check_counts,
     complete_counts,
+    exact_counts,
     pair_label,
-    read_counts,
 )
 from wpgsd_lab.design.observations import Counted, read_counted
 from wpgsd_lab.design.survival.timeline import SurvivalPlan, read_survival_plan
@@ -152,7 +152,7 @@ def _trial_and_counts(
     A matrix, or own counts that contradict the trial, stand without it. Shared counts alone never
     do: the trial knows them better.
     """
-    stated = read_counts(keys.get("counts", {}), names, "counts", symbols)
+    stated = exact_counts(keys.get("counts", {}), names, "counts", symbols)
     if "trial" not in keys:
         return None, stated
     if "correlation" in keys:

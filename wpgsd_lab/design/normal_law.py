@@ -28,7 +28,7 @@ def tests_and_futility_looks(design: Design) -> Bools:
         i = design.hypotheses.index(name)
         looks[i, [k for k in rule.at or () if k < plan.tested_at[i][-1]]] = True
     # An unplanned analysis has the statistics of the planned analysis that follows it.
-    following = np.searchsorted(design.course.planned_positions, range(len(design.analyses)))
+    following = np.searchsorted(design.state.planned_positions, range(len(design.analyses)))
     return np.asarray(design.tested | (looks[:, following] & (design.information > 0)))
 
 
@@ -63,13 +63,13 @@ class NormalLaw:
             kept = seen.T[design.tested.T]
             correlation = design.correlation.to_numpy()[np.ix_(kept, kept)]
             return cls(design, seen, np.zeros(len(correlation)), correlation)
-        names, plan = design.hypotheses, design.course.planned
+        names, plan = design.hypotheses, design.state.planned
         statistics = [(i, k) for k, i in np.argwhere(seen.T).tolist()]
         with np.errstate(divide="ignore", invalid="ignore"):
             if plan.matrix:
                 correlation = GivenCCS(names, statistics, plan.matrix, plan.blocks).to_numpy()
             else:
-                correlation = CountedCCS(names, statistics, design.course.counts).to_numpy()
+                correlation = CountedCCS(names, statistics, design.state.counts).to_numpy()
         if np.isnan(np.diagonal(correlation)).any():
             raise InputError(
                 "A futility look has no test, and the correlation has no entry for it. Give "
@@ -138,7 +138,7 @@ class NormalLaw:
     def within_blocks(self) -> "NormalLaw":
         """Return the law with only the correlation that a test may rely on."""
         block = np.empty(len(self.seen), int)
-        for number, members in enumerate(self.design.course.planned.blocks):
+        for number, members in enumerate(self.design.state.planned.blocks):
             block[list(members)] = number
         together = block[self.owner][:, None] == block[self.owner]
         return self.with_covariance(np.where(together, self.covariance, np.nan))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from wpgsd_lab.design.cells import Allocation, read_allocation
-from wpgsd_lab.design.counts import CountLists, by_label, read_counts
+from wpgsd_lab.design.counts import CountLists, by_label, exact_counts
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.trial import Comparison, Events, nested_events, read_comparison, read_events
 from wpgsd_lab.errors import InputError
@@ -92,10 +92,10 @@ class Observations:
 
 
 def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observations:
-    """Read the keys of what was observed. Whether they fit a plan is for `course.py`."""
+    """Read the keys of what was observed. Whether they fit a plan is for `trial_state.py`."""
     if "observed_counts" in keys and "observed_events" in keys:
         raise InputError("The design has both observed_counts and observed_events. Keep one.")
-    counts = read_counts(keys.get("observed_counts", {}), names, "observed_counts", ())
+    counts = exact_counts(keys.get("observed_counts", {}), names, "observed_counts", ())
     if "observed_counts" in keys and not any(counts.values()):
         raise InputError("observed_counts is empty. Give the counts so far, or leave it out.")
     if not all(n.is_number for row in counts.values() for n in row):

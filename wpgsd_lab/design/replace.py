@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wpgsd_lab.design.plan import Plan, graph_keys, read_alpha, read_method
-from wpgsd_lab.design.schema import DESIGN_KEYS, Relabelling, builtin, keys_of
+from wpgsd_lab.design.schema import DESIGN_KEYS, Relabelling, as_plain_data, keys_of
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 
@@ -23,7 +23,7 @@ def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]
     if "graph" in changes:
         changes |= graph_keys(changes.pop("graph"))
     if changes.get("hypotheses") is not None:
-        names = labels.hypothesis_names(builtin(changes["hypotheses"]))
+        names = labels.hypothesis_names(as_plain_data(changes["hypotheses"]))
         kept = _for_hypotheses(kept, names, may_rename)
         replaced = any(changes.get(key) is not None for key in DESIGN_KEYS["correlation"].displaces)
         replaced |= changes.get("correlation") is not None

@@ -8,7 +8,7 @@ from wpgsd_lab.design.counts import are_numbers
 from wpgsd_lab.design.plan import Plan
 from wpgsd_lab.design.spending import Spending, float_parameters, is_classical, is_named
 from wpgsd_lab.design.timing import Times
-from wpgsd_lab.design.trial_state import Course, planned_fractions
+from wpgsd_lab.design.trial_state import TrialState, planned_fractions
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import Floats
@@ -28,13 +28,13 @@ def floats(rows: Times) -> Floats:
 
 
 def schedule_of(
-    function: Spending, course: Course, spending_time: Floats, members: Sequence[int]
+    function: Spending, state: TrialState, spending_time: Floats, members: Sequence[int]
 ) -> Schedule:
     """Return the schedule of members that spend by one function, at the least of their times."""
     rows = list(members)
-    spends = (course.tested & ~course.void)[rows].any(axis=0)
+    spends = (state.tested & ~state.void)[rows].any(axis=0)
     if is_classical(function):
-        return _classical(function, course, rows, np.flatnonzero(spends).tolist())
+        return _classical(function, state, rows, np.flatnonzero(spends).tolist())
     times = spending_time[rows].min(axis=0)
     if function.family == "points":
         times = np.arange(1.0, len(times) + 1)
@@ -43,12 +43,14 @@ def schedule_of(
     return Schedule(function, tuple(times.tolist()), is_named(function))
 
 
-def _classical(function: Spending, course: Course, rows: list[int], looks: list[int]) -> Schedule:
-    plan, given = course.planned, float_parameters(function)
+def _classical(
+    function: Spending, state: TrialState, rows: list[int], looks: list[int]
+) -> Schedule:
+    plan, given = state.planned, float_parameters(function)
     shape: NominalLevels | WangTsiatis
     if function.family in ("haybittle_peto", "nominal"):
         # A stated level holds at whatever information an analysis turns out to have.
-        fractions = _least(floats(course.fractions), course, rows, looks)
+        fractions = _least(floats(state.fractions), state, rows, looks)
         every = given.get("levels", [given.get("interim", _HAYBITTLE_PETO)] * looks[-1])
         shape = NominalLevels(fractions, tuple(every[k] for k in looks if k < len(every)))
     else:
@@ -57,30 +59,30 @@ def _classical(function: Spending, course: Course, rows: list[int], looks: list[
         times = [
             list(r) if isinstance(r, tuple) else stated[i] for i, r in enumerate(plan.time_rules)
         ]
-        looks = np.flatnonzero(course.tested[rows].any(axis=0)).tolist()
+        looks = np.flatnonzero(state.tested[rows].any(axis=0)).tolist()
         delta = given["delta"] if given else _DELTAS[str(function.family)]
-        shape = WangTsiatis(_least(floats(times), course, rows, looks), delta)
+        shape = WangTsiatis(_least(floats(times), state, rows, looks), delta)
     if np.isinf(shape.fractions[-1]):
         raise InputError(f"{function!r} needs information above 0 at each analysis that it tests.")
     number = np.zeros(plan.analyses)
     number[looks] = range(1, len(looks) + 1)
-    number[course.void[rows].all(axis=0)] = 0
+    number[state.void[rows].all(axis=0)] = 0
     return Schedule(shape, tuple(np.maximum.accumulate(number).tolist()), True)
 
 
 def _least(
-    fractions: Floats, course: Course, rows: list[int], looks: list[int]
+    fractions: Floats, state: TrialState, rows: list[int], looks: list[int]
 ) -> tuple[float, ...]:
     """Return the least fraction at each look, among members with data and a test to come."""
-    to_come = np.logical_or.accumulate(course.tested[rows, ::-1], axis=1)[:, ::-1]
+    to_come = np.logical_or.accumulate(state.tested[rows, ::-1], axis=1)[:, ::-1]
     started = fractions[rows] > 0
     least = np.where(to_come & started, fractions[rows], np.inf).min(axis=0)[looks]
     return tuple(np.maximum.accumulate(least).tolist())
 
 
-def check_schedules(plan: Plan, course: Course) -> None:
+def check_schedules(plan: Plan, state: TrialState) -> None:
     """Refuse spending that does not fit the analyses as they turned out."""
-    extra = course.planned.analyses > plan.information.analyses
+    extra = state.planned.analyses > plan.information.analyses
     for i, function in enumerate(plan.functions):
         by_analysis = function.family == "points" or is_classical(function)
         if extra and by_analysis and function.family != "haybittle_peto":
@@ -90,9 +92,9 @@ def check_schedules(plan: Plan, course: Course) -> None:
                 "that analysis to the plan."
             )
         stated = function.family in ("haybittle_peto", "nominal") and not function.symbols
-        if stated and are_numbers(course.counts):
-            looks = np.flatnonzero(course.tested[i] & ~course.void[i]).tolist()
-            shape = _classical(function, course, [i], looks).function
+        if stated and are_numbers(state.counts):
+            looks = np.flatnonzero(state.tested[i] & ~state.void[i]).tolist()
+            shape = _classical(function, state, [i], looks).function
             needed = max(shape.spends, default=0.0) if isinstance(shape, NominalLevels) else 0.0
             if needed <= _ROUNDED_LEVELS * to_float(plan.alpha):
                 continue
@@ -100,7 +102,7 @@ def check_schedules(plan: Plan, course: Course) -> None:
                 f"{function!r} overspends for {plan.graph.hypotheses[i]}: its levels need alpha = "
                 f"{needed:.4g}."
             )
-            if not course.held:
+            if not state.held:
                 raise InfeasibleError(f"{fault} Lower them, or leave the last analysis's out.")
             remedy = "That is on the observed counts, so the last bounds are lowered to keep alpha."
             caution(AssumptionWarning(f"{fault} {remedy}"))

@@ -99,7 +99,7 @@ def at_any_depth(**fields: Place) -> Place:
     return place
 
 
-def by_hypothesis(entry: Place = nowhere) -> Place:
+def table_by_hypothesis(entry: Place = nowhere) -> Place:
     """The value is a table whose keys are hypotheses, or pairs like "H1 & H2"."""
 
     def place(value: Any, change: Relabelling) -> Any:
@@ -122,13 +122,13 @@ def for_all_or_by_hypothesis(table: Place = nowhere) -> Place:
 
     def place(value: Any, change: Relabelling) -> Any:
         if isinstance(value, Mapping) and all(isinstance(v, Mapping) for v in value.values()):
-            return by_hypothesis(table)(value, change)
+            return table_by_hypothesis(table)(value, change)
         return table(value, change)
 
     return place
 
 
-def by_position(entry: Place = nowhere) -> Place:
+def list_by_position(entry: Place = nowhere) -> Place:
     """The value is a list in the order of the hypotheses, or else a table by hypothesis.
 
     A longer list goes through the hypotheses once for each analysis. A list has no entry for a new
@@ -137,7 +137,7 @@ def by_position(entry: Place = nowhere) -> Place:
 
     def place(value: Any, change: Relabelling) -> Any:
         if not isinstance(value, list | tuple):
-            return by_hypothesis(entry)(value, change)
+            return table_by_hypothesis(entry)(value, change)
         order = [i for i in change.order if i is not None]
         if len(order) < len(change.order):
             return None
@@ -148,7 +148,7 @@ def by_position(entry: Place = nowhere) -> Place:
 
 
 FORMAT_VERSION = 1
-Part: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
+Section: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class DesignKey(Key):
 
     Attributes
     ----------
-    part
+    section
         The part of the design that reads the key. The graph and the plan are read in `plan.py`,
         and the information and the observations in the files of those names. The keys of the
         "file" say how the other keys are written.
@@ -177,7 +177,7 @@ class DesignKey(Key):
     """
 
     _: KW_ONLY
-    part: Part
+    section: Section
     displaces: tuple[str, ...] = ()
     names: Place = nowhere
 
@@ -185,135 +185,151 @@ class DesignKey(Key):
 _Lists = dict[str, list[Any]]
 _Tables = dict[str, dict[str, Any]]
 _COUNTS = 'a table of lists, like H1 = [100, 200] and "H1 & H2" = [80, 160]'
-_MATRIX = by_position(by_position())
+_MATRIX = list_by_position(list_by_position())
 DESIGN_KEYS = {
-    "format_version": DesignKey(int, "a whole number", part="file"),
-    "symbols": DesignKey(list[str], "a list of names", part="file"),
-    "alpha": DesignKey(Any, "the one-sided level, like 0.025", required=True, part="plan"),
-    "method": DesignKey(str, "bonferroni, fixed, overall or separate", required=True, part="plan"),
+    "format_version": DesignKey(int, "a whole number", section="file"),
+    "symbols": DesignKey(list[str], "a list of names", section="file"),
+    "alpha": DesignKey(Any, "the one-sided level, like 0.025", required=True, section="plan"),
+    "method": DesignKey(
+        str, "bonferroni, fixed, overall or separate", required=True, section="plan"
+    ),
     "hypotheses": DesignKey(
-        list[str], "a list of names", required=True, part="graph", names=by_position(a_name())
+        list[str],
+        "a list of names",
+        required=True,
+        section="graph",
+        names=list_by_position(a_name()),
     ),
     "weights": DesignKey(
         list[Any] | dict[str, Any],
         "a list, or a table by hypothesis",
-        part="graph",
-        names=by_position(),
+        section="graph",
+        names=list_by_position(),
     ),
     "transitions": DesignKey(
         list[list[Any]] | _Tables,
         "a list of rows, one for each hypothesis",
-        part="graph",
+        section="graph",
         displaces=("edges", "entangled"),
         names=_MATRIX,
     ),
     "edges": DesignKey(
         _Tables,
         "a table of tables, like H1 = { H2 = 0.5 }",
-        part="graph",
+        section="graph",
         displaces=("transitions", "entangled"),
         names=_MATRIX,
     ),
     "entangled": DesignKey(
         list[Any],
         "a list of tables, each with share, weights and transitions",
-        part="graph",
+        section="graph",
         displaces=("weights", "transitions", "edges"),
-        names=each(within(weights=by_position(), transitions=_MATRIX, edges=_MATRIX)),
+        names=each(within(weights=list_by_position(), transitions=_MATRIX, edges=_MATRIX)),
     ),
-    "analyses": DesignKey(list[str], "a list of names, one for each analysis", part="information"),
-    "look_back": DesignKey(bool, "true or false", part="plan"),
+    "analyses": DesignKey(
+        list[str], "a list of names, one for each analysis", section="information"
+    ),
+    "look_back": DesignKey(bool, "true or false", section="plan"),
     "blocks": DesignKey(
         list[list[str]],
         "a list of lists of hypotheses",
-        part="information",
+        section="information",
         names=each(each(a_name())),
     ),
     "cumulative_alpha": DesignKey(
-        list[Any], "a list with an entry for each analysis", part="plan", displaces=("spending",)
+        list[Any], "a list with an entry for each analysis", section="plan", displaces=("spending",)
     ),
     "spending": DesignKey(
         Any,
         'a table like { family = "hsd", gamma = -4 }',
-        part="plan",
+        section="plan",
         displaces=("cumulative_alpha",),
         names=for_all_or_by_hypothesis(),
     ),
     "spending_time": DesignKey(
         list[Any] | str | dict[str, list[Any] | str],
         'a list or "minimum", or a table of those by hypothesis',
-        part="information",
-        names=by_hypothesis(),
+        section="information",
+        names=table_by_hypothesis(),
     ),
     "tested_at": DesignKey(
         dict[str, list[int]],
         "a table of lists of analyses, like H1 = [1, 2]",
-        part="information",
-        names=by_hypothesis(),
+        section="information",
+        names=table_by_hypothesis(),
     ),
     "futility": DesignKey(
         dict[str, Any],
         "a table like { z = [0, 0.5] }, or such tables by hypothesis",
-        part="plan",
+        section="plan",
         names=for_all_or_by_hypothesis(within(stops=each(a_name()))),
     ),
     "stopped_after": DesignKey(
         dict[str, int],
         "a table of analyses by hypothesis, like { H2 = 1 }",
-        part="observations",
-        names=by_hypothesis(),
+        section="observations",
+        names=table_by_hypothesis(),
     ),
-    "unplanned": DesignKey(list[int], "a list of analyses, counted from 1", part="observations"),
-    "projected": DesignKey(bool, "true or false", part="observations"),
+    "unplanned": DesignKey(list[int], "a list of analyses, counted from 1", section="observations"),
+    "projected": DesignKey(bool, "true or false", section="observations"),
     "counts": DesignKey(
         _Lists,
         _COUNTS,
-        part="information",
+        section="information",
         displaces=("correlation", "trial", "survival"),
-        names=by_hypothesis(),
+        names=table_by_hypothesis(),
     ),
     "observed_counts": DesignKey(
-        _Lists, _COUNTS, part="observations", displaces=("observed_events",), names=by_hypothesis()
+        _Lists,
+        _COUNTS,
+        section="observations",
+        displaces=("observed_events",),
+        names=table_by_hypothesis(),
     ),
     "observed_events": DesignKey(
         dict[str, Any],
         "a table like the trial's events",
-        part="observations",
+        section="observations",
         displaces=("observed_counts",),
     ),
     "correlation": DesignKey(
         list[list[Any]],
         "a square matrix, as a list of rows",
-        part="information",
+        section="information",
         displaces=("counts", "trial", "survival"),
         names=_MATRIX,
     ),
     "trial": DesignKey(
         dict[str, Any],
         "a table with comparisons and events",
-        part="information",
+        section="information",
         displaces=("counts", "correlation"),
-        names=within(comparisons=by_hypothesis()),
+        names=within(comparisons=table_by_hypothesis()),
     ),
     "survival": DesignKey(
         Any,
         "a table with enrolment, allocation, endpoints and analyses",
-        part="information",
+        section="information",
         displaces=("counts", "correlation"),
         names=within(analyses=at_any_depth(hypothesis=a_name())),
     ),
     "counted": DesignKey(
         dict[str, Any],
         "a table with subjects and events",
-        part="observations",
-        names=within(subjects=by_hypothesis(), events=by_hypothesis(), comparisons=by_hypothesis()),
+        section="observations",
+        names=within(
+            subjects=table_by_hypothesis(),
+            events=table_by_hypothesis(),
+            comparisons=table_by_hypothesis(),
+        ),
     ),
 }
 
 
-def keys_of(*parts: Part) -> tuple[str, ...]:
+def keys_of(*sections: Section) -> tuple[str, ...]:
     """Return the keys that these parts of a design read."""
-    return tuple(name for name, key in DESIGN_KEYS.items() if key.part in parts)
+    return tuple(name for name, key in DESIGN_KEYS.items() if key.section in sections)
 
 
 def walk(f: Callable[[Any], Any], value: Any) -> Any:
@@ -335,7 +351,7 @@ def symbols_within(value: Any) -> tuple[str, ...]:
     return symbol_names(leaf for leaf in leaves if isinstance(leaf, sympy.Expr))
 
 
-def builtin(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
     """Return nested lists and dicts in place of tuples, arrays, matrices and other mappings."""
     if isinstance(value, str | int | float | sympy.Rational) and not hasattr(value, "dtype"):
         return value
@@ -344,11 +360,11 @@ def builtin(value: Any) -> Any:
         value = value.to_numpy()
     if isinstance(value, Mapping):
         return {
-            " & ".join(map(str, key)) if isinstance(key, tuple) else key: builtin(item)
+            " & ".join(map(str, key)) if isinstance(key, tuple) else key: as_plain_data(item)
             for key, item in value.items()
         }
     if isinstance(value, list | tuple | range):
-        return [builtin(item) for item in value]
+        return [as_plain_data(item) for item in value]
     if getattr(getattr(value, "dtype", None), "name", "") == "float32":  # keep 0.3 as 0.3
         value = value.astype(str).astype(float)
     return value.tolist() if hasattr(value, "tolist") else value
@@ -396,7 +412,7 @@ def checked_keys(given: Any, keys: Mapping[str, Key], where: str) -> dict[str, A
             if key.required:
                 raise InputError(f"The key {name!r} is missing from {where}. Give {key.described}.")
             continue
-        entries[name] = builtin(given[name])
+        entries[name] = as_plain_data(given[name])
         if misfit := _misfit(entries[name], key.shape):
             path = [step for step in misfit.path if isinstance(step, str)]
             at = f" under {path[-1]!r}" if path else ""

@@ -31,7 +31,7 @@ FAMILIES = {
     "ldof": Family(functools.partial(formulas.ldof, rho=1.0), ((), ("rho",)), 0.3173),
     "ldpocock": Family(formulas.ldpocock, ((),)),
     "hsd": Family(formulas.hsd, (("gamma",),)),
-    "power": Family(formulas.power, (("rho",),)),
+    "power": Family(formulas.power_family, (("rho",),)),
     "exponential": Family(formulas.exponential, (("nu",),), 0.3678),
     "linear": Family(
         functools.partial(formulas.linear, times=(), shares=()), ((), ("shares", "times"))
@@ -288,8 +288,7 @@ def _fill(
     parameters = _read_parameters(family, given, where, symbols)
     object.__setattr__(spending, "family", family)
     object.__setattr__(spending, "_parameters", tuple(parameters.items()))
-    if any(not n.is_Rational and n.has(numbers.epsilon) for n in _numbers_in(spending)):
-        raise InputError(f"{where} holds epsilon, which only a graph may. Use another symbol.")
+    numbers.refuse_epsilon(_numbers_in(spending), f"{where}")
     object.__setattr__(spending, "_formula", _formula_of(spending, where))
 
 

@@ -66,7 +66,7 @@ def summary(design: Design) -> str:
 def cautions_of(design: Design) -> list[str]:
     """Return what was doubtful in the counts, and in the data that they came from."""
     counted = design.observed.counted
-    return [*design.course.cautions, *(counted.cautions if counted else ())]
+    return [*design.state.cautions, *(counted.cautions if counted else ())]
 
 
 def comparisons_of(design: Design) -> dict[str, Comparison]:
@@ -86,7 +86,7 @@ def allocation_sentence(design: Design) -> str | None:
     if design.allocation:
         sizes = ":".join(count_text(size) for size in design.allocation.values())
         used = f"The allocation used is {':'.join(design.allocation)} = {sizes}."
-        ratios = [ratio for ratio in design.course.ratios if ratio is not None]
+        ratios = [ratio for ratio in design.state.ratios if ratio is not None]
         more_treated = any(numbers.is_negative(1 - ratio) for ratio in ratios)
         if design.survival or not more_treated:  # a survival design warns by itself
             return used
@@ -121,10 +121,10 @@ def departures(design: Design) -> Iterator[str]:
         if design.stopped[i].any():
             last = _analyses(design, [design.observed.stopped_after[i] - 1])
             yield f"{name} was stopped after {last}. It has no later p-values, and no bound moves."
-    extra = [k for k in range(len(design.analyses)) if k not in design.course.planned_positions]
+    extra = [k for k in range(len(design.analyses)) if k not in design.state.planned_positions]
     if extra:
         yield f"The plan did not have {_analyses(design, extra)}, which is an unplanned look."
-    for name, void in zip(design.hypotheses, design.course.void, strict=True):
+    for name, void in zip(design.hypotheses, design.state.void, strict=True):
         if void.any():
             yield (
                 f"For {name}, an earlier analysis has overtaken "
@@ -139,7 +139,7 @@ def status(design: Design, i: int, k: int) -> str | None:
         return "not tested"
     if design.stopped[i, k]:
         return "stopped"
-    return "void" if design.course.void[i, k] else None
+    return "void" if design.state.void[i, k] else None
 
 
 def _population_notes(trial: Trial) -> list[str]:
@@ -219,7 +219,7 @@ def spending_text(spending: Spending) -> str:
 
 def spending_table(design: Design) -> TextTable:
     def time(i: int, k: int) -> str:
-        t = design.course.spending_time[i][k]
+        t = design.state.spending_time[i][k]
         if not t.is_number:
             return Numeral(str(t), t)
         capped = min(numbers.to_float(t), 1.0)

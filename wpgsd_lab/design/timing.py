@@ -64,9 +64,8 @@ def read_analysis_names(given: Sequence[str], analyses: int) -> tuple[str, ...]:
 def read_rising(values: Sequence[Any], what: str, symbols: Sequence[str]) -> list[sympy.Expr]:
     """Return exact cumulative values, which start at 0 or more and never fall."""
     exact = [numbers.exact(v, f"{what} at analysis {k}", symbols) for k, v in enumerate(values, 1)]
+    numbers.refuse_epsilon(exact, what)
     for k, (before, now) in enumerate(itertools.pairwise([sympy.S.Zero, *exact]), 1):
-        if not now.is_Rational and now.has(numbers.epsilon):
-            raise InputError(f"{what} holds epsilon, which only a graph may. Use another symbol.")
         if numbers.is_negative(now - before):
             raise InfeasibleError(
                 f"{what} falls at analysis {k}, from {numbers.plain(before)} to "

@@ -1,4 +1,4 @@
-"""The course of a trial: its plan and its observations, joined and checked against each other."""
+"""The state of a trial: its plan and its observations, joined and checked against each other."""
 
 import dataclasses
 import itertools
@@ -127,7 +127,7 @@ def _reachable(
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TrialState:
     """A trial's analyses as they now stand. Arrays are (hypothesis, analysis).
 
     Attributes
@@ -169,8 +169,8 @@ class Course:
     ratios: tuple[sympy.Expr | None, ...]
 
 
-def join(plan: PlannedInformation, observed: Observations) -> Course:
-    """Return the course of a trial, if what was observed can have come from the plan."""
+def join(plan: PlannedInformation, observed: Observations) -> TrialState:
+    """Return the state of a trial, if what was observed can have come from the plan."""
     held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
     if held and not plan.counts:
         raise InputError("Observed counts need planned ones. Give counts or trial.")
@@ -203,7 +203,7 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
     times = _spending_times(plan, fractions)
     for flags in (tested, stopped, void):
         flags.flags.writeable = False
-    course = Course(
+    state = TrialState(
         plan,
         held,
         tuple(k for k in range(plan.analyses) if k not in unplanned),
@@ -219,10 +219,10 @@ def join(plan: PlannedInformation, observed: Observations) -> Course:
         *_arms(plan, observed),
     )
     if observed.counted is None or plan.trial:
-        return course
+        return state
     remedy = "Count the ADaM data again, and describe the plan with trial."
-    found = contradictions_of_arms(course, course.contrasts, observed.counted.allocation)
-    return dataclasses.replace(course, cautions=(*cautions, *(f"{s} {remedy}" for s in found)))
+    found = contradictions_of_arms(state, state.contrasts, observed.counted.allocation)
+    return dataclasses.replace(state, cautions=(*cautions, *(f"{s} {remedy}" for s in found)))
 
 
 def _arms(
@@ -295,19 +295,19 @@ def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derive
 
 
 def contradictions_of_arms(
-    course: Course, contrasts: Mapping[int, Contrast], allocation: Allocation | None
+    state: TrialState, contrasts: Mapping[int, Contrast], allocation: Allocation | None
 ) -> list[str]:
     """Describe each shared count in force that comparisons of these arms cannot have.
 
     This is for counts that did not come through the cells, such as those typed beside ADaM data.
     """
-    plan, counts, found = course.planned, course.counts, []
+    plan, counts, found = state.planned, state.counts, []
     if not are_numbers(counts):
         return []
     for i, j in itertools.combinations(sorted(contrasts), 2):
         if (i, j) not in counts or not contrasts[i].overlaps_partly(contrasts[j]):
             continue
-        k = min((course.held or plan.analyses) - 1, plan.tested_at[i][-1], plan.tested_at[j][-1])
+        k = min((state.held or plan.analyses) - 1, plan.tested_at[i][-1], plan.tested_at[j][-1])
         correlation = correlation_at(counts, (i, j), k)
         if not is_attainable(correlation, contrasts[i], contrasts[j], allocation):
             found.append(

@@ -76,8 +76,7 @@ class EntangledGraph(Weighting):
             raise InputError(f"Give one share for each of the {len(graphs)} entangled graphs.")
         places = [f"graph {number + 1}" for number in range(len(graphs))]
         exact = checked_weights(listed, places, "The share of", "The entangled graphs' shares")
-        if any(share.has(numbers.epsilon) for share in exact):
-            raise InputError("A share holds epsilon, which only a graph may. Use another symbol.")
+        numbers.refuse_epsilon(exact, "A share")
         object.__setattr__(self, "graphs", tuple(graphs))
         object.__setattr__(self, "shares", exact)
         object.__setattr__(self, "hypotheses", graphs[0].hypotheses)

@@ -175,6 +175,50 @@ def exact(value: Any, where: str, symbols: Iterable[str] = ()) -> sympy.Expr:
     return sympy.Rational(fraction.numerator, fraction.denominator)
 
 
+def refuse_epsilon(values: Iterable[sympy.Expr], where: str) -> None:
+    """Raise an error if a value holds the infinitesimal, which only a graph's edges may."""
+    if any(not value.is_Rational and value.has(epsilon) for value in values):
+        raise InputError(f"{where} holds epsilon, which only a graph may. Use another symbol.")
+
+
+def require_within(value: float, where: str, limits: tuple[float, float]) -> None:
+    """Raise an error unless a value lies in an open interval."""
+    low, high = limits
+    if not low < value < high:
+        wanted = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InfeasibleError(f"{where} is {value:g}. It must be {wanted}.")
+
+
+def read_number(
+    given: Any,
+    where: str,
+    symbols: Iterable[str] = (),
+    *,
+    limits: tuple[float, float] = (-math.inf, math.inf),
+) -> sympy.Expr:
+    """Return a number of a design, which must lie in the open interval `limits`.
+
+    A number that holds symbols is checked once they have values. An irrational number, such as
+    log(2)/12, becomes the float that a file would hold, so that saving a design changes nothing.
+    """
+    value = expression(given, where, symbols)
+    refuse_epsilon([value], where)
+    if not value.is_number:
+        return value
+    require_within(to_float(value), where, limits)
+    return value if value.is_Rational else exact(float(value), where)
+
+
+def read_float(given: Any, where: str) -> float:
+    """Return an argument as a float. It may be any real expression without symbols."""
+    if isinstance(given, float) and math.isfinite(given):
+        return given
+    value = expression(given, where)
+    if not value.is_number:
+        raise InputError(f"{where} is {value}. Give it a value, or sweep over it in a Study.")
+    return to_float(value)
+
+
 def to_float(value: sympy.Expr) -> float:
     """Return the nearest float, for a rational far sooner than SymPy's own conversion."""
     return float(value.p / value.q) if value.is_Rational else float(value)

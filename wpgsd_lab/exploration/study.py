@@ -12,7 +12,7 @@ import xarray as xr
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS
 from wpgsd_lab.design.plan import read_method
-from wpgsd_lab.design.schema import builtin, symbols_within, walk
+from wpgsd_lab.design.schema import as_plain_data, symbols_within, walk
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.inference.analysis import boundaries_of
@@ -105,7 +105,7 @@ class Study:
             if key not in known:
                 raise unknown("option", key, known, "the study")
             if key in EFFECTS or isinstance(value, sympy.MatrixBase):
-                options[key] = builtin(value)
+                options[key] = as_plain_data(value)
         _checked_procedure(options.get("procedure"))
         self.design, self.options = design, options
         self.symbols = tuple(sorted(set(design.symbols).union(*map(_symbols_in, options.values()))))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.schema import builtin
+from wpgsd_lab.design.schema import as_plain_data
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exploration.grid import (
     Assembly,
@@ -83,7 +83,7 @@ def _attributes(study: Study, grid: Grid) -> dict[str, str]:
         swept.pop("method", None)  # the procedure overrides it
         with collecting():
             design = design.replace(method=procedure)
-    return {"design": design.to_json(), "swept": json.dumps(builtin(swept), default=str)}
+    return {"design": design.to_json(), "swept": json.dumps(as_plain_data(swept), default=str)}
 
 
 def sweep(

@@ -25,7 +25,7 @@ from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.exploration.study import EFFECTS, Study
 from wpgsd_lab.files.text import decode, read_bytes
-from wpgsd_lab.inference.p_value_input import read_observed
+from wpgsd_lab.inference.p_value_input import checked_p_values
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.numeric.methods import METHOD_NAMES
 from wpgsd_lab.procedures.published import (
@@ -407,7 +407,7 @@ def load_counterexample(path: PathLike) -> Counterexample:
         del keys["format_version"]
         by_hypothesis(keys.get("drift", {}), design.hypotheses, "drift")
         if "p" in keys:
-            p = read_observed(
+            p = checked_p_values(
                 design, {h: [None if v == "NA" else v for v in row] for h, row in keys["p"].items()}
             )
             keys["p"] = dict(zip(design.hypotheses, p.tolist(), strict=True))

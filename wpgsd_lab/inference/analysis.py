@@ -83,7 +83,7 @@ def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -
     return Result(design, p.shape[1], variables)
 
 
-def bound_table(
+def bound_array(
     design: Design, analyses: int, tolerance: float | None, weighting: Weighting | None = None
 ) -> tuple[Floats, Bools] | None:
     """Return the limits and members for `decide`, or None where the shortcut should decide."""
@@ -101,7 +101,7 @@ def rejections_of(
 ) -> Bools:
     require_tolerance(tolerance)
     trials = read_trials(design, p)
-    if table := bound_table(design, trials.shape[2], tolerance, weighting):
+    if table := bound_array(design, trials.shape[2], tolerance, weighting):
         return decide(trials, *table, design.look_back)
     return reject_by_shortcut(design, trials, tolerance)
 

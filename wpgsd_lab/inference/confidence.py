@@ -11,7 +11,7 @@ from scipy import special
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference import closed_test
-from wpgsd_lab.inference.intersections import Parts
+from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.p_value_input import Observed, as_lists, require_tolerance
 from wpgsd_lab.inference.reported_results import Estimates, each_hypothesis, read_estimates_alone
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
@@ -78,7 +78,7 @@ def confidence_variables(
 
 def _own_z_bounds(design: Design, analyses: int, tolerance: float | None) -> Floats:
     """Return each hypothesis's Z bounds if it had all of alpha to itself."""
-    parts = map(Parts(design).single, range(len(design.hypotheses)))
+    parts = map(BlockTests(design).single, range(len(design.hypotheses)))
     p_bound = [
         [at.p_bound.get(0, 0.0) for at in part.bounds(analyses, tolerance)] for part in parts
     ]

@@ -22,7 +22,7 @@ from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.design.trial_state import planned_fractions
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.inference.intersections import Parts
+from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
 from wpgsd_lab.numeric import beta_spending
 from wpgsd_lab.numeric.arrays import Bools, Floats
@@ -100,7 +100,7 @@ class _Hypothesis:
     @functools.cached_property
     def planned(self) -> list[int]:
         """Where each analysis of the plan now stands."""
-        return list(self.design.course.planned_positions)
+        return list(self.design.state.planned_positions)
 
     @functools.cached_property
     def tested(self) -> list[int]:
@@ -117,7 +117,7 @@ class _Hypothesis:
         else:
             looks = [k for k in self.tested if k in self.planned and (k < last or rule.spending)]
         end = last - 1 if rule.kind == "conditional_power" else last
-        with_data = ~self.design.course.void[self.i] & (self.design.information[self.i] > 0)
+        with_data = ~self.design.state.void[self.i] & (self.design.information[self.i] > 0)
         return [k for k in looks if k <= end and with_data[k]]
 
     @functools.cached_property
@@ -128,7 +128,7 @@ class _Hypothesis:
     @functools.cached_property
     def fractions(self) -> Floats:
         """Its information at every analysis, over the planned final one."""
-        return np.asarray(floats([self.design.course.fractions[self.i]])[0])
+        return np.asarray(floats([self.design.state.fractions[self.i]])[0])
 
     def _spread(self, values: Values) -> Floats:
         """Return a value for every analysis. An unplanned one takes that of the next."""
@@ -189,7 +189,9 @@ class _Hypothesis:
         return upper
 
     def _efficacy_bounds(self, weight: sympy.Expr) -> Floats:
-        solved = Parts(self.design).single(self.i, weight).bounds(len(self.design.analyses), None)
+        solved = (
+            BlockTests(self.design).single(self.i, weight).bounds(len(self.design.analyses), None)
+        )
         return np.asarray(-special.ndtri([solved[k].p_bound.get(0, 0.0) for k in self.analyses]))
 
     def _caution_if_none_goes_on(self, z: Floats) -> None:

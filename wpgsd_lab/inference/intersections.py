@@ -14,7 +14,7 @@ import sympy
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.schedules import schedule_of
 from wpgsd_lab.design.spending import is_named, ordered_to
-from wpgsd_lab.design.trial_state import Course
+from wpgsd_lab.design.trial_state import TrialState
 from wpgsd_lab.errors import AccuracyWarning, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import to_float
@@ -34,14 +34,14 @@ _MOST_BOUNDS = 2**22
 _ROUNDING = 1e-13  # relative, of a bound that needed no integral
 
 _Statistics = tuple[tuple[Members, ...], bytes]  # who is tested when, and their correlation
-# Designs that differ only in weights or spending, as in a sweep, have one course.
-_statistics: weakref.WeakKeyDictionary[Course, dict[Members, _Statistics]] = (
+# Designs that differ only in weights or spending, as in a sweep, have one state.
+_statistics: weakref.WeakKeyDictionary[TrialState, dict[Members, _Statistics]] = (
     weakref.WeakKeyDictionary()
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class BlockTest:
     """A nameless problem, with the hypotheses that it stands for and their total weight."""
 
     problem: Problem
@@ -54,10 +54,10 @@ class Part:
 
 
 def _statistics_of(design: Design, members: Members) -> _Statistics:
-    known = _statistics.setdefault(design.course, {})
+    known = _statistics.setdefault(design.state, {})
     if members not in known:
         chosen = list(members)
-        tested, void = design.tested[chosen].T, design.course.void[chosen].T
+        tested, void = design.tested[chosen].T, design.state.void[chosen].T
         corr = design.correlation.to_numpy([design.hypotheses[i] for i in members])
         if void.any():
             corr, tested = corr[np.ix_(~void[tested], ~void[tested])], tested & ~void
@@ -68,24 +68,24 @@ def _statistics_of(design: Design, members: Members) -> _Statistics:
     return known[members]
 
 
-class Parts:
+class BlockTests:
     """Makes the parts of one design, each once."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self._alpha = Fraction(design.plan.alpha.p, design.plan.alpha.q)
-        self._parts: dict[tuple[object, ...], Part] = {}
+        self._parts: dict[tuple[object, ...], BlockTest] = {}
         self._schedules: dict[Members, Schedule] = {}
 
     def _schedule(self, members: Members) -> Schedule:
         if members not in self._schedules:
             design = self.design
             function = design.spending[members[0]]
-            schedule = schedule_of(function, design.course, design.spending_time, members)
+            schedule = schedule_of(function, design.state, design.spending_time, members)
             self._schedules[members] = schedule
         return self._schedules[members]
 
-    def part(self, members: Members, weights: Sequence[sympy.Expr]) -> Part:
+    def part(self, members: Members, weights: Sequence[sympy.Expr]) -> BlockTest:
         """Return the part for members of one block with these exact weights, all above 0."""
         key = (members, *((w.p, w.q) for w in weights))
         if key not in self._parts:
@@ -100,10 +100,10 @@ class Parts:
                 tuple(map(self._schedule, method.sharing_a_schedule([members]))),
             )
             level = total * self._alpha.numerator / (common * self._alpha.denominator)
-            self._parts[key] = Part(problem, members, total / common, level)
+            self._parts[key] = BlockTest(problem, members, total / common, level)
         return self._parts[key]
 
-    def single(self, i: int, weight: sympy.Expr = sympy.S.One) -> Part:
+    def single(self, i: int, weight: sympy.Expr = sympy.S.One) -> BlockTest:
         return self.part((i,), [weight])
 
 
@@ -154,7 +154,7 @@ class Closure:
     """
 
     def __init__(self, design: Design, weighting: Weighting) -> None:
-        self.design, self.maker = design, Parts(design)
+        self.design, self.maker = design, BlockTests(design)
         blocks = design.plan.method.tested_jointly(design.plan.information.blocks)
         _require_blocks_fit(design, blocks)
         weights = weighting.intersection_weights()
@@ -163,7 +163,7 @@ class Closure:
         self.weight = np.zeros(self.member.shape)
         self.index = np.full((len(self.labels), len(blocks)), -1)
         block_of = {i: b for b, block in enumerate(blocks) for i in block}
-        found: dict[Part, int] = {}
+        found: dict[BlockTest, int] = {}
         rows = track(weights.by_index(), "Weighting intersections")
         for row, (members, exact) in enumerate(rows):
             by_block: dict[int, dict[int, sympy.Expr]] = {}
@@ -177,7 +177,7 @@ class Closure:
         self.parts = list(found)
         self._bounds: dict[tuple[int, float | None], tuple[Bounds, list[Warning]]] = {}
 
-    def for_each_part(self, work: Callable[[Part], T], description: str) -> list[T]:
+    def for_each_part(self, work: Callable[[BlockTest], T], description: str) -> list[T]:
         """Return `work` for each part, from all cores if the parts are many and large."""
         return for_each(work, self.parts, [part.problem for part in self.parts], description)
 
@@ -257,12 +257,12 @@ _FINEST = 1e-11
 _LEVELS = np.concatenate([np.geomspace(1e-4, 0.04, 8), np.linspace(0.05, 1, 20)])  # times alpha
 
 
-class Estimate(NamedTuple):
+class RepeatedPValue(NamedTuple):
     p: float  # NaN if it is not defined
     error: float  # relative
 
 
-_UNDEFINED = Estimate(math.nan, 0.0)
+_UNDEFINED = RepeatedPValue(math.nan, 0.0)
 
 
 def on_side(p: float, alpha: float, rejected: bool) -> float:
@@ -278,7 +278,7 @@ def ordered_analyses(design: Design, analyses: int) -> list[int]:
 
     Where theory does not vouch for a spending function, its bounds are tried on a grid of levels.
     """
-    parts, ordered = Parts(design), []
+    parts, ordered = BlockTests(design), []
     for i in range(len(design.hypotheses)):
         falls = np.zeros(analyses, bool)
         if not is_known_to_be_ordered(design, i):
@@ -302,28 +302,36 @@ class LocalTests:
             for i in range(len(p))
             if design.method == "separate" or not is_known_to_be_ordered(design, i)
         }
-        self._levels: dict[tuple[Problem, int, tuple[float, ...], float | None], Estimate] = {}
+        self._levels: dict[
+            tuple[Problem, int, tuple[float, ...], float | None], RepeatedPValue
+        ] = {}
 
-    def _solve(self, part: Part, k: int, tolerance: float | None, top: float = 1.0) -> Estimate:
+    def _solve(
+        self, part: BlockTest, k: int, tolerance: float | None, top: float = 1.0
+    ) -> RepeatedPValue:
         p = tuple(self._p[i][k] for i in part.members)
         key = part.problem, k, p, tolerance
         level, error = self._levels.get(key) or repeated_level(part.problem, k, p, tolerance, top)
         if level < 1 or top == 1:
-            self._levels[key] = Estimate(level, error)
-        return Estimate(level / part.weight, error) if level < part.weight else Estimate(1.0, 0.0)
+            self._levels[key] = RepeatedPValue(level, error)
+        return (
+            RepeatedPValue(level / part.weight, error)
+            if level < part.weight
+            else RepeatedPValue(1.0, 0.0)
+        )
 
-    def _crossing(self, part: Part, k: int) -> list[float]:
+    def _crossing(self, part: BlockTest, k: int) -> list[float]:
         """Return the p-values that cross their bounds at level alpha."""
         bounds = part.bounds(len(self._p[0]), self._tolerance)[k].p_bound
         return [p for j, bound in bounds.items() if (p := self._p[part.members[j]][k]) <= bound]
 
-    def repeated(self, part: Part, k: int, below: float = 1.0) -> Estimate:
+    def repeated(self, part: BlockTest, k: int, below: float = 1.0) -> RepeatedPValue:
         """Return the part's repeated p-value, or perhaps 1 if it is above `below`."""
         alpha, promised = self._design.alpha, part.problem.tolerance(k, self._tolerance)
         if any(k >= self._ordered[i] for i in part.members):
             return _UNDEFINED
         if any(self._p[i][k] == 0 for i in part.members) and 0 in self._crossing(part, k):
-            return Estimate(0.0, 0.0)
+            return RepeatedPValue(0.0, 0.0)
         p, error = self._solve(part, k, self._tolerance, below * part.weight if below < 1 else 1.0)
         if not error <= promised:
             name = labels.label(part.members, self._design.hypotheses)
@@ -333,13 +341,13 @@ class LocalTests:
         unvouched = self._unvouched.intersection(part.members) and below >= alpha
         if unvouched and bool(self._crossing(part, k)) != (p <= alpha):
             return _UNDEFINED
-        return Estimate(p, error)
+        return RepeatedPValue(p, error)
 
-    def _refined(self, part: Part, k: int, tolerance: float) -> Estimate:
+    def _refined(self, part: BlockTest, k: int, tolerance: float) -> RepeatedPValue:
         alpha = self._design.alpha
         p, error = self._solve(part, k, tolerance)
         crosses, distance = bool(self._crossing(part, k)), abs(p / alpha - 1)
         if distance <= max(error, TIE):
-            return Estimate(on_side(p, alpha, crosses), 2 * max(error, TIE))
+            return RepeatedPValue(on_side(p, alpha, crosses), 2 * max(error, TIE))
         # The refined value is the better one, but the bounds' dissent must be flagged.
-        return Estimate(p, error if crosses == (p <= alpha) else 2 * distance)
+        return RepeatedPValue(p, error if crosses == (p <= alpha) else 2 * distance)

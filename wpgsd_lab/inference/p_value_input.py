@@ -25,7 +25,6 @@ from wpgsd_lab.numeric.closure import batches
 if TYPE_CHECKING:
     import pandas as pd
 Observed: TypeAlias = "Mapping[str, Sequence[float | None] | Mapping[str, Any]] | pd.DataFrame"
-NO_TEST = "where no test is planned"
 
 
 def is_frame(value: object) -> bool:
@@ -123,7 +122,7 @@ def read_list(design: Design, values: Any, what: str, name: str) -> Floats:
     return array
 
 
-def read_observed(design: Design, observed: Observed) -> Floats:
+def checked_p_values(design: Design, observed: Observed) -> Floats:
     """Return one trial's p-values as (hypothesis, analysis), as `read_trials` gives them."""
     require_design(design)
     names, lists = design.hypotheses, {}
@@ -141,7 +140,7 @@ def read_observed(design: Design, observed: Observed) -> Floats:
 
 def as_observed(design: Design, p: Floats) -> Floats:
     """Return one trial's p-values with NaN again where `read_trials` has put 1."""
-    called_off = (design.stopped | design.course.void)[:, : p.shape[1]]
+    called_off = (design.stopped | design.state.void)[:, : p.shape[1]]
     return np.where(called_off & (p == 1), math.nan, p)
 
 
@@ -191,7 +190,7 @@ def read_trials(design: Design, p: ArrayLike) -> Floats:
     _require_analyses(design, array.shape[2])
     held = slice(array.shape[2])
     tested, stopped = design.tested[:, held], design.stopped[:, held]
-    called_off = stopped | design.course.void[:, held]
+    called_off = stopped | design.state.void[:, held]
     if called_off.any():
         array = np.where(called_off & np.isnan(array), 1.0, array)
     plain = tested.all() and not stopped.any()
@@ -203,34 +202,37 @@ def read_trials(design: Design, p: ArrayLike) -> Floats:
         if wrong.any():
             trial, i, k = np.argwhere(wrong)[0]
             of_trial = f" of trial {batch.start + trial}" if len(array) > 1 else ""
-            raise InputError(describe_fault(design, i, k, values[trial, i, k], of_trial))
+            check_p_value(design, i, k, values[trial, i, k], of_trial)
     return array
 
 
-def describe_fault(
-    design: Design, i: int, k: int, value: float | None, of_trial: str = ""
-) -> str | None:
-    """Say what is wrong with the p-value of hypothesis i at analysis k (from 0), if anything."""
+class UntestedError(InputError):
+    """A p-value is given at an analysis where the plan has no test of its hypothesis."""
+
+
+def check_p_value(design: Design, i: int, k: int, value: float | None, of_trial: str = "") -> None:
+    """Raise an error if the p-value of hypothesis i at analysis k (from 0) cannot be used."""
     name = design.hypotheses[i]
     where = f"{name} at analysis {k + 1}{of_trial}"
     if value is None or math.isnan(value):
-        if not design.tested[i, k] or design.stopped[i, k] or design.course.void[i, k]:
-            return None
-        return (
+        if not design.tested[i, k] or design.stopped[i, k] or design.state.void[i, k]:
+            return
+        raise InputError(
             f"The p-value of {where} is missing, but a test is planned. Give it, or leave out an "
             f"analysis not yet held. If {name} was dropped during the trial, say so with "
             "stopped_after, which moves no bound. tested_at is only for what the plan left out in "
             "advance: changed after seeing data, it raises the error rate above alpha."
         )
     if not design.tested[i, k]:
-        advice = (
-            "That of a look at futility alone is for conditional_power."
-            if design.plan.futility
-            else "If the plan had a test there, correct tested_at."
+        advice = "If the plan had a test there, correct tested_at."
+        if design.plan.futility:
+            advice = "That of a look at futility alone is for conditional_power."
+        raise UntestedError(
+            f"There is a p-value for {where}, where no test is planned. Leave it out. {advice}"
         )
-        return f"There is a p-value for {where}, {NO_TEST}. Leave it out. {advice}"
     if design.stopped[i, k] and value != 1:
-        return f"There is a p-value for {where}, after it was stopped. Leave it out."
+        raise InputError(f"There is a p-value for {where}, after it was stopped. Leave it out.")
     if not 0 <= value <= 1:
-        return f"The p-value of {where} is {value:g}. Give a one-sided p-value between 0 and 1."
-    return None
+        raise InputError(
+            f"The p-value of {where} is {value:g}. Give a one-sided p-value between 0 and 1."
+        )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.schema import builtin
+from wpgsd_lab.design.schema import as_plain_data
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.graph import by_position
@@ -21,8 +21,8 @@ from wpgsd_lab.inference.agreement import Facts, disagreements
 from wpgsd_lab.inference.p_value_input import (
     Observed,
     as_observed,
+    checked_p_values,
     read_list,
-    read_observed,
     read_trials,
 )
 from wpgsd_lab.numeric.arrays import Bools, Floats
@@ -76,7 +76,7 @@ class Reported(NamedTuple):
 
 def each_hypothesis(design: Design, value: Any, key: str) -> Sequence[Any]:
     """Return a value for each hypothesis, from one for all, a list or a mapping."""
-    names, value = design.hypotheses, builtin(value)
+    names, value = design.hypotheses, as_plain_data(value)
     if not isinstance(value, list | dict):
         return [value] * len(names)
     each = by_position(value, names, key, None)
@@ -93,7 +93,7 @@ def read_reported(
     `null` gives margins, for a caller that was told them separately. If they are `standardized`,
     they say nothing in the units of an estimate, which is then not compared with its p-value.
     """
-    p = read_observed(design, observed)
+    p = checked_p_values(design, observed)
     if not isinstance(observed, Mapping):
         return Reported(p, None)
     margins: list[float | None] = []
@@ -228,12 +228,7 @@ def _require_ratios(values: Floats, name: str) -> None:
 
 
 def _number(value: Any, where: str, default: float) -> float:
-    if value is None:
-        return default
-    number = numbers.expression(value, where)
-    if not number.is_number:
-        raise InputError(f"{where} is {number}. Give a number.")
-    return float(number)
+    return default if value is None else numbers.read_float(value, where)
 
 
 def _facts(
@@ -254,7 +249,7 @@ def _facts(
         found.append(f"{where} is {null:g} in its results, but null is {told:g}. Give one margin.")
     if is_hazard_ratio:
         _require_ratios(np.array([null]), f"the null of {name}")
-    planned = design.course.ratios[i]
+    planned = design.state.ratios[i]
     stated = table.get("allocation")
     ratio = _number(planned if stated is None else stated, f"The allocation of {name}", 1.0)
     if ratio <= 0:

@@ -14,9 +14,9 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.inference.intersections import (
     TIE,
+    BlockTests,
     Closure,
     LocalTests,
-    Parts,
     on_side,
     ordered_analyses,
 )
@@ -30,7 +30,7 @@ def adjusted_by_shortcut(
     design: Design, p: Floats, tolerance: float | None
 ) -> tuple[Floats, Floats] | None:
     """Return adjusted p-values and their relative errors; None if one is not defined."""
-    parts, tests = Parts(design), LocalTests(design, p, tolerance)
+    parts, tests = BlockTests(design), LocalTests(design, p, tolerance)
     own = np.array(
         [
             [tests.repeated(parts.single(i), k) for k in range(p.shape[1])]
@@ -43,7 +43,7 @@ def adjusted_by_shortcut(
     def weights(removed: tuple[int, ...]) -> list[float]:
         return [to_float(w) for w in design.graph.weights_without(removed)]
 
-    adjusted = closure.shortcut(own[..., 0], weights, design.look_back)
+    adjusted = closure.graph_shortcut(own[..., 0], weights, design.look_back)
     worst = float(own[..., 1].max())
     error = np.full(p.shape, worst + 1e-14)
     near = np.abs(adjusted / design.alpha - 1) <= max(worst, TIE)
@@ -62,7 +62,7 @@ def shortcut_holds(design: Design, analyses: int) -> bool:
 
 def reject_by_shortcut(design: Design, p: Floats, tolerance: float | None) -> Bools:
     """Decide many trials, taking together those that have rejected the same hypotheses."""
-    parts, (trials, hypotheses, analyses) = Parts(design), p.shape
+    parts, (trials, hypotheses, analyses) = BlockTests(design), p.shape
 
     @functools.lru_cache(maxsize=2**14)
     def bounds(gone: tuple[int, ...]) -> Floats:

@@ -25,7 +25,7 @@ from wpgsd_lab.numeric.roots import Root, correct
 from wpgsd_lab.numeric.spending_formulas import Schedule
 
 
-class Layout:
+class StatisticLayout:
     """What depends only on who is tested when, and on the correlation.
 
     What is said of an analysis depends on no later one.
@@ -96,7 +96,7 @@ class Layout:
         return self._promises[k]
 
 
-layout_of = functools.lru_cache(maxsize=256)(Layout)
+layout_of = functools.lru_cache(maxsize=256)(StatisticLayout)
 
 
 _SINGLES = 0.01  # the accuracy of members' own bounds, beside that of the bounds built on them
@@ -131,7 +131,7 @@ class Problem:
         return hash((self.weights, self.correlation, self.schedules[0].times))
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> StatisticLayout:
         return layout_of(self.tested, self.correlation)
 
     @functools.cached_property

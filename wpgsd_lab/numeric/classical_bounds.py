@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.crossing import crossing_probability
+from wpgsd_lab.numeric.crossing import total_crossing
 
 _ACCURACY = 1e-9  # relative, well within that of the bounds that are solved from these spends
 
@@ -20,7 +20,7 @@ def _spent(fractions: tuple[float, ...], p_bound: Floats) -> float:
     """Return the null probability that one hypothesis crosses any of its first bounds."""
     t = np.array(fractions[: len(p_bound)])
     corr = np.sqrt(np.minimum.outer(t, t) / np.maximum.outer(t, t))
-    return crossing_probability(p_bound, corr, _ACCURACY)[0]
+    return total_crossing(p_bound, corr, _ACCURACY)[0]
 
 
 @dataclass(frozen=True)

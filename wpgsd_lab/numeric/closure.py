@@ -114,7 +114,7 @@ def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bo
     return rejected
 
 
-def shortcut(
+def graph_shortcut(
     repeated: Floats, weights_without: Callable[[tuple[int, ...]], Sequence[float]], look_back: bool
 ) -> Floats:
     """Return weighted Bonferroni's adjusted p-values, without a list of intersections.

@@ -201,7 +201,7 @@ def integrate(rule: Rule, z: list[float], first: int, rtol: float) -> tuple[floa
     return value, error
 
 
-def crossing_probability(p_bound: Floats, corr: Floats, rtol: float) -> tuple[float, float]:
+def total_crossing(p_bound: Floats, corr: Floats, rtol: float) -> tuple[float, float]:
     """Return the null probability that any statistic crosses, and its absolute error."""
     if np.any(p_bound >= 1):
         return 1.0, 0.0

@@ -82,7 +82,7 @@ def hsd(t: float, alpha: float, gamma: float) -> float:
     return alpha * share * (math.exp(gamma * (1 - t)) if gamma < 0 else 1.0)
 
 
-def power(t: float, alpha: float, rho: float) -> float:
+def power_family(t: float, alpha: float, rho: float) -> float:
     """Kim and DeMets (1987)."""
     return alpha * float(t**rho)
 

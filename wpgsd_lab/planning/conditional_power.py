@@ -23,14 +23,14 @@ from wpgsd_lab.design.scales import SCALES, STANDARDIZED_DIFFERENCE, Scale
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.inference.futility_bounds import assumed_mean, futility_bounds
-from wpgsd_lab.inference.p_value_input import NO_TEST, Observed, as_observed
+from wpgsd_lab.inference.p_value_input import Observed, UntestedError, as_observed
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.planning.power import drift_variables
 from wpgsd_lab.simulation.monte_carlo import Simulation
-from wpgsd_lab.simulation.outcomes import Success, Tally, last_tests
+from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success, last_tests
 from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
 from wpgsd_lab.warning_log import collecting, warns_once
 
@@ -46,13 +46,11 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
     """Read an interim's p-values, which may include those of a futility look that has no test."""
     try:
         return read(design)
-    except InputError as error:
+    except UntestedError:
         seen = tests_and_futility_looks(design)
-        if NO_TEST not in str(error) or np.array_equal(seen, design.tested):
+        if np.array_equal(seen, design.tested):
             raise
-    in_the_plan = zip(
-        design.hypotheses, seen[:, list(design.course.planned_positions)], strict=True
-    )
+    in_the_plan = zip(design.hypotheses, seen[:, list(design.state.planned_positions)], strict=True)
     with collecting():  # it only tells the reader where p-values may be, so any spending will do
         watched = design.replace(
             tested_at={name: (np.flatnonzero(row) + 1).tolist() for name, row in in_the_plan},
@@ -255,7 +253,7 @@ def conditional_power(
     if futility := futility_bounds(design, effects):
         futility.z[:, :held] = -np.inf  # the trial went on, whatever those said
     deciders = simulation.deciders(design, futility)
-    tally = Tally(design, effects.true_nulls(design), success)
+    tally = OutcomeCounts(design, effects.true_nulls(design), success)
     found, simulated = simulation.under(law, deciders, tally)
     variables = {
         "conditional_power": (("hypothesis",), found["power"][1][:, -1]),

@@ -18,7 +18,7 @@ from wpgsd_lab.inference.procedure_calls import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.simulation.monte_carlo import Estimated, GeneratedTrials, Generator, Simulation
-from wpgsd_lab.simulation.outcomes import Success, Tally
+from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success
 from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
 from wpgsd_lab.warning_log import warns_once
 
@@ -79,7 +79,7 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
     law = true_law(design, effects, given.get("correlation"), given.get("between"))
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    tally = Tally(design, effects.true_nulls(design), simulation.success, scale)
+    tally = OutcomeCounts(design, effects.true_nulls(design), simulation.success, scale)
     found, trials = simulation.under(law, deciders, tally)
     variables = drift_variables(design, effects.mean, found)
     return simulation.result(
@@ -89,7 +89,7 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
 
 def drift_variables(design: Design, mean: Floats, found: Variables) -> Variables:
     """Return estimates together with the means of Z that they assume."""
-    last = [at[-1] for at in design.course.planned.tested_at]
+    last = [at[-1] for at in design.state.planned.tested_at]
     return {
         "drift": (("hypothesis",), mean[range(len(mean)), last]),
         **found,
@@ -109,7 +109,7 @@ def _generated(
     futility = futility_bounds(design)
     deciders = simulation.deciders(design, futility)
     source = GeneratedTrials(design, generator, deciders, int(simulation.seed), simulation.trials)
-    variables, trials = simulation.run(source, Tally(design, true, simulation.success))
+    variables, trials = simulation.run(source, OutcomeCounts(design, true, simulation.success))
     about = {"generator": name_of(generator), "trials": trials}
     return simulation.result(design, deciders, futility, variables, about)
 

@@ -283,7 +283,7 @@ def sample_size(
         raise InputError(
             "A generator's trials cannot be scaled. Sweep power over the design's counts instead."
         )
-    if not design.course.counts or design.analyses_held:
+    if not design.state.counts or design.analyses_held:
         raise InputError("A sample size needs a design with planned counts, and none observed.")
     if solve_for is not None and not design.survival:
         raise InputError("solve_for needs a design with a survival model. Leave it out.")

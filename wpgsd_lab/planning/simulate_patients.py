@@ -30,14 +30,14 @@ from wpgsd_lab.simulation.observed_bounds import OwnBounds, is_eventless
 from wpgsd_lab.simulation.outcomes import (
     ByReplicate,
     Decider,
+    OutcomeCounts,
     Outcomes,
     Success,
-    Tally,
     estimates,
     last_tests,
     unpack,
 )
-from wpgsd_lab.simulation.patients import Trials, events_of, simulate
+from wpgsd_lab.simulation.patients import SimulatedTrials, events_of, simulate
 from wpgsd_lab.simulation.workers import Processes, Workers
 from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
@@ -71,7 +71,7 @@ class Replicates:
     null: Floats
     deciders: list[Decider]
     own_bounds: list[OwnBounds]  # one for each decider; none, for the planned bounds
-    tally: Tally
+    tally: OutcomeCounts
     trials: int  # in each replicate
     seed: int
 
@@ -88,7 +88,7 @@ class Replicates:
                         means[name] = means.get(name, 0.0) + total / self.trials
         return Means(replicate, decided, seen, cautions)
 
-    def _outcomes(self, n: int, trials: Trials, solved: Bools) -> Outcomes:
+    def _outcomes(self, n: int, trials: SimulatedTrials, solved: Bools) -> Outcomes:
         """Decide trials with the n-th decider, and mark those whose own bounds are solved."""
         if not self.own_bounds:
             return self.deciders[n].of_z(trials.z)
@@ -100,7 +100,7 @@ class Replicates:
 
         return dataclasses.replace(self.deciders[n], procedure=on_own_bounds).of_z(trials.z)
 
-    def _totals(self, trials: Trials) -> list[ByReplicate]:
+    def _totals(self, trials: SimulatedTrials) -> list[ByReplicate]:
         events, solved = events_of(self.timeline, trials.cells), np.zeros(len(trials.z), bool)
         totals = []
         for n in range(len(self.deciders)):
@@ -256,7 +256,7 @@ def simulated_patients(
         if screen:
             for own in own_bounds:
                 own.prepare(each * REPLICATES, np.random.default_rng([seed, 0]))
-        tally = Tally(design, effects.true_nulls(design), simulation.success)
+        tally = OutcomeCounts(design, effects.true_nulls(design), simulation.success)
         work = Replicates(timeline, effects.null, deciders, own_bounds, tally, each, seed)
         done = _run(work, workers)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.errors import AccuracyWarning, InfeasibleError, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.inference.intersections import Part, Parts
+from wpgsd_lab.inference.intersections import BlockTest, BlockTests
 from wpgsd_lab.inference.p_value_input import read_trials
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import batches
@@ -35,7 +35,9 @@ def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[st
     return design.design, design.members, array
 
 
-def _parts(design: Design, intersection: str | Sequence[str], names: Sequence[str]) -> list[Part]:
+def _parts(
+    design: Design, intersection: str | Sequence[str], names: Sequence[str]
+) -> list[BlockTest]:
     """Return the groups of an intersection's members that the design tests jointly."""
     members = [names[i] for i in labels.positions(intersection, names, "intersection")]
     if not members:
@@ -47,10 +49,12 @@ def _parts(design: Design, intersection: str | Sequence[str], names: Sequence[st
         tuple(i for i in group if i in weights)
         for group in METHODS[design.method].tested_jointly(blocks)
     ]
-    return [Parts(design).part(group, [weights[i] for i in group]) for group in groups if group]
+    return [
+        BlockTests(design).part(group, [weights[i] for i in group]) for group in groups if group
+    ]
 
 
-def _table(design: Design, part: Part) -> LevelTable:
+def _table(design: Design, part: BlockTest) -> LevelTable:
     table, name = level_table(part.problem), labels.label(part.members, design.hypotheses)
     if table.ordered_to < part.level:
         raise InfeasibleError(
@@ -62,7 +66,7 @@ def _table(design: Design, part: Part) -> LevelTable:
     return table
 
 
-def _levels(design: Design, part: Part, names: Sequence[str], p: Floats) -> Floats:
+def _levels(design: Design, part: BlockTest, names: Sequence[str], p: Floats) -> Floats:
     """Return the least level (trial, analysis) at which one of the part's members crosses."""
     levels = np.ones((p.shape[2], len(p)))
     for (j, k), inverse in _table(design, part).inverses.items():
@@ -75,7 +79,7 @@ def _levels(design: Design, part: Part, names: Sequence[str], p: Floats) -> Floa
 
 def is_well_ordered(design: Design) -> bool:
     """Tell whether no hypothesis's own bounds fall as its level rises to alpha."""
-    singles = map(Parts(design).single, range(len(design.hypotheses)))
+    singles = map(BlockTests(design).single, range(len(design.hypotheses)))
     return all(level_table(part.problem).ordered_to >= design.alpha for part in singles)
 
 
@@ -145,7 +149,7 @@ def repeated_p(
     """
     whole, names, trials = _read(design, p)
     if intersection is None:
-        repeated, parts = np.empty_like(trials), Parts(whole)
+        repeated, parts = np.empty_like(trials), BlockTests(whole)
         for n, name in enumerate(names):
             repeated[:, n] = _levels(
                 whole, parts.single(whole.hypotheses.index(name)), names, trials
@@ -234,5 +238,5 @@ def alpha_spent(design: Design, hypothesis: str, level: float) -> Floats:
     require_design(design)
     if not (isinstance(level, numbers.Real) and 0 <= float(level) < 1):
         raise InputError(f"level is {level!r}. Give a number from 0 to below 1.")
-    problem = Parts(design).single(labels.position(hypothesis, design.hypotheses)).problem
+    problem = BlockTests(design).single(labels.position(hypothesis, design.hypotheses)).problem
     return np.array([problem.cumulative(float(level), k) for k in range(len(design.analyses))])

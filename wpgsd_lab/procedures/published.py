@@ -342,7 +342,7 @@ def _position(design: Design, start: int) -> int:
     """Return the position of the plan's analysis `start` among all analyses, unplanned or not."""
     if start == 1:  # recycling is not delayed at all
         return 0
-    positions = design.course.planned_positions
+    positions = design.state.planned_positions
     return positions[min(start, len(positions)) - 1]
 
 

@@ -133,7 +133,7 @@ def futile_at(result: Result, assumed: Effects) -> dict[str, int]:
     bound = futility.z[:, : result.analyses]
     futile = (-special.ndtri(result["nominal_p"]) <= bound) & np.isfinite(bound)
     found = {}
-    for i, at in enumerate(design.course.planned.tested_at):
+    for i, at in enumerate(design.state.planned.tested_at):
         looks = np.flatnonzero(futile[i, : at[-1]])
         if looks.size and not result["rejected"][i, -1]:
             found[design.hypotheses[i]] = int(looks[-1])

@@ -36,7 +36,12 @@ from wpgsd_lab.reports.formatting import (
     rounded,
     view_of,
 )
-from wpgsd_lab.reports.result_tables import HAZARD_RATIOS, Scale, latest_estimate, scales_of
+from wpgsd_lab.reports.result_tables import (
+    HAZARD_RATIOS,
+    EstimateColumns,
+    latest_estimate,
+    scales_of,
+)
 
 P = ParamSpec("P")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -164,8 +169,8 @@ def _has_curve(function: Spending) -> bool:
 
 def _spends(design: Design, i: int) -> tuple[tuple[float, float], ...]:
     """Return a hypothesis's spending times, and what it would spend by each with all of alpha."""
-    schedule = schedule_of(design.spending[i], design.course, design.spending_time, [i])
-    looks = np.flatnonzero(design.tested[i] & ~design.course.void[i]).tolist()
+    schedule = schedule_of(design.spending[i], design.state, design.spending_time, [i])
+    looks = np.flatnonzero(design.tested[i] & ~design.state.void[i]).tolist()
     return tuple((design.spending_time[i, k], schedule.cumulative(design.alpha, k)) for k in looks)
 
 
@@ -298,7 +303,7 @@ _NULL: dict[str, Any] = {"color": "0.4", "linewidth": 1}
 _COLUMNS = ("estimate", "simultaneous", "repeated")
 
 
-def _limits(values: list[float], scale: Scale) -> tuple[float, float]:
+def _limits(values: list[float], scale: EstimateColumns) -> tuple[float, float]:
     """Return limits with a margin around the finite values."""
     with np.errstate(divide="ignore"):
         spread = np.log(values) if scale is HAZARD_RATIOS else np.array(values)
@@ -320,7 +325,7 @@ def _label(view: View, i: int, k: int, now: int) -> str:
 
 
 def _panel(
-    axes: Axes, side: Axes, view: View, scale: Scale, rows: dict[int, int], now: int
+    axes: Axes, side: Axes, view: View, scale: EstimateColumns, rows: dict[int, int], now: int
 ) -> None:
     """Draw the hypotheses of one scale, with their numbers at the side.
 
@@ -419,7 +424,7 @@ def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure
         if analysis not in known:
             raise unknown("analysis", analysis, view.analyses, "the result")
         chosen = known.index(analysis)
-    panels: dict[Scale, dict[int, int]] = {}
+    panels: dict[EstimateColumns, dict[int, int]] = {}
     for i, scale in scales_of(view).items():
         k = latest_estimate(view, scale, i) if chosen is None else chosen
         if not np.isnan(view[scale.estimate][i, k]):

@@ -26,7 +26,7 @@ from wpgsd_lab.design.scales import HAZARD_RATIO
 from wpgsd_lab.design.summary import SMALL_COUNT
 from wpgsd_lab.inference.analysis import boundaries_of
 from wpgsd_lab.inference.futility_bounds import futility_bounds
-from wpgsd_lab.inference.intersections import Parts
+from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.crossing import first_exits
@@ -118,7 +118,7 @@ def _rows(
             columns = {count if design.counts else "information_fraction": information}
             columns |= {"z_bound": z, "p_bound": p_bound}
             if _uses_correlation(design):
-                alone = Parts(design).single(i, weight).bounds(analyses, tolerance)
+                alone = BlockTests(design).single(i, weight).bounds(analyses, tolerance)
                 columns["bonferroni_p_bound"] = np.array([at.p_bound.get(0, 0.0) for at in alone])
             if events.any():
                 shown = np.where(events[i] & (p_bound > 0), z, np.nan)

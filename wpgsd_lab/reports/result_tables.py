@@ -136,7 +136,7 @@ def futility_tables(result: Result | xr.Dataset) -> list[TextTable]:
 
 
 @dataclass(frozen=True)
-class Scale:
+class EstimateColumns:
     """The variables in which some effects are shown, and the side that their bounds are on."""
 
     title: str
@@ -151,10 +151,10 @@ class Scale:
         return null_hazard_ratio(null) if self is HAZARD_RATIOS else null
 
 
-HAZARD_RATIOS = Scale(
+HAZARD_RATIOS = EstimateColumns(
     "Hazard ratios", "hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper", "upper"
 )
-ESTIMATES = Scale("Estimates", "estimate", "lower", "repeated_lower", "lower")
+ESTIMATES = EstimateColumns("Estimates", "estimate", "lower", "repeated_lower", "lower")
 WHICH_BOUND = (
     "The simultaneous bounds hold for all hypotheses and analyses together, and reach the null "
     "value exactly when a hypothesis is rejected; they stay at it until all are. A repeated bound "
@@ -162,9 +162,9 @@ WHICH_BOUND = (
 )
 
 
-def scales_of(view: View) -> dict[int, Scale]:
+def scales_of(view: View) -> dict[int, EstimateColumns]:
     """Return the scale of each hypothesis that has an estimate."""
-    scales: dict[int, Scale] = {}
+    scales: dict[int, EstimateColumns] = {}
     for scale in (ESTIMATES, HAZARD_RATIOS):  # a hazard ratio has an estimate too, of its log
         if {scale.estimate, scale.simultaneous, scale.repeated} <= view.arrays.keys():
             known = ~np.isnan(view[scale.estimate]).all(axis=1)
@@ -172,12 +172,14 @@ def scales_of(view: View) -> dict[int, Scale]:
     return dict(sorted(scales.items()))
 
 
-def latest_estimate(view: View, scale: Scale, i: int) -> int:
+def latest_estimate(view: View, scale: EstimateColumns, i: int) -> int:
     """Return the last analysis at which a hypothesis has an estimate."""
     return int(np.flatnonzero(~np.isnan(view[scale.estimate][i]))[-1])
 
 
-def _effect_table(view: View, scale: Scale, members: Sequence[int], notes: list[str]) -> TextTable:
+def _effect_table(
+    view: View, scale: EstimateColumns, members: Sequence[int], notes: list[str]
+) -> TextTable:
     plain = [scale.estimate]
     if scale is ESTIMATES and "standard_error" in view.arrays:
         plain.append("standard_error")

@@ -26,9 +26,9 @@ from wpgsd_lab.simulation.outcomes import (
     WORD,
     ByReplicate,
     Decider,
+    OutcomeCounts,
     Outcomes,
     Success,
-    Tally,
     estimates,
     worst_error,
 )
@@ -114,7 +114,9 @@ class Simulation:
         procedures = [self.procedure] if self.against is None else [self.procedure, self.against]
         return [decider_for(design, procedure, obeyed) for procedure in procedures]
 
-    def under(self, law: NormalLaw, deciders: list[Decider], tally: Tally) -> tuple[Variables, int]:
+    def under(
+        self, law: NormalLaw, deciders: list[Decider], tally: OutcomeCounts
+    ) -> tuple[Variables, int]:
         """Return the estimates under a normal law, and the trials run: none if it is integrated."""
         if self.trials is None:
             exact = [integrated_means(law, decider, tally) for decider in deciders]
@@ -122,7 +124,7 @@ class Simulation:
                 return estimates(*filter(None, exact)), 0
         return self.run(normal_trials.NormalTrials(law, deciders, int(self.seed)), tally)
 
-    def run(self, source: Trials, tally: Tally) -> tuple[Variables, int]:
+    def run(self, source: Trials, tally: OutcomeCounts) -> tuple[Variables, int]:
         """Return the estimates, and the number of trials that they rest on."""
         done, blocks = 0, _FIRST_BLOCKS
         if self.trials:
@@ -214,7 +216,7 @@ class GeneratedTrials:
         words = math.ceil(trials / (self.replicates * WORD)) if trials else _MOST_IN_CALL
         self._in_call = min(_MOST_IN_CALL, words * WORD)
         self.block = self.replicates * self._in_call
-        self._needed: Bools = design.tested & ~design.stopped & ~design.course.void
+        self._needed: Bools = design.tested & ~design.stopped & ~design.state.void
         if futility := deciders[0].futility:
             self._needed = self._needed | (futility.z > -np.inf)
 

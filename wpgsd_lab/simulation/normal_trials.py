@@ -16,7 +16,15 @@ from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import close
 from wpgsd_lab.numeric.continuation import exit_probabilities
 from wpgsd_lab.numeric.threads import one_thread
-from wpgsd_lab.simulation.outcomes import WORD, Bits, ByReplicate, Decider, Outcomes, Tally, pack
+from wpgsd_lab.simulation.outcomes import (
+    WORD,
+    Bits,
+    ByReplicate,
+    Decider,
+    OutcomeCounts,
+    Outcomes,
+    pack,
+)
 
 Block: TypeAlias = NDArray[np.float32]  # (statistic, trial), replicate after replicate
 
@@ -209,7 +217,7 @@ def _information(law: NormalLaw) -> Floats | None:
     return information if np.allclose(correlation, np.sqrt(implied), rtol=0, atol=1e-9) else None
 
 
-def integrated_means(law: NormalLaw, decider: Decider, tally: Tally) -> ByReplicate | None:
+def integrated_means(law: NormalLaw, decider: Decider, tally: OutcomeCounts) -> ByReplicate | None:
     """Return each variable as two equal replicates; or None if it has to be simulated."""
     if len(law.seen) > 1 or not decider.table or (information := _information(law)) is None:
         return None

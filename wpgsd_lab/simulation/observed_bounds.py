@@ -13,7 +13,7 @@ from scipy import special
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.survival.timeline import Timeline, by_path
 from wpgsd_lab.design.trial import nested_events
-from wpgsd_lab.inference.analysis import bound_table, rejections_of
+from wpgsd_lab.inference.analysis import bound_array, rejections_of
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close
@@ -93,7 +93,7 @@ class OwnBounds:
     def _table(self, design: Design) -> tuple[Floats, Bools]:
         """Return Z bounds (intersection, hypothesis, analysis), NaN for none, and the members."""
         with collecting():
-            table = bound_table(design, len(design.analyses), _TOLERANCE)
+            table = bound_array(design, len(design.analyses), _TOLERANCE)
         assert table is not None
         return -special.ndtri(table[0]), table[1]
 

@@ -17,7 +17,7 @@ from scipy import special
 
 from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.errors import InputError
-from wpgsd_lab.inference.analysis import bound_table, reject
+from wpgsd_lab.inference.analysis import bound_array, reject
 from wpgsd_lab.inference.futility_bounds import FutilityBounds
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
@@ -50,7 +50,7 @@ class Outcomes(NamedTuple):
 
 def last_tests(design: Design) -> Ints:
     """Return the last analysis, from 0, that each hypothesis can reach."""
-    last = np.array([at[-1] for at in design.course.planned.tested_at])
+    last = np.array([at[-1] for at in design.state.planned.tested_at])
     for i, held in design.observed.stopped_after.items():
         last[i] = min(last[i], held - 1)
     return last
@@ -67,7 +67,7 @@ class Decider:
     @functools.cached_property
     def table(self) -> tuple[Floats, Bools] | None:
         """The bounds and members of every intersection, if those are what decides."""
-        return None if self.procedure else bound_table(self.design, len(self.design.analyses), None)
+        return None if self.procedure else bound_array(self.design, len(self.design.analyses), None)
 
     @functools.cached_property
     def _open_design(self) -> Design:
@@ -81,7 +81,7 @@ class Decider:
         """Decide trials from p-values. Those that no test or futility bound uses are ignored."""
         design = self.design
         planned = np.where(
-            design.tested, np.where(design.stopped | design.course.void, 1.0, p), np.nan
+            design.tested, np.where(design.stopped | design.state.void, 1.0, p), np.nan
         )
 
         def rejected_if(stopped: Bits | None) -> Bits:
@@ -142,7 +142,7 @@ _DIFFERENCE = "_difference"
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class OutcomeCounts:
     """What to count of a design's trials.
 
     Attributes
@@ -185,7 +185,7 @@ class Tally:
         design, each = self.design, outcomes.trials / replicates
         decided = rejected if stopped is None else rejected | stopped
         may_go_on = np.arange(rejected.shape[1]) < last_tests(design)[:, None]
-        if design.course.counts:
+        if design.state.counts:
             ended = totals["power"] if stopped is None else count(decided)
             going_on = (each - ended) * may_go_on[..., None]
             counts = self.scale * design.information[..., None]

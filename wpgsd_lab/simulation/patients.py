@@ -27,7 +27,7 @@ class Cohort(NamedTuple):
     observed: Bools  # whether the event came first
 
 
-class Trials(NamedTuple):
+class SimulatedTrials(NamedTuple):
     """What the analyses of some trials find. The first axis of each array is the trial."""
 
     z: Floats  # (trial, hypothesis, analysis); above 0 where the treatment is better
@@ -122,7 +122,7 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
 def statistics(
     timeline: Timeline, cohort: Cohort, dates: Floats, null: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the stratified logrank statistics, and the events in each cell, as in `Trials`.
+    """Return the stratified logrank statistics, and the events in each cell.
 
     `null` is each hypothesis's hazard ratio under the null. With no information, Z is 0.
     """
@@ -159,7 +159,9 @@ def statistics(
     return z, np.moveaxis(cells, 0, 2)
 
 
-def simulate(timeline: Timeline, null: Floats, trials: int, rng: np.random.Generator) -> Trials:
+def simulate(
+    timeline: Timeline, null: Floats, trials: int, rng: np.random.Generator
+) -> SimulatedTrials:
     """Return some trials' analyses, holding only a few trials' patients at a time."""
     forecast = timeline.model.forecast
     at_once = max(1, _PATIENTS_AT_ONCE // trial_size(forecast))
@@ -168,8 +170,8 @@ def simulate(timeline: Timeline, null: Floats, trials: int, rng: np.random.Gener
         cohort = draw(forecast, min(at_once, trials - start), rng)
         dates, unmet = analysis_dates(timeline, cohort)
         z, cells = statistics(timeline, cohort, dates, null)
-        batches.append(Trials(z, dates, cells, unmet))
-    return Trials(*map(np.concatenate, zip(*batches, strict=True)))
+        batches.append(SimulatedTrials(z, dates, cells, unmet))
+    return SimulatedTrials(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def events_of(timeline: Timeline, cells: Floats) -> Floats:

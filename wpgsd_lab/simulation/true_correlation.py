@@ -13,11 +13,11 @@ import numpy as np
 
 from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.effects import Effects, number
+from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact.correlation import count_array
-from wpgsd_lab.exact.numbers import Number
+from wpgsd_lab.exact.numbers import Number, read_float
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.simulation.illness_death import with_illness_death
 from wpgsd_lab.warning_log import caution, collecting
@@ -41,7 +41,7 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
     truth = _reallocated(design, ratio) if affected else design
     simulated = "that of the design" if truth is design else "that of the allocation given"
     # Arms whose allocation is not stated are only presumed equal, so nothing contradicts them.
-    contradicted = [i for i in differ if design.allocation and i in design.course.contrasts]
+    contradicted = [i for i in differ if design.allocation and i in design.state.contrasts]
     if contradicted:
         i = contradicted[0]
         caution(
@@ -53,7 +53,7 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
         )
     elif affected:
         i, j = affected[0]
-        described = design.course.contrasts
+        described = design.state.contrasts
         sharing = "share an arm" if described else "seem, by their counts, to share an arm"
         caution(
             AssumptionWarning(
@@ -68,11 +68,11 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
 def _pairs_with_a_shared_arm(design: Design, ratio: Floats) -> list[tuple[int, int]]:
     if design.trial:
         return design.trial.pairs_with_a_shared_arm()
-    contrasts = design.course.contrasts
+    contrasts = design.state.contrasts
     if contrasts:
         pairs = itertools.combinations(sorted(contrasts), 2)
         return [(i, j) for i, j in pairs if contrasts[i].overlaps_partly(contrasts[j])]
-    counts = count_array(design.course.counts, len(design.hypotheses))[-1]
+    counts = count_array(design.state.counts, len(design.hypotheses))[-1]
     pairs = itertools.combinations(range(len(counts)), 2)
     return [(i, j) for i, j in pairs if _looks_like_a_shared_arm(counts, i, j, ratio)]
 
@@ -98,7 +98,7 @@ def _reallocated(design: Design, ratio: Floats) -> Design:
         return design
     arms = design.trial.arms
     equations = np.zeros((len(ratio), len(arms)))
-    for i, contrast in design.course.contrasts.items():
+    for i, contrast in design.state.contrasts.items():
         for arm, sign in contrast.signs.items():
             equations[i, arms.index(arm)] = 1.0 if sign > 0 else -ratio[i]
     sizes = 1 - np.linalg.pinv(equations, 1e-9) @ equations.sum(axis=1)  # the nearest to equal
@@ -180,7 +180,7 @@ def _completed(law: NormalLaw, between: Number | None) -> NormalLaw:
                 "The design gives every correlation, so between has none to fill. To change "
                 "them, pass correlation."
             )
-    value = 0.0 if between is None else number(between, "between")
+    value = 0.0 if between is None else read_float(between, "between")
     if not law.is_possible(value):
         advice = "Give the"
         if law.extremes:

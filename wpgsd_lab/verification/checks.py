@@ -18,7 +18,7 @@ from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.verification import invariants
 from wpgsd_lab.verification.findings import Counterexample
 from wpgsd_lab.verification.guarded_procedure import ProcedureError, Subject
-from wpgsd_lab.verification.invariants import Probe, Violation, is_well_ordered
+from wpgsd_lab.verification.invariants import Probe, Violation, known_to_be_well_ordered
 
 _SIZES = ("hypotheses", "analyses")
 _BATCHES = 10  # of trials, on a design that is given
@@ -115,7 +115,7 @@ class InvariantCheck:
             or any(len(getattr(design, size)) < 2 for size in _SIZES if size in needs)
             or ("counts" in needs and not design.counts)
             # Such claims are known to fail where the design's own bounds can fall as alpha rises.
-            or ("well ordered" in needs and not is_well_ordered(design))
+            or ("well ordered" in needs and not known_to_be_well_ordered(design))
         )
 
     def examine(self, case: Case) -> Counterexample | None:

@@ -16,16 +16,16 @@ from wpgsd_lab.exact import labels
 from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats
-from wpgsd_lab.numeric.crossing import crossing_probability
+from wpgsd_lab.numeric.crossing import total_crossing
 from wpgsd_lab.verification.findings import Counterexample, ErrorRate
 from wpgsd_lab.verification.guarded_procedure import Subject
 from wpgsd_lab.verification.importance_sampling import (
-    Estimate,
     Evidence,
+    FwerEstimate,
     Points,
     Sampler,
     Scenario,
-    refine,
+    add_trials,
 )
 from wpgsd_lab.verification.scenarios import thorough_scenarios, usual_scenarios
 
@@ -127,19 +127,19 @@ class FwerCheck:
         """Look for an error rate above alpha by at least the fraction `least`."""
         level, slow = case.design.alpha * (1 + least), self._subject.slow
         estimates = [
-            Estimate(mixture, int(self._random.integers(2**32)))
+            FwerEstimate(mixture, int(self._random.integers(2**32)))
             for mixture in sampler.mixtures(scenarios)
         ]
 
-        def z(estimate: Estimate) -> float:
+        def z(estimate: FwerEstimate) -> float:
             return (estimate.fwer - level) / max(estimate.error, 1e-9 * level)
 
-        def follow_up(chosen: list[Estimate], trials: int) -> None:
+        def follow_up(chosen: list[FwerEstimate], trials: int) -> None:
             if max(map(z, estimates)) < _PLAIN_TO_SEE:
                 trials = trials // _FEWER if slow else trials * self._precision
-                refine(sampler, self._points, chosen, min(trials, _MOST_POINTS))
+                add_trials(sampler, self._points, chosen, min(trials, _MOST_POINTS))
 
-        refine(sampler, self._points, estimates, _FIRST // _FEWER if slow else _FIRST)
+        add_trials(sampler, self._points, estimates, _FIRST // _FEWER if slow else _FIRST)
         try:
             # Eight replicates can understate an error by much, hence the wide margin.
             near = [e for e in estimates if e.fwer + 4.5 * e.error > level * (1 + _RESOLUTION)]
@@ -162,7 +162,7 @@ class FwerCheck:
         worst = next(e for e, c in zip(suspects, clearness, strict=True) if c >= max(clearness) / 2)
         return self._test(sampler, worst)
 
-    def _test(self, sampler: Sampler, suspect: Estimate) -> Counterexample | None:
+    def _test(self, sampler: Sampler, suspect: FwerEstimate) -> Counterexample | None:
         """Draw fresh trials until they prove an excess, or plainly will not."""
         law, mixture, alpha = sampler.law, suspect.mixture, sampler.law.design.alpha
         # The n-th test gets 1 / (n (n + 1)) of the risk, and these parts sum to 1.
@@ -281,7 +281,7 @@ def excessive_level(law: NormalLaw, p_bound: Floats) -> tuple[float, float] | No
     for between in law.extremes:
         corr, _ = law.root(between)
         for rtol in (1e-3, SLACK / 3, SLACK / 40):  # finer only while in doubt
-            level, error = crossing_probability(p_bound, corr, rtol)
+            level, error = total_crossing(p_bound, corr, rtol)
             if level + error <= limit:
                 break
         if level - 3 * error > limit:

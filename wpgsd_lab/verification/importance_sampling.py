@@ -38,7 +38,7 @@ def _relied_on(design: Design, negative: bool) -> NormalLaw:
     """Return the law of the statistics, with every correlation open that no test relies on."""
     law = NormalLaw.of(design).within_blocks()
     known = law.covariance.copy()
-    for block in design.course.planned.blocks:
+    for block in design.state.planned.blocks:
         inside = np.isin(law.owner, block)
         # Bonferroni may leave out some pairs of a block, and then it relies on none.
         if np.isnan(known[inside][:, inside]).any():
@@ -183,7 +183,7 @@ class Points:
         return self._first[start:stop], self._normal[:dimensions, start:stop]
 
 
-class Estimate:
+class FwerEstimate:
     """One scenario's FWER from Sobol points so far. It screens, and guarantees nothing."""
 
     def __init__(self, mixture: Mixture, key: int) -> None:
@@ -210,7 +210,9 @@ class Estimate:
         return self.fwer + _T_99 * self.error
 
 
-def refine(sampler: Sampler, points: Points, estimates: Sequence[Estimate], trials: int) -> None:
+def add_trials(
+    sampler: Sampler, points: Points, estimates: Sequence[FwerEstimate], trials: int
+) -> None:
     """Bring estimates up to this many trials, a power of 2. Equal keys give common points."""
     size, step = sampler.law.size, sampler.most_per_draw // REPLICATES * REPLICATES
     pieces = [

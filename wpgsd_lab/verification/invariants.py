@@ -23,7 +23,7 @@ from wpgsd_lab.numeric.closure import crossable, decide, rejected_by_closure
 from wpgsd_lab.verification.guarded_procedure import Subject
 
 
-def is_well_ordered(design: Design) -> bool:
+def known_to_be_well_ordered(design: Design) -> bool:
     """Tell whether the design's own bounds are known never to fall as the level rises to alpha."""
     # Under `separate`, a stated nominal level stays put while the inflation on it can fall.
     stated = any(function.family in ("haybittle_peto", "nominal") for function in design.spending)
@@ -125,7 +125,7 @@ class Probe(NamedTuple):
     def adjusted(self) -> Iterator[tuple[int, Floats]]:
         """Yield the adjusted p-values of the first trials, where they are sure to be defined."""
         design = self.design
-        if self.subject.procedure.analyze and is_well_ordered(design):
+        if self.subject.procedure.analyze and known_to_be_well_ordered(design):
             for t, p in enumerate(self.p[: self.analysed]):
                 yield t, self.subject.adjusted(design, p)
 

@@ -18,7 +18,13 @@ from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
 from wpgsd_lab.progress import track
 from wpgsd_lab.verification.guarded_procedure import Budget, ProcedureError, Subject
-from wpgsd_lab.verification.importance_sampling import Estimate, Points, Sampler, Scenario, refine
+from wpgsd_lab.verification.importance_sampling import (
+    FwerEstimate,
+    Points,
+    Sampler,
+    Scenario,
+    add_trials,
+)
 from wpgsd_lab.verification.scenarios import thorough_scenarios
 from wpgsd_lab.verification.verify import require_search
 from wpgsd_lab.warning_log import collecting
@@ -48,17 +54,17 @@ class _Simulation:
 
     def estimates(
         self, scenarios: Sequence[Scenario], trials: int, fresh: bool = False
-    ) -> list[Estimate]:
+    ) -> list[FwerEstimate]:
         points = Points(self.random) if fresh else self._points
         try:
             with collecting(), one_thread():
-                found = [Estimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)]
-                refine(self._sampler, points, found, max(int(trials * self._factor), _SCREEN))
+                found = [FwerEstimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)]
+                add_trials(self._sampler, points, found, max(int(trials * self._factor), _SCREEN))
         except ProcedureError as error:
             raise InputError(f"{self.procedure.name} gave no usable answer. {error}") from error
         return found
 
-    def best(self, scenarios: Sequence[Scenario], trials: int) -> Estimate:
+    def best(self, scenarios: Sequence[Scenario], trials: int) -> FwerEstimate:
         """Return the highest; of those as high but for noise, the first."""
         found = self.estimates(list(dict.fromkeys(scenarios)), trials)
         highest = max(estimate.fwer for estimate in found)
@@ -70,7 +76,7 @@ class _Simulation:
         return about | {"procedure": self.procedure.name, "seed": self._seed}
 
 
-def _standard_error(estimate: Estimate) -> float:
+def _standard_error(estimate: FwerEstimate) -> float:
     """Return that of independent trials, or the spread of the replicates if that is more."""
     return max(estimate.deviation / math.sqrt(estimate.trials), estimate.error)
 

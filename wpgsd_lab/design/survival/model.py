@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def positions(
+def model_positions(
     chosen: str | Iterable[str] | None, names: Sequence[str], kind: str, where: str = ""
 ) -> tuple[int, ...]:
     """Return the positions of one name or several; of all the names for None."""
@@ -317,8 +317,8 @@ class SurvivalModel:
         dates, base = _from_zero(times, "times"), control or self.control
         if base is None:
             raise InputError("No arm is plainly the control. Name it with control.")
-        (against,) = positions(base, self.arms, "arm")
-        within = positions(strata, self.strata, "stratum")
+        (against,) = model_positions(base, self.arms, "arm")
+        within = model_positions(strata, self.strata, "stratum")
         treated = [a for a in range(len(self.arms)) if a != against]
         ratios = np.empty((len(dates), len(self.endpoints), len(treated)))
         for e, a in np.ndindex(ratios.shape[1:]):
@@ -358,15 +358,15 @@ class SurvivalModel:
         """
         counts, chosen = (
             _from_zero(events, "events"),
-            positions(endpoint, self.endpoints, "endpoint"),
+            model_positions(endpoint, self.endpoints, "endpoint"),
         )
         if len(chosen) > 1:
             raise InputError(f"Name the endpoint: one of {', '.join(self.endpoints)}.")
         group = Group(
             chosen[0],
-            positions(arms, self.arms, "arm"),
+            model_positions(arms, self.arms, "arm"),
             (),
-            positions(strata, self.strata, "stratum"),
+            model_positions(strata, self.strata, "stratum"),
         )
         dates = np.array([self.forecast.date_of(group, count) for count in counts])
         if np.isinf(dates).any():

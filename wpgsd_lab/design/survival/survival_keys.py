@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -15,16 +16,13 @@ from wpgsd_lab.exact import numbers
 from wpgsd_lab.numeric.arrays import Floats
 
 
-def read_number(given: Any, where: str, symbols: Sequence[str], *, positive: bool) -> sympy.Expr:
-    """Return an exact number from 0, or above it. One with symbols waits for their values."""
-    value = numbers.expression(given, where, symbols)
-    if value.is_number and not value.is_Rational:  # such as log(2)/12, which a file would round
-        value = numbers.exact(float(value), where)
-    if value.has(numbers.epsilon):
-        raise InputError(f"{where} holds epsilon, which only a graph may. Use another symbol.")
-    if value.is_number and (value < 0 or (positive and value == 0)):
-        least = "above 0" if positive else "0 or more"
-        raise InfeasibleError(f"{where} is {float(value):g}. It must be {least}.")
+def read_amount(given: Any, where: str, symbols: Sequence[str], *, positive: bool) -> sympy.Expr:
+    """Return a number that cannot be negative, or that must be above 0 if `positive` is set."""
+    value = numbers.read_number(
+        given, where, symbols, limits=(0 if positive else -math.inf, math.inf)
+    )
+    if numbers.is_negative(value) and value.is_number:
+        raise InfeasibleError(f"{where} is {float(value):g}. It must be 0 or more.")
     return value
 
 
@@ -58,7 +56,7 @@ class Cells:
         if isinstance(given, Mapping):
             return self._table(given, where, positive)
         if not isinstance(given, list):
-            return read_number(given, where, self.symbols, positive=positive)
+            return read_amount(given, where, self.symbols, positive=positive)
         for knots in self.knots.values():
             if len(given) != len(knots) + 1:
                 raise InputError(
@@ -66,7 +64,7 @@ class Cells:
                     f"{len(knots) + 1} periods. Give an entry for each period, or one number."
                 )
         return [
-            read_number(value, f"{where} in period {m}", self.symbols, positive=positive)
+            read_amount(value, f"{where} in period {m}", self.symbols, positive=positive)
             for m, value in enumerate(given, 1)
         ]
 
@@ -138,7 +136,7 @@ def read_rule(given: Any, where: str, symbols: Sequence[str], depth: int = 0) ->
         if not rule[kind] or depth == _DEEPEST:
             raise InputError(f"{kind} in {where} must list some rules, at most {_DEEPEST} deep.")
         return {kind: [read_rule(part, where, symbols, depth + 1) for part in rule[kind]]}
-    value = read_number(rule[kind], f"{kind} in {where}", symbols, positive=kind != "follow_up")
+    value = read_amount(rule[kind], f"{kind} in {where}", symbols, positive=kind != "follow_up")
     if kind == "fraction" and value.is_number and value >= 1:
         raise InfeasibleError(f"fraction in {where} is {float(value):g}. Give one below 1.")
     return rule | {kind: value}
@@ -226,7 +224,7 @@ def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
     arms, strata = tuple(keys["allocation"]), strata_of(keys)
     _check_names(arms, strata, tuple(keys["endpoints"]))
     keys["allocation"] = {
-        arm: read_number(ratio, f"survival.allocation.{arm}", symbols, positive=True)
+        arm: read_amount(ratio, f"survival.allocation.{arm}", symbols, positive=True)
         for arm, ratio in keys["allocation"].items()
     }
     if enrols_by_stratum(keys["enrolment"]):
@@ -274,7 +272,7 @@ def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str,
     keys = checked_keys(given, _ENROLMENT_KEYS, where)
     read: dict[str, Any] = {
         key: [
-            read_number(value, f"{where}.{key} in period {m}", symbols, positive=False)
+            read_amount(value, f"{where}.{key} in period {m}", symbols, positive=False)
             for m, value in enumerate(keys.get(key, []), 1)
         ]
         for key in ("durations", "rates")
@@ -287,7 +285,7 @@ def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str,
             "until they have entered."
         )
     if "patients" in keys:
-        read["patients"] = read_number(
+        read["patients"] = read_amount(
             keys["patients"], f"{where}.patients", symbols, positive=True
         )
         if rates[-1] == 0:
@@ -299,7 +297,7 @@ def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str,
 
 def _read_prevalences(given: Mapping[str, Any], symbols: Sequence[str]) -> dict[str, sympy.Expr]:
     prevalences = {
-        name: read_number(value, f"survival.strata.{name}", symbols, positive=False)
+        name: read_amount(value, f"survival.strata.{name}", symbols, positive=False)
         for name, value in given.items()
     }
     total = sum(prevalences.values(), sympy.S.Zero)
@@ -312,7 +310,7 @@ def _read_prevalences(given: Mapping[str, Any], symbols: Sequence[str]) -> dict[
 
 
 def _read_knots(given: Sequence[Any], where: str, symbols: Sequence[str]) -> list[sympy.Expr]:
-    knots = [read_number(knot, f"A knot in {where}", symbols, positive=False) for knot in given]
+    knots = [read_amount(knot, f"A knot in {where}", symbols, positive=False) for knot in given]
     for before, knot in itertools.pairwise(knots):
         if (knot - before).is_number and knot - before < 0:
             raise InfeasibleError(

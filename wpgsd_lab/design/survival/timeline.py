@@ -14,7 +14,7 @@ from scipy import special
 from wpgsd_lab.design.counts import TestedAt
 from wpgsd_lab.design.scales import HAZARD_RATIO, standard_error
 from wpgsd_lab.design.survival.expected_events import Group
-from wpgsd_lab.design.survival.model import SurvivalModel, never_reached, positions
+from wpgsd_lab.design.survival.model import SurvivalModel, model_positions, never_reached
 from wpgsd_lab.design.survival.survival_keys import (
     EVERYONE,
     AnalysisRule,
@@ -47,7 +47,7 @@ class Timeline:
         """Return the patients whose events a simple rule counts."""
         model, where = self.model, "survival.analyses"
         if "endpoint" in rule:
-            (endpoint,) = positions(rule["endpoint"], model.endpoints, "endpoint", where)
+            (endpoint,) = model_positions(rule["endpoint"], model.endpoints, "endpoint", where)
             arms, strata = (tuple(range(len(names))) for names in (model.arms, model.strata))
             return Group(endpoint, arms, (), strata)
         if "hypothesis" in rule:
@@ -292,7 +292,7 @@ def _implied(model: SurvivalModel, name: str, given: Mapping[str, Any]) -> dict[
             )
     for side in ("treatment", "control"):
         if isinstance(comparison[side], str | list):
-            positions(comparison[side], model.arms, "arm", f"the comparison {name}")
+            model_positions(comparison[side], model.arms, "arm", f"the comparison {name}")
     return comparison
 
 
@@ -320,7 +320,7 @@ def _completed(model: SurvivalModel, table: Any, hypotheses: Sequence[str]) -> d
 
 def _groups(model: SurvivalModel, trial: Trial) -> dict[str, Group]:
     for name, strata in trial.populations.strata.items():
-        positions(strata, model.strata, "stratum", f"trial.populations.{name}")
+        model_positions(strata, model.strata, "stratum", f"trial.populations.{name}")
     groups = {}
     for name, comparison in trial.comparisons.items():
         where, population = f"the comparison {name}", comparison.population
@@ -330,10 +330,10 @@ def _groups(model: SurvivalModel, trial: Trial) -> dict[str, Group]:
         if population not in known:
             raise unknown("population", population, known, where)
         groups[name] = Group(
-            positions(comparison.endpoint, model.endpoints, "endpoint", where)[0],
-            positions(comparison.arms.treatment, model.arms, "arm", where),
-            positions(comparison.arms.control, model.arms, "arm", where),
-            positions(trial.populations.strata_of(population), model.strata, "stratum"),
+            model_positions(comparison.endpoint, model.endpoints, "endpoint", where)[0],
+            model_positions(comparison.arms.treatment, model.arms, "arm", where),
+            model_positions(comparison.arms.control, model.arms, "arm", where),
+            model_positions(trial.populations.strata_of(population), model.strata, "stratum"),
         )
     return groups
 

@@ -9,15 +9,15 @@ from typing import Any
 import sympy
 
 from wpgsd_lab.design.cells import Allocation, equal_allocation, is_equal, read_allocation
-from wpgsd_lab.design.counts import CountLists, by_label, pair_label, read_counts
+from wpgsd_lab.design.counts import CountLists, by_label, exact_counts, pair_label
 from wpgsd_lab.design.observed_cells import counts_of_totals
-from wpgsd_lab.design.schema import DESIGN_KEYS, Key, builtin, checked_keys
+from wpgsd_lab.design.schema import DESIGN_KEYS, Key, as_plain_data, checked_keys
 from wpgsd_lab.design.survival.timeline import read_survival_plan
 from wpgsd_lab.design.timing import MOST_ANALYSES, read_tested_at
 from wpgsd_lab.design.trial import Trial, read_comparison, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.adam.event_counts import ChosenAllocation, Tally
+from wpgsd_lab.files.adam.event_counts import ChosenAllocation, EventCounts
 from wpgsd_lab.files.adam.subjects import Selection
 from wpgsd_lab.warning_log import caution, collecting, pass_on
 
@@ -44,14 +44,14 @@ class _Typed:
         self.symbols = keys.get("symbols", ())
         self.trial: dict[str, Any] = keys.get("trial", {})
         if "survival" in keys:
-            self.trial = builtin(read_survival_plan(keys, names, self.symbols).trial.keys())
+            self.trial = as_plain_data(read_survival_plan(keys, names, self.symbols).trial.keys())
         comparisons = self.trial.get("comparisons", {})
         if not isinstance(comparisons, Mapping):
             raise InputError("comparisons must be a table with an entry for each hypothesis.")
         self.comparisons = labels.by_hypothesis(comparisons, names, "comparisons")
         described = self._from_trial(self.trial.get("events"), sorted(self.comparisons))
         self.trial_is_plan = all((i, i) in described for i in range(len(names)))
-        self.planned = described | read_counts(
+        self.planned = described | exact_counts(
             keys.get("counts", {}), names, "counts", self.symbols
         )
 
@@ -92,7 +92,9 @@ class _Typed:
                 "The design has observed_events, but its trial describes no hypothesis that adam "
                 "leaves out. Keep one of them."
             )
-        typed = read_counts(self.keys.get("observed_counts", {}), self.names, "observed_counts", ())
+        typed = exact_counts(
+            self.keys.get("observed_counts", {}), self.names, "observed_counts", ()
+        )
         # A trial that describes only some hypotheses is kept as counts, so derive those here.
         if typed and others and self.trial.get("events") and not self.trial_is_plan:
             typed = self._with_shared_derived(typed, others)
@@ -147,7 +149,7 @@ def _trial_allocation(typed: _Typed, selections: Sequence[Selection]) -> Allocat
     return dict(sizes) if matched and all(size.is_number for _, size in sizes) else None
 
 
-def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: Tally) -> ChosenAllocation:
+def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: EventCounts) -> ChosenAllocation:
     if "allocation" not in typed.trial:
         return tally.allocation(adam.get("allocation"))
     of_trial = _trial_allocation(typed, tally.selections)
@@ -163,7 +165,7 @@ def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: Tally) -> ChosenA
     return chosen
 
 
-def _blocks(typed: _Typed, tally: Tally, counted: Sequence[int]) -> list[list[str]]:
+def _blocks(typed: _Typed, tally: EventCounts, counted: Sequence[int]) -> list[list[str]]:
     """Return a block for each PARAMCD, and for each set of hypotheses that typed pairs link."""
     names = typed.names
     links = [{selection.name for selection in group} for group in tally.endpoints()]
@@ -282,7 +284,9 @@ def _warn_of_typed_pairs(typed: _Typed, allocation: Allocation, found: CountList
         )
 
 
-def _record(tally: Tally, allocation: Allocation | None, cautions: list[Warning]) -> dict[str, Any]:
+def _record(
+    tally: EventCounts, allocation: Allocation | None, cautions: list[Warning]
+) -> dict[str, Any]:
     """Return the key `counted`."""
     record: dict[str, Any] = {"subjects": {}, "events": {}}
     for row in tally.table().itertuples():
@@ -307,14 +311,14 @@ def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     names, tested, joined = typed.names, typed.tested(held), dict(typed.keys)
     selected = labels.by_hypothesis(adam["hypotheses"], names, "adam.hypotheses")
     with collecting() as cautions:
-        tally = Tally(
+        tally = EventCounts(
             [(folder / a, folder / b) for a, b in zip(adam["adsl"], adam["adtte"], strict=True)],
             {names[i]: selection for i, selection in selected.items()},
             adam.get("arm", "TRT01P"),
             [tested[i] for i in selected],
         )
         chosen = _allocation(typed, adam, tally)
-        found = read_counts(tally.counts(chosen, joined.get("blocks")), names, "adam", ())
+        found = exact_counts(tally.counts(chosen, joined.get("blocks")), names, "adam", ())
         allocation = chosen.sizes
         if allocation is None and tally.pools_arms():  # record that the counts allow for the sizes
             allocation = equal_allocation(sorted({a for s in tally.selections for a in s.arms}))

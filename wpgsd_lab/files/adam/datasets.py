@@ -134,7 +134,7 @@ def is_packed(data: bytes) -> bool:
     return data.startswith((b"\x1f\x8b", *_ZLIB_STARTS))
 
 
-def unpack(data: bytes, source: str, limit: int) -> bytes:
+def decompressed(data: bytes, source: str, limit: int) -> bytes:
     """Return the content of a dsjc file, which is written as zlib or as gzip."""
     if data.startswith(tuple(_GZIP_MARK + start for start in _ZLIB_STARTS)):
         data = data.removeprefix(_GZIP_MARK)
@@ -287,7 +287,7 @@ def _read_file(
         raise InputError(f"{source} is an R file ({suffix[1:]}), which is not read. {_EXPORT}")
     data = read_bytes(path, LARGEST_DATA_SET)
     if is_packed(data):
-        data = unpack(data, source, LARGEST_DATA_SET)
+        data = decompressed(data, source, LARGEST_DATA_SET)
     if data.startswith(DATA_SET_START):
         return read_sas7bdat(data, source, columns, expected)
     if data.startswith(TRANSPORT_START):

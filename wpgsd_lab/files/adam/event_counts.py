@@ -155,7 +155,7 @@ def _contrast(selection: Selection) -> Contrast:
     return Contrast(selection.treatment, selection.control)
 
 
-class Tally:
+class EventCounts:
     """Each hypothesis's subjects and events at each analysis held.
 
     `tested` lists each one's analyses from 0, and may go past those held. Without it, a
@@ -416,7 +416,7 @@ def adam_counts(
     >>> wl.adam_counts([(adsl, adtte)], doses, allocation={"E1": 1, "E2": 1, "C": 2})
     {'E1': [450], 'E1 & E2': [150], 'E2': [450]}
     """
-    tally = Tally(analyses, hypotheses, arm, _schedule(tested_at, hypotheses))
+    tally = EventCounts(analyses, hypotheses, arm, _schedule(tested_at, hypotheses))
     return tally.counts(tally.allocation(allocation))
 
 
@@ -471,4 +471,4 @@ def adam_events(
     0         H1         1   E         3       1
     1         H1         1   C         3       2
     """
-    return Tally(analyses, hypotheses, arm, _schedule(tested_at, hypotheses)).table()
+    return EventCounts(analyses, hypotheses, arm, _schedule(tested_at, hypotheses)).table()

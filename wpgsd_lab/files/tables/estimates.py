@@ -11,7 +11,7 @@ from scipy import special
 
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.files.tables.layouts import Entries, Entry, Meaning
-from wpgsd_lab.files.tables.sheets import Cell
+from wpgsd_lab.files.tables.sheets import SheetCell
 
 Columns: TypeAlias = dict[str, list[float | None]]
 _Values: TypeAlias = dict[str, float]
@@ -36,7 +36,7 @@ class _Number(NamedTuple):
     entry: Entry
 
     @property
-    def cell(self) -> Cell:
+    def cell(self) -> SheetCell:
         return self.entry.cell
 
 
@@ -234,7 +234,7 @@ def _legible(entries: Entries, kind: str, positive: bool = True) -> _Number | No
 
 
 def _effect_facts(entries: Entries) -> _Values:
-    """Return an effect with each of its precisions, where `read_effects` keeps only the surest."""
+    """Return an effect with each of its precisions, of which `read_estimates` keeps the surest."""
     ratio = _hazard_ratio(entries)
     lower, upper = (_legible(entries, end, positive=bool(ratio)) for end in ("lower", "upper"))
     facts: _Values = {}
@@ -258,7 +258,7 @@ def read_facts(by_analysis: Sequence[Entries]) -> Columns:
     for entries in by_analysis:
         found = {kind: _legible(entries, kind, kind == "events") for kind in ("p", "z", "events")}
         facts = {kind: number.value for kind, number in found.items() if number}
-        with contextlib.suppress(InputError):  # `read_effects` says what is wrong
+        with contextlib.suppress(InputError):  # `read_estimates` says what is wrong
             facts |= _effect_facts(_with_parts(entries))
         held.append(facts)
     keys = {key for facts in held for key in facts}
@@ -267,7 +267,7 @@ def read_facts(by_analysis: Sequence[Entries]) -> Columns:
     return {key: [facts.get(key) for facts in held] for key in sorted(keys)}
 
 
-def read_effects(by_analysis: Sequence[Entries]) -> Columns:
+def read_estimates(by_analysis: Sequence[Entries]) -> Columns:
     """Return lists by analysis in one of the forms that `analyze` takes, or none at all."""
     held = [_with_parts(entries) for entries in by_analysis]
     ratios = {k: ratio for k, entries in enumerate(held) if (ratio := _hazard_ratio(entries))}

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from wpgsd_lab.design.timing import MOST_ANALYSES, analysis_number
 from wpgsd_lab.errors import unknown
-from wpgsd_lab.files.tables.sheets import Cell, Sheet
+from wpgsd_lab.files.tables.sheets import Sheet, SheetCell
 from wpgsd_lab.files.text import fold
 
 # Each pattern matches a heading in lower case, without its spaces and punctuation.
@@ -116,7 +116,7 @@ _LIKE_A_NUMBER = re.compile(r"[<>=\s+-]*[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IG
 
 
 class Entry(NamedTuple):
-    cell: Cell
+    cell: SheetCell
     meaning: Meaning  # what its heading says that it holds
 
 
@@ -145,7 +145,7 @@ def grouped(placed: Iterable[Placed]) -> dict[tuple[Members, int], Entries]:
     return groups
 
 
-class Layout:
+class TableLayout:
     """Finds a table's cells. `kinds` are the columns of which a long table must have one."""
 
     def __init__(
@@ -181,7 +181,7 @@ class Layout:
             return long or any(map(self._names_hypothesis, texts))
         return "hypothesis" in kinds and any(map(self._names_analysis, texts))
 
-    def analysis(self, cell: Cell) -> int:
+    def analysis(self, cell: SheetCell) -> int:
         """Return the analysis that a cell names, counted from 1."""
         k = self._number(cell.text)
         if k is None:
@@ -195,13 +195,13 @@ class Layout:
             raise cell.error(f"this is analysis {k}, but the design has at most {most} analyses.")
         return k
 
-    def members(self, cell: Cell) -> Members:
+    def members(self, cell: SheetCell) -> Members:
         """Return the hypothesis or pair that a cell names."""
         if (members := self._members(cell.text)) is None:
             raise cell.error(str(unknown("hypothesis", cell.text, self._names)))
         return members
 
-    def _tag(self, heading: Cell, names: Sequence[str]) -> tuple[int, Meaning] | None:
+    def _tag(self, heading: SheetCell, names: Sequence[str]) -> tuple[int, Meaning] | None:
         readings = self._tags(heading.text, names)
         if len(readings) > 1:
             ways = sorted(f"the {meaning.kind} of {names[i]}" for i, meaning in readings)

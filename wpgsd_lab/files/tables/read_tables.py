@@ -9,21 +9,21 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.timing import analysis_number
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.tables.estimates import Columns, lacks_effect, read_effects, read_facts
+from wpgsd_lab.files.tables.estimates import Columns, lacks_effect, read_estimates, read_facts
 from wpgsd_lab.files.tables.layouts import (
     UNTAGGED,
     Entries,
     Entry,
-    Layout,
     Members,
     Placed,
+    TableLayout,
     grouped,
     meaning_of,
 )
 from wpgsd_lab.files.tables.sheets import Sheet, Source, read_sheet
 from wpgsd_lab.files.text import fold
 from wpgsd_lab.inference.agreement import p_against_z
-from wpgsd_lab.inference.p_value_input import describe_fault
+from wpgsd_lab.inference.p_value_input import check_p_value
 from wpgsd_lab.inference.reported_results import TablePValues
 from wpgsd_lab.warning_log import caution, warns_once
 
@@ -55,7 +55,7 @@ def _read_observed_table(
     if statistic not in (None, *_STATISTICS):
         raise unknown("statistic", statistic, _STATISTICS)
     names = design.hypotheses
-    layout = Layout(names, design.analyses, _STATISTICS, pairs=False)
+    layout = TableLayout(names, design.analyses, _STATISTICS, pairs=False)
     wanted = f"a column 'analysis', and one for each hypothesis ({', '.join(names)})"
     table = read_sheet(source, layout.is_header, (*names, *design.analyses), sheet, wanted)
     found = layout.entries(table)
@@ -68,12 +68,15 @@ def _read_observed_table(
             value = entry.cell.number() if entry else None
             if entry and value is not None and "z" in (entry.meaning.kind, statistic):
                 value = float(special.ndtr(-value))
-            if fault := describe_fault(design, i, k, value):
+            try:
+                check_p_value(design, i, k, value)
+            except InputError as error:
+                fault = str(error)
                 if value is not None and not 0 <= value <= 1:
                     fault += " If these are Z statistics, set statistic to z."
                 if entry:
-                    raise entry.cell.error(fault)
-                raise InputError(f"{table.header[0].source}: {fault}")
+                    raise type(error)(str(entry.cell.error(fault))) from None
+                raise type(error)(f"{table.header[0].source}: {fault}") from None
             p[name].append(value)
             if value is None:
                 cells[name][k] = Entries()
@@ -218,10 +221,10 @@ def read_observed(
     {'p': [0.01]}
     """
     p, cells = _read_observed_table(source, design, statistic, sheet)
-    return {name: {"p": p[name], **read_effects(cells[name])} for name in p}
+    return {name: {"p": p[name], **read_estimates(cells[name])} for name in p}
 
 
-def _wpgsd_cells(sheet: Sheet, layout: Layout, count: int) -> Iterator[Placed] | None:
+def _wpgsd_cells(sheet: Sheet, layout: TableLayout, count: int) -> Iterator[Placed] | None:
     """Read wpgsd's event table, if this is one: H1 and H2 hold the positions of a pair."""
     meanings = [meaning_of(cell.text) for cell in sheet.header]
     at = {
@@ -295,7 +298,7 @@ def read_counts(
     {'A': [9.0, 20.0], 'A & B': [5.0, 11.0], 'B': [8.0, 19.0]}
     """
     names = labels.hypothesis_names(hypotheses)
-    layout = Layout(names, analyses, _COUNTS, pairs=True)
+    layout = TableLayout(names, analyses, _COUNTS, pairs=True)
     wanted = (
         "a column 'analysis', and one for each hypothesis and pair; or H1, H2, Analysis and Event"
     )

@@ -135,7 +135,7 @@ _TITLE_ROWS = 50
 _END = "\uffff"  # not a character, so no file holds it
 
 
-class Cell(NamedTuple):
+class SheetCell(NamedTuple):
     text: str
     source: str
     row: int
@@ -183,8 +183,8 @@ class Cell(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    header: list[Cell]
-    rows: list[list[Cell]]  # each as long as the header
+    header: list[SheetCell]
+    rows: list[list[SheetCell]]  # each as long as the header
 
 
 _Rows: TypeAlias = Iterable[tuple[int, Sequence[Any]]]
@@ -200,14 +200,16 @@ def is_note(text: str) -> bool:
     return bool(re.match(r"#|\*|notes?\b|source\b", fold(text)))
 
 
-def _require_readable(row: Sequence[Cell], values: Sequence[Any]) -> None:
+def _require_readable(row: Sequence[SheetCell], values: Sequence[Any]) -> None:
     for cell, value in zip(row, values, strict=False):
         if isinstance(value, Unreadable):
             raise cell.error(value.reason)
 
 
-def _cells(values: Sequence[Any], source: str, line: int, point: bool) -> list[Cell]:
-    row = [Cell(_text(value), source, line, column, point) for column, value in enumerate(values)]
+def _cells(values: Sequence[Any], source: str, line: int, point: bool) -> list[SheetCell]:
+    row = [
+        SheetCell(_text(value), source, line, column, point) for column, value in enumerate(values)
+    ]
     while row and not row[-1].text:
         row.pop()
     return row
@@ -217,7 +219,7 @@ def _find(
     rows: _Rows, source: str, point: bool, is_header: _IsHeader, shift: bool = False
 ) -> Sheet | None:
     """Return the table under the first header. `shift` allows R's rows of one cell more."""
-    header: list[Cell] = []
+    header: list[SheetCell] = []
     body, cells = [], 0
     for line, values in rows:
         cells += len(values) + 1
