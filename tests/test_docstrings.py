@@ -84,6 +84,12 @@ def test_the_reference_reaches_exports_and_what_they_return():
     assert {*wl.__all__, "strategies.designs", "Proof"} <= {entry.name for entry in entries()}
 
 
+def test_the_reference_has_results_and_no_internal_classes():
+    returned = {entry.name for entry in entries() if not entry.exported}
+    assert {"CCS", "Explanation", "IntersectionWeights", "Report"} <= returned
+    assert not returned & {"Forecast", "PlannedInformation", "Trial", "TrialState"}
+
+
 def test_a_docstring_that_has_gone_stale_is_caught():
     def power(design, drift) -> float:
         """Compute it.

@@ -6,7 +6,6 @@ is the table of contents.
 """
 
 import inspect
-import itertools
 import re
 import shutil
 import sys
@@ -14,7 +13,7 @@ from pathlib import Path
 
 from sphinx.cmd.build import build_main
 
-from docs.site.public import PACKAGE, Entry, area, entries, members
+from docs.site.public import AREAS, PACKAGE, Entry, area, entries, members
 
 ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(!?)\[([^\[\]]*)\]\(([^)#:\s]+)(#[^)\s]*)?\)")  # to a file, and not a URL
@@ -79,16 +78,16 @@ def write_reference(folder: Path) -> None:
         f".. module:: {PACKAGE}\n\nThese are attributes of ``{PACKAGE}``, which the examples "
         "import as ``wl``, and the classes that they return. Nothing else is public.\n\n"
     )
-    ordered = sorted(entries(), key=lambda e: (area(e), not e.exported, e.name.casefold()))
-    for (name, summary), group in itertools.groupby(ordered, area):
+    ordered = sorted(entries(), key=lambda entry: (not entry.exported, entry.name.casefold()))
+    for title in dict.fromkeys(AREAS.values()):
         rows, pages = "", ""
-        for entry in group:
+        for entry in [entry for entry in ordered if area(entry) == title]:
             (folder / f"{page_name(entry)}.rst").write_text(reference_page(entry), encoding="utf-8")
             about = " ".join(entry.docstring.partition("\n\n")[0].split())
             shown = f"wl.{entry.name}" if entry.exported else entry.name
             rows += f"   * - :py:obj:`{shown} <{entry.path}>`\n     - {about}\n"
             pages += f"   {page_name(entry)}\n"
-        index += heading(name.capitalize(), "-") + f"{summary}\n\n"
+        index += heading(title, "-")
         index += f".. list-table::\n   :class: names\n\n{rows}\n"
         index += f".. toctree::\n   :hidden:\n\n{pages}\n"
     (folder / "index.rst").write_text(index, encoding="utf-8")

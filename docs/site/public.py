@@ -2,7 +2,6 @@
 
 import ast
 import functools
-import importlib
 import inspect
 import itertools
 import sys
@@ -17,8 +16,34 @@ import wpgsd_lab
 
 PACKAGE = wpgsd_lab.__name__
 PROPERTIES = (property, functools.cached_property)
-# Classes that an attribute returns, but that are no part of the interface.
-INTERNAL = ("Contrast",)
+# Classes that an attribute returns, but that users never handle. The reference leaves out these,
+# and any class that can be reached only through them.
+INTERNAL = (
+    "Comparison",
+    "Contrast",
+    "Forecast",
+    "Group",
+    "Observations",
+    "Plan",
+    "Populations",
+    "Trial",
+    "TrialState",
+)
+# The sections of the reference, in the order of a reader's work, by the module of each name.
+AREAS = {
+    "design": "Designs",
+    "exact": "Graphs and correlations",
+    "planning": "Power and sample size",
+    "simulation": "Power and sample size",
+    "inference": "Bounds and analyses",
+    "files": "Files",
+    "reports": "Reports, tables and plots",
+    "exploration": "Grid studies and optimisation",
+    "procedures": "Procedures",
+    "verification": "Verification",
+    "strategies": "Strategies for property tests",
+    "errors": "Errors and warnings",
+}
 
 
 class Entry(NamedTuple):
@@ -35,7 +60,7 @@ class Entry(NamedTuple):
 
     @property
     def docstring(self) -> str:
-        """Its own docstring: for a constant, that may be the string below its assignment."""
+        """The entry's docstring. For a constant, this is the string below its assignment."""
         if "__doc__" in getattr(self.value, "__dict__", ()) or inspect.isroutine(self.value):
             return inspect.cleandoc(self.value.__doc__ or "")
         body = ast.parse(inspect.getsource(sys.modules[self.module])).body
@@ -119,7 +144,6 @@ def entries() -> list[Entry]:
     return found
 
 
-def area(entry: Entry) -> tuple[str, str]:
-    """Return the name of the entry's subpackage, and the first line of that one's docstring."""
-    name = entry.module.split(".")[1]
-    return name, (importlib.import_module(f"{PACKAGE}.{name}").__doc__ or "").partition("\n")[0]
+def area(entry: Entry) -> str:
+    """Return the title of the section of the reference that lists the entry."""
+    return AREAS[entry.module.split(".")[1]]
