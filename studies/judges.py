@@ -122,7 +122,7 @@ def by_fourier_series(corr, hypotheses):
         if z.size <= 6:
             return by_plackett(corr)(z)
         walk = structure.regular(corr[: z.size, : z.size], (tuple(range(hypotheses)),) * len(z))
-        rule = fourier.Fourier(fourier.plan(walk), {})
+        rule = fourier.Fourier(fourier.plan_fourier(walk), {})
         return rule.integrate(z.ravel(), 1e-10, special.ndtr(-z[-1].min()) / 5, False)[0]
 
     return spend

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.continuation import exit_probabilities
+from wpgsd_lab.numeric.integrators.recursion import exit_probabilities
 
 _PRECISION = 1e-10  # of a bound, in Z
 _NO_MASS = 9.0  # standard deviations beyond which nothing is left to spend

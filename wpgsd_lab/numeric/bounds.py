@@ -313,5 +313,5 @@ def solve_bounds(
 
 def clear_cache() -> None:
     """Forget solved bounds, so that a benchmark times a design not seen before."""
-    for cache in (_cached_bounds, layout_of, factor.plan, fourier.plan):
+    for cache in (_cached_bounds, layout_of, factor.plan_factor, fourier.plan_fourier):
         cache.cache_clear()

@@ -13,10 +13,9 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.continuation import exit_probabilities
 from wpgsd_lab.numeric.integrators import factor, fourier
 from wpgsd_lab.numeric.integrators.quadrature import ROUGH, Rule, Spend, accuracies, tail, z_bound
-from wpgsd_lab.numeric.integrators.recursion import Paths, Recursion, is_markov
+from wpgsd_lab.numeric.integrators.recursion import Paths, Recursion, exit_probabilities, is_markov
 from wpgsd_lab.numeric.integrators.structure import Walk
 from wpgsd_lab.numeric.one_analysis import Stage
 
@@ -127,7 +126,7 @@ def default_tolerance(statistics: int, markov: bool, walk: Walk | None = None) -
     if statistics in _PLACKETT_COST:  # it serves even where increments are perfectly correlated
         return SEVEN_DIGITS
     finest = accuracies(SEVEN_DIGITS)[1]
-    for make in (factor.plan, fourier.plan):
+    for make in (factor.plan_factor, fourier.plan_fourier):
         if (plan := make(walk)) and plan.cost(finest) <= _MOST_COST:
             return SEVEN_DIGITS
     return FOUR_DIGITS
@@ -170,11 +169,11 @@ class Integrator:
             return general()
         finest, least = accuracies(tolerance)[1], min(sobol, plackett, 10 * _MOST_COST)
         offers: list[tuple[float, _WalkRule]] = []
-        if (paths := factor.plan(walk)) and (cost := paths.cost(finest)) < least:
+        if (paths := factor.plan_factor(walk)) and (cost := paths.cost(finest)) < least:
             self._workspace = self._workspace or factor.Workspace()
             offers.append((cost, factor.Factor(paths, self._workspace)))
         if not offers or offers[0][0] > fourier.LEAST_COST:
-            waves = fourier.plan(walk)
+            waves = fourier.plan_fourier(walk)
             if waves and (cost := waves.cost(finest)) < least:
                 offers.append((cost, fourier.Fourier(waves, self._series)))
         rules = [rule for _, rule in sorted(offers, key=lambda offer: offer[0])]

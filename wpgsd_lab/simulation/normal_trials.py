@@ -14,7 +14,7 @@ from scipy import special
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import close
-from wpgsd_lab.numeric.continuation import exit_probabilities
+from wpgsd_lab.numeric.integrators.recursion import exit_probabilities
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.simulation.outcomes import (
     WORD,

@@ -27,7 +27,7 @@ def _kernels() -> ModuleType:
     return factor_kernel
 
 
-class Plan:
+class FactorPlan:
     """What the kernels need to know of a walk, whatever its bounds.
 
     `driver` is the hypothesis whose score is the factor, if there is one. The densities of nodes
@@ -94,18 +94,18 @@ class Plan:
 
 
 @functools.lru_cache(maxsize=256)
-def plan(walk: Walk) -> Plan | None:
+def plan_factor(walk: Walk) -> FactorPlan | None:
     """Return the plan for a walk, or None if this rule cannot serve it."""
     if walk.loading is None or walk.own is None:
         return None
     if walk.own.all():
-        return Plan(walk.where, walk.loading, walk.own, None)
+        return FactorPlan(walk.where, walk.loading, walk.own, None)
     silent = (walk.own == 0) & (walk.covariance.diagonal(0, 1, 2) > 0)
     drivers = np.flatnonzero(silent.any(axis=0)).tolist()
     if not drivers:
-        return Plan(walk.where, walk.loading, walk.own, None)
+        return FactorPlan(walk.where, walk.loading, walk.own, None)
     if len(drivers) == 1 and silent[:, drivers[0]].all() and min(silent.shape) > 1:
-        return Plan(walk.where, walk.loading, walk.own, drivers[0])
+        return FactorPlan(walk.where, walk.loading, walk.own, drivers[0])
     return None
 
 
@@ -123,7 +123,7 @@ class Workspace:
 class Factor:
     """The one-factor rule, for the bounds of all of a walk's statistics."""
 
-    def __init__(self, plan: Plan, workspace: Workspace) -> None:
+    def __init__(self, plan: FactorPlan, workspace: Workspace) -> None:
         self._kernels, self._workspace = _kernels(), workspace
         self._where, self._table = plan.where, plan.table.copy()
         self._grids, self._count = np.empty((2, *plan.where.shape, 56)), np.empty_like(plan.where)
@@ -138,7 +138,7 @@ class Factor:
             self._grids = np.empty((2, *count.shape, width))
             self._kernels.lay_out(*given, self._grids, count)
         while True:
-            value, slope, needed = self._kernels.integrate(
+            value, slope, needed = self._kernels.sum_over_paths(
                 table, self._grids, count, reach, with_slope, work.floats, work.indices
             )
             if not needed:

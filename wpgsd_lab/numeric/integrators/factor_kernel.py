@@ -109,7 +109,7 @@ def lay_out(
 
 
 @lean_kernel
-def integrate(
+def sum_over_paths(
     table: Floats,
     grids: Floats,
     count: Ints,

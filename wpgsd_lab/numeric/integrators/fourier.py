@@ -110,7 +110,7 @@ class Series:
         self.terms *= _gaussian([self.frequencies(a) for a in range(len(covariance))], covariance)
 
 
-class Plan:
+class FourierPlan:
     """What the rule needs to know of a walk, whatever its bounds."""
 
     def __init__(self, walk: Walk, precision: Floats) -> None:
@@ -130,7 +130,7 @@ class Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def plan(walk: Walk) -> Plan | None:
+def plan_fourier(walk: Walk) -> FourierPlan | None:
     """Return the plan for a walk, or None if this rule cannot serve it."""
     steps, m = walk.where.shape
     if not 1 < m <= MOST_HYPOTHESES or steps == 1:
@@ -139,7 +139,7 @@ def plan(walk: Walk) -> Plan | None:
     values, vectors = np.linalg.eigh(walk.covariance + ended[:, None] * np.eye(m))
     if (values[:, 0] <= 1e-10 * values[:, -1]).any():
         return None
-    return Plan(walk, (vectors * vectors / values[:, None]).sum(axis=2) * ~ended)
+    return FourierPlan(walk, (vectors * vectors / values[:, None]).sum(axis=2) * ~ended)
 
 
 class Fourier:
@@ -148,7 +148,7 @@ class Fourier:
     `kept` holds a series for each accuracy, so that a later analysis adds only one step.
     """
 
-    def __init__(self, plan: Plan, kept: dict[float, Series]) -> None:
+    def __init__(self, plan: FourierPlan, kept: dict[float, Series]) -> None:
         from wpgsd_lab.numeric.integrators.plackett import Plackett
 
         self._plan, self._kept = plan, kept

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from wpgsd_lab.numeric.continuation import exit_probabilities
+from wpgsd_lab.numeric.integrators.recursion import exit_probabilities
 
 
 def second_analysis(information, upper, lower, mean):
