@@ -14,13 +14,12 @@ from hypothesis import strategies as st
 from hypothesis.strategies import DrawFn, SearchStrategy
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.spending import Spending
+from wpgsd_lab.design.spending import FAMILIES, Spending
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.graph import Graph
-from wpgsd_lab.generators.features import ALPHAS, CLASSICAL, FAMILIES
+from wpgsd_lab.generators.features import ALPHAS, CLASSICAL
 from wpgsd_lab.generators.from_features import (
-    PARAMETERS,
     Keys,
     futility_at_zero,
     matrix_of,
@@ -127,7 +126,6 @@ _USUALLY = st.sampled_from([True, True, True, False])
 _LEVELS = st.sampled_from(ALPHAS)
 _METHODS = st.sampled_from(METHOD_NAMES)
 _BY_ANALYSIS = ("points", *CLASSICAL)  # families that are no function of the spending time
-_EXTREME = {"hsd": {"gamma": [-10, 3]}, "step": {"times": [["3/4"]], "shares": [["1/10"], [1]]}}
 
 
 def _draw(draw: DrawFn, strategy: SearchStrategy[T], name: str) -> T:
@@ -265,10 +263,10 @@ def spending_functions() -> SearchStrategy[Spending]:
         parameters = {key: st.sampled_from(values) for key, values in choices.items()}
         return st.builds(Spending, st.just(name), **parameters)
 
-    usual = [
-        family(name, PARAMETERS.get(name, {})) for name in FAMILIES if name not in _BY_ANALYSIS
-    ]
-    return st.one_of(*usual, *itertools.starmap(family, _EXTREME.items()))
+    timed = {name: entry for name, entry in FAMILIES.items() if name not in _BY_ANALYSIS}
+    usual = [family(name, entry.usual) for name, entry in timed.items()]
+    extreme = [family(name, entry.extreme) for name, entry in timed.items() if entry.extreme]
+    return st.one_of(*usual, *extreme)
 
 
 _GRAPHS, _SPENDING = graphs(), spending_functions()

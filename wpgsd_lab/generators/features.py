@@ -8,20 +8,16 @@ import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
+from wpgsd_lab.design import spending
+
 Value: TypeAlias = str | int | float
 Recipe: TypeAlias = Mapping[str, Value]
 Choice: TypeAlias = tuple[str, Value]  # a feature, with one of its values
 Features: TypeAlias = Mapping[str, tuple[Value, ...]]
 
 ALPHAS = (0.025, 0.05, 0.01, 0.1, 0.005, 0.2, 0.001)
-TWO_PARAMETER = ("logistic", "normal", "cauchy", "t", "extreme_value", "extreme_value_2", "beta")
-CLASSICAL = ("obrien_fleming", "pocock", "wang_tsiatis", "haybittle_peto", "nominal")
-FAMILIES = (
-    *("linear", "ldof", "ldpocock", "hsd", "power", "exponential", "step", "points"),
-    *TWO_PARAMETER,
-    *("xi_gallo_1", "xi_gallo_2", "xi_gallo_3", "truncated", "trimmed", "gapped"),
-    *CLASSICAL,
-)
+FAMILIES = tuple(spending.FAMILIES)
+CLASSICAL = tuple(name for name, family in spending.FAMILIES.items() if family.formula is None)
 OBSERVED = ("observed counts", "under way", "underrun", "overrun", "unplanned analysis")
 CHANGING_OVERLAP = ("overlap grows", "overlap shrinks")
 

@@ -16,42 +16,17 @@ import numpy as np
 import sympy
 
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.spending import FAMILIES
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.generators.features import (
     CHANGING_OVERLAP,
-    FAMILIES,
     OBSERVED,
     PLAIN,
-    TWO_PARAMETER,
     Recipe,
     as_planned,
 )
 from wpgsd_lab.numeric.arrays import Floats, Ints
 from wpgsd_lab.warning_log import collecting
-
-_RESTRICTED: dict[str, Sequence[Any]] = {
-    "inner": [{"family": "hsd", "gamma": -2}],
-    "lower": ["1/10"],
-    "upper": ["9/10"],
-}
-# All are valid at any alpha up to 0.4.
-PARAMETERS: Mapping[str, Mapping[str, Sequence[Any]]] = {
-    "hsd": {"gamma": [-4, -2, 1]},
-    "power": {"rho": [2, 3, "1/2"]},
-    "exponential": {"nu": ["4/5", "1/2"]},
-    "step": {"times": [["1/10", "3/5"]], "shares": [["1/10", "1/2"], ["1/4", "3/4"]]},
-    **{name: {"a": [-1, -2], "b": [1, "3/2"]} for name in TWO_PARAMETER},
-    "t": {"a": [-1, -2], "b": [1, "3/2"], "df": [4]},
-    "extreme_value": {"a": [0, "-1/2"], "b": [1, "1/2"]},
-    "beta": {"a": [2, 3], "b": [1, 2]},
-    "xi_gallo_1": {"gamma": ["3/5", "4/5"]},
-    "xi_gallo_2": {"gamma": ["2/5", "3/5"]},
-    "xi_gallo_3": {"gamma": ["1/4", "2/5"]},
-    "wang_tsiatis": {"delta": ["1/4", "1/10"]},
-    "truncated": _RESTRICTED,
-    "trimmed": _RESTRICTED,
-    "gapped": _RESTRICTED | {"lower": ["2/5"]},
-}
 
 
 def usual_spending(
@@ -67,7 +42,7 @@ def usual_spending(
         return keys | {"interim": level}
     if family == "nominal":
         return keys | {"levels": [level * k for k in range(1, max(analyses, 2))]}
-    return keys | {key: pick(values) for key, values in PARAMETERS.get(family, {}).items()}
+    return keys | {key: pick(values) for key, values in FAMILIES[family].usual.items()}
 
 
 T = TypeVar("T")
@@ -347,7 +322,7 @@ def _spending(recipe: Recipe, names: Sequence[str], random: np.random.Generator)
     if recipe["method"] == "fixed":
         keys["cumulative_alpha"] = [alpha * share for share in function("points")["shares"]]
     elif recipe["spending"] == "by hypothesis":
-        usual = random.permutation(FAMILIES[:5]).tolist()
+        usual = random.permutation(list(FAMILIES)[:5]).tolist()
         keys["spending"] = dict(zip(names, map(function, itertools.cycle(usual)), strict=False))
     else:
         keys["spending"] = function(recipe["spending"])
