@@ -49,8 +49,20 @@ def test_a_page(page, tmp_path, monkeypatch, capsys):
             main(shlex.split(command))
         printed = capsys.readouterr().out
         assert doctest.OutputChecker().check_output(expected, printed, FLAGS), printed
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_and_source_files_of_a_page_exist(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
+    for path in re.findall(r"\b(?:tests|studies|properties|wpgsd_lab)/[\w/]+\.py\b", text):
+        assert (ROOT / path).exists(), path
+
+
+def test_the_contents_list_every_page_once():
+    listed = re.findall(r"^\| \[.*?\]\((docs/.*?)\)", PAGES[0].read_text(), re.M)
+    assert sorted(listed) == sorted(f"docs/{page.name}" for page in PAGES[1:])
 
 
 def test_the_docstrings():

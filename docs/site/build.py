@@ -1,8 +1,8 @@
 """Build the manual and the API reference as a site in build/docs: `python -m docs.site.build`.
 
 The pages are written for a git host. This copies them, with the files that they link to, writes
-the reference beside them, and runs Sphinx. The README is the front page, and its table of pages
-is the table of contents.
+the reference beside them, and runs Sphinx. The README is the front page, and its tables of pages
+are the table of contents.
 """
 
 import inspect
@@ -19,10 +19,23 @@ ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(!?)\[([^\[\]]*)\]\(([^)#:\s]+)(#[^)\s]*)?\)")  # to a file, and not a URL
 
 
-def contents(readme: str) -> list[str]:
-    """Return the pages to which the README's tables link, in order."""
-    rows = "\n".join(line for line in readme.splitlines() if line.startswith("|"))
-    return list(dict.fromkeys(re.findall(r"\]\((docs/[\w-]+)\.md\)", rows)))
+def contents(readme: str) -> dict[str, list[str]]:
+    """Return the pages to which the README's tables link, under the heading of each table."""
+    groups = {}
+    for section in readme.split("\n### ")[1:]:
+        title = section.partition("\n")[0]
+        groups[title] = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\)", section, re.M)
+    return groups
+
+
+def table_of_contents(readme: str) -> str:
+    """Return the site's sidebar: the README's groups of pages, and then the API reference."""
+    groups = contents(readme)
+    groups["Reference"].append("api/index")
+    lines = []
+    for title, pages in groups.items():
+        lines += ["", "```{toctree}", ":hidden:", f":caption: {title}", *pages, "```", ""]
+    return "\n".join(lines)
 
 
 def copy_page(page: Path, pages: list[Path], source: Path) -> None:
@@ -31,7 +44,7 @@ def copy_page(page: Path, pages: list[Path], source: Path) -> None:
         file = (page.parent / target).resolve()
         if file == ROOT / "README.md":
             return f"{image}[{text}](/index.md{anchor})"
-        if file in pages or not file.exists():  # Sphinx reports a missing one
+        if file in pages or not file.exists():  # Sphinx reports a missing file
             return link[0]
         if file.is_dir() or file.suffix == ".md":  # the site has no page for it
             return text
@@ -44,7 +57,7 @@ def copy_page(page: Path, pages: list[Path], source: Path) -> None:
     copy = source / page.relative_to(ROOT)
     if page == ROOT / "README.md":
         copy = source / "index.md"
-        text += "\n".join(["\n```{toctree}", ":hidden:", *contents(text), "api/index", "```\n"])
+        text += table_of_contents(text)
     copy.parent.mkdir(parents=True, exist_ok=True)
     copy.write_text(text, encoding="utf-8")
 
