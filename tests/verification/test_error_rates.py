@@ -7,7 +7,7 @@ from scipy import stats
 import wpgsd_lab as wl
 from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.verification.fwer_check import FwerCheck
-from wpgsd_lab.verification.guarded_procedure import Budget, Subject
+from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure
 from wpgsd_lab.verification.importance_sampling import (
     Evidence,
     FwerEstimate,
@@ -39,7 +39,7 @@ def everyone_if(rule):
     ],
 )
 def test_the_sampler_is_unbiased_whatever_the_procedure(rule, drift, exact):
-    sampler = Sampler(Subject(wl.Procedure(everyone_if(rule)), Budget(math.inf), 0), APART)
+    sampler = Sampler(GuardedProcedure(wl.Procedure(everyone_if(rule)), Budget(math.inf), 0), APART)
     (mixture,) = sampler.mixtures([Scenario(drift)])
     random, estimate = np.random.default_rng(0), FwerEstimate(mixture, 0)
     add_trials(sampler, Points(random), [estimate], 2**16)
@@ -51,7 +51,7 @@ def test_the_sampler_is_unbiased_whatever_the_procedure(rule, drift, exact):
 
 
 def test_the_sampler_has_a_hundredth_of_the_variance_of_plain_trials():
-    sampler = Sampler(Subject(wl.builtin(), Budget(math.inf), 0), wl.example_design())
+    sampler = Sampler(GuardedProcedure(wl.builtin(), Budget(math.inf), 0), wl.example_design())
     (mixture,) = sampler.mixtures([Scenario((0, 0, 0))])
     estimates = [FwerEstimate(mixture, key) for key in range(30)]
     add_trials(sampler, Points(np.random.default_rng(0)), estimates, 2**12)
@@ -81,7 +81,7 @@ def test_the_climb_goes_from_a_sound_scenario_to_an_unsound_one():
 
     counts = {"H1": [1], "H2": [1], "H1 & H2": [0]}
     design = wl.Design(wl.Graph.holm(2), alpha=ALPHA, method="bonferroni", counts=counts)
-    check = FwerCheck(Subject(wl.Procedure(loosely_gated), Budget(math.inf), 0), 0, 1)
+    check = FwerCheck(GuardedProcedure(wl.Procedure(loosely_gated), Budget(math.inf), 0), 0, 1)
     assert check.examine_at(Case(design, {}), (0.75, 0.0)) < 1
     _, found = climb(check, None, check.examine_at, 60, 0)
     assert found.drift["H1"] > 1.13

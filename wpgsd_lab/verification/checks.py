@@ -1,4 +1,4 @@
-"""The named checks: what each needs of a procedure, and how one runs on a design."""
+"""The table of named checks, and the class that runs a check of single trials on a design."""
 
 import contextlib
 import math
@@ -17,13 +17,17 @@ from wpgsd_lab.procedures.domain import size_range
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.verification import invariants
 from wpgsd_lab.verification.findings import Counterexample
-from wpgsd_lab.verification.guarded_procedure import ProcedureError, Subject
+from wpgsd_lab.verification.guarded_procedure import GuardedProcedure, ProcedureError
 from wpgsd_lab.verification.invariants import Probe, Violation, known_to_be_well_ordered
 
 _SIZES = ("hypotheses", "analyses")
-_BATCHES = 10  # of trials, on a design that is given
-_SMALL = 6  # statistics; a larger generated design is spared the dearest parts of a check
-_REMARK_DESIGNS, _REMARK_WORK = 30, 1.5  # a remark is looked for on this many small designs
+# The batches of trials, for each unit of effort, on a design that the user gives.
+_BATCHES = 10
+# A generated design with more test statistics than this skips the slowest parts of a check.
+_SMALL = 6
+# A remark cannot fail a procedure, so it gets little time: this many designs for each unit of
+# effort, none of which costs more than this on the scale of `work`.
+_REMARK_DESIGNS, _REMARK_WORK = 30, 1.5
 
 
 class NoSuchDesign(InputError):
@@ -31,6 +35,12 @@ class NoSuchDesign(InputError):
 
 
 class _Invariant(NamedTuple):
+    """A check on single trials: the function that finds violations, and when it is run.
+
+    `by_default` is the check's role if the user names no checks. `needs` lists what the procedure
+    or the design must have for the check to apply.
+    """
+
     find: Callable[[Probe], Iterator[Violation]]
     by_default: Literal["decides", "remarks", "not run"]
     needs: tuple[str, ...] = ()
@@ -63,12 +73,13 @@ REMARKS = tuple(name for name, check in INVARIANTS.items() if check.by_default =
 def why_skipped(
     name: str, procedure: Procedure, against: Procedure | None, design: Design | None
 ) -> str | None:
-    """Return the reason why a check does not apply, if it does not."""
+    """Return the reason why a check does not apply, or None if the check applies."""
     needs = INVARIANTS[name].needs if name in INVARIANTS else ()
     for size in _SIZES:
-        most = (
-            len(getattr(design, size)) if design else size_range(getattr(procedure.domain, size))[1]
-        )
+        if design:
+            most = len(getattr(design, size))
+        else:
+            _, most = size_range(getattr(procedure.domain, size))
         if size in needs and most < 2:
             return f"It needs designs with several {size}."
     lacking = {
@@ -85,31 +96,31 @@ def why_skipped(
 
 
 class InvariantCheck:
-    """One run of a check on single trials. As a remark it tries only a few small designs."""
+    """One run of a check on single trials, which counts the designs and trials tried.
+
+    If `remark` is True, the check cannot fail the procedure and tries only a few small designs.
+    """
 
     def __init__(
         self,
         name: str,
-        subject: Subject,
-        other: Subject | None,
+        guarded: GuardedProcedure,
+        other: GuardedProcedure | None,
         effort: float,
         remark: bool,
         one_design: bool,
     ) -> None:
-        self.name, self._invariant, self._subject, self._other = (
-            name,
-            INVARIANTS[name],
-            subject,
-            other,
-        )
+        self.name, self._invariant = name, INVARIANTS[name]
+        self._guarded, self._other = guarded, other
         self._effort, self._remark, self._one_design = effort, remark, one_design
         self.designs = self._trials = 0
 
     def suits(self, case: Case) -> bool:
+        """Return True if the check should be run on this case."""
         design, needs = case.design, self._invariant.needs
         if self._one_design:
             return True
-        enough = self.designs >= (1 if self._subject.budget.cut else _REMARK_DESIGNS * self._effort)
+        enough = self.designs >= (1 if self._guarded.budget.cut else _REMARK_DESIGNS * self._effort)
         return not (
             (self._remark and (enough or work(case.recipe) > _REMARK_WORK))
             or any(len(getattr(design, size)) < 2 for size in _SIZES if size in needs)
@@ -119,53 +130,59 @@ class InvariantCheck:
         )
 
     def examine(self, case: Case) -> Counterexample | None:
+        """Try batches of trials on a design, and return the first counterexample, if any."""
         once = not self._one_design or self.name == "well_ordered"
-        found = None
+        counterexample = None
         for batch in range(1 if once else math.ceil(_BATCHES * self._effort)):
-            p = self._subject.probing_trials(case.design, batch)
+            p = self._guarded.probing_trials(case.design, batch)
             self._trials += len(p)
-            if found := self._on(case.design, p):
+            if counterexample := self._on(case.design, p):
                 break
         self.designs += 1
-        return found
+        return counterexample
 
-    def examine_like(self, case: Case, found: Counterexample) -> Counterexample | None:
-        return self._on(case.design, self._subject.probing_trials(case.design, 0))
+    def examine_like(self, case: Case, original: Counterexample) -> Counterexample | None:
+        """Try one batch of trials on a simplified design, while a counterexample is shrunk."""
+        return self._on(case.design, self._guarded.probing_trials(case.design, 0))
 
-    def replay(self, found: Counterexample) -> Counterexample | None:
-        if not found.p:
-            return self.examine_like(Case(found.design, {}), found)
-        return self._on(found.design, np.array([[found.p[h] for h in found.design.hypotheses]]))
+    def replay(self, original: Counterexample) -> Counterexample | None:
+        """Try a counterexample's p-values again, or new trials if it has no p-values."""
+        if not original.p:
+            return self.examine_like(Case(original.design, {}), original)
+        return self._on(
+            original.design, np.array([[original.p[h] for h in original.design.hypotheses]])
+        )
 
     def _on(self, design: Design, p: Floats) -> Counterexample | None:
+        """Return the first violation among the trials `p` as a counterexample, or None."""
         small = design.tested.sum() <= _SMALL
         analysed = 2 if self._one_design else int(small)
         derived = None if small or self._one_design else 1
-        probe = Probe(self._subject, design, p, self._other, analysed, derived)
+        probe = Probe(self._guarded, design, p, self._other, analysed, derived)
         try:
             violation = next(self._invariant.find(probe), None)
-        except InputError as error:  # ours: whatever the procedure raises is a ProcedureError
+        except InputError as error:  # from a derived design; the procedure raises ProcedureError
             raise NoSuchDesign(str(error)) from error
         if violation is None:
             return None
-        found = Counterexample(self.name, design, violation.observed, violation.required)
+        counterexample = Counterexample(self.name, design, violation.observed, violation.required)
         if violation.trial is None:
-            return found
+            return counterexample
         return replace(
-            found, p=dict(zip(design.hypotheses, p[violation.trial].tolist(), strict=True))
+            counterexample, p=dict(zip(design.hypotheses, p[violation.trial].tolist(), strict=True))
         )
 
-    def rounded(self, found: Counterexample) -> Iterator[Counterexample]:
-        """Round one p-value after another, as far as keeps a counterexample one."""
-        if found.p is None:
+    def rounded(self, original: Counterexample) -> Iterator[Counterexample]:
+        """Yield simpler counterexamples, rounding each p-value as long as the check fails."""
+        if original.p is None:
             return
-        p = np.array([list(found.p.values())])
-        for i, k in np.argwhere(found.design.tested & (p[0] < 1)):
-            for value in dict.fromkeys(_plainer(p[0, i, k])):
+        p = np.array([list(original.p.values())])
+        for i, k in np.argwhere(original.design.tested & (p[0] < 1)):
+            for value in dict.fromkeys(_roundings(p[0, i, k])):
                 trial = p.copy()
                 trial[0, i, k] = value
                 with contextlib.suppress(ProcedureError):
-                    if still := self._on(found.design, trial):
+                    if still := self._on(original.design, trial):
                         p = trial
                         yield still
                         break
@@ -175,8 +192,8 @@ class InvariantCheck:
         return f"Tried {tried} on {self.designs} design(s)."
 
 
-def _plainer(value: float) -> Iterator[float]:
-    """Yield readable stand-ins for a p-value, the plainest first."""
+def _roundings(value: float) -> Iterator[float]:
+    """Yield readable replacements for a p-value: 0.5, then roundings to 1 to 6 digits."""
     yield 0.5
     if value == 0:
         return

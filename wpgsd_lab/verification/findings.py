@@ -1,4 +1,8 @@
-"""What a verification finds, and its report: counterexamples, error rates and coverage."""
+"""The results of a verification: counterexamples, error rates, coverage and the report.
+
+The result classes come first, from the smallest to the `Report` that holds them. The functions at
+the end build their tables.
+"""
 
 import html
 import itertools
@@ -11,14 +15,23 @@ from typing import Any, Literal
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.schema import walk
 from wpgsd_lab.errors import unknown
+from wpgsd_lab.exact import numbers
 from wpgsd_lab.generators.features import Choice, Value
+from wpgsd_lab.text_table import TextTable
 
-WIDTH = 96  # of printed lines
+Status = Literal["passed", "failed", "remark", "skipped", "error"]
+
+# Printed reports are wrapped at this many characters, and list only a few of the missed pairs.
+_WIDTH = 96
 _MOST_PAIRS_LISTED = 6
 
 
 def _printed_keys(design: Design) -> dict[str, Any]:
-    """Return the design's keys, with correlations in place of any negative shared counts."""
+    """Return the design's keys as they are printed in a counterexample.
+
+    A negative shared count encodes a negative correlation and would puzzle a reader, so the
+    correlations are then printed in place of the shared counts.
+    """
     keys = design.to_dict()
     if "trial" in keys:
         keys.pop("counts", None)
@@ -28,24 +41,27 @@ def _printed_keys(design: Design) -> dict[str, Any]:
         if key not in ("counts", "observed_counts") or design.symbols:
             continue
         shared = {label: row for label, row in value.items() if " & " in label}
-        if any(str(count).startswith("-") for row in shared.values() for count in row):
+        counts = itertools.chain(*shared.values())
+        if any(numbers.is_negative(numbers.exact(count, "A count")) for count in counts):
             printed[key] = {label: row for label, row in value.items() if label not in shared}
             printed["correlation, by analysis"] = _correlations(design)
     return printed
 
 
 def _correlations(design: Design) -> dict[str, list[float]]:
+    """Return the known correlation of each pair of hypotheses at each analysis, to three places."""
     corr = design.correlation.to_numpy()
-    found: dict[str, list[float]] = {}
-    for (a, (one, k)), (b, (other, h)) in itertools.combinations(
+    by_pair: dict[str, list[float]] = {}
+    for (a, (first, k)), (b, (second, h)) in itertools.combinations(
         enumerate(design.correlation.statistics), 2
     ):
         if k == h and not math.isnan(corr[a, b]):
-            found.setdefault(f"{one} & {other}", []).append(round(float(corr[a, b]), 3))
-    return found
+            by_pair.setdefault(f"{first} & {second}", []).append(round(float(corr[a, b]), 3))
+    return by_pair
 
 
-def _described(facts: Mapping[str, object], design: Design) -> str:
+def _describe(facts: Mapping[str, object], design: Design) -> str:
+    """Return a line for each fact that is not None, followed by the design's keys."""
     lines = [f"{name}: {value}" for name, value in facts.items() if value is not None]
     keys = [f"  {key} = {value}" for key, value in _printed_keys(design).items()]
     return "\n".join([*lines, "design:", *keys])
@@ -97,7 +113,7 @@ class Counterexample:
             "drift": self.drift,
             "correlation between blocks": self.between,
         }
-        return _described(facts, self.design)
+        return _describe(facts, self.design)
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,7 +145,7 @@ class ErrorRate:
             "drift": self.drift,
             "correlation between blocks": self.between,
         }
-        return _described(facts, self.design)
+        return _describe(facts, self.design)
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,7 +161,7 @@ class Coverage:
     pairs : int
         The number of pairs of values, of two features, that the domain allows.
     missed : tuple
-        Those not reached, each as ((feature, value), (feature, value)).
+        The pairs not reached, each as ((feature, value), (feature, value)).
     unreadable : dict
         What the procedure raised, by (feature, value), where it could not read one way to write
         a design down. It was tried without that value, whose pairs are among those missed.
@@ -153,7 +169,7 @@ class Coverage:
         The scenario with the highest upper limit of the FWER, relative to alpha.
     unseen : float or None
         The relative excess over alpha that is not ruled out in the typical scenario: the median
-        over those with an FWER above 0.9 alpha.
+        over the scenarios with an FWER above 0.9 alpha.
     """
 
     designs: int
@@ -193,29 +209,15 @@ class Coverage:
         return rows
 
     def __repr__(self) -> str:
-        rows = self.rows()
+        rows = _coverage_table(self).rows
         width = max((len(heading) for heading, _ in rows), default=0) + 2
         return "\n".join(
-            textwrap.fill(heading.ljust(width) + text, WIDTH, subsequent_indent=" " * width)
+            textwrap.fill(heading.ljust(width) + text, _WIDTH, subsequent_indent=" " * width)
             for heading, text in rows
         )
 
     def _repr_html_(self) -> str:
-        return html_table((heading, html.escape(text)) for heading, text in self.rows())
-
-
-def html_table(rows: Iterable[tuple[str, str]]) -> str:
-    """Return a table of headings, which are escaped here, and cells, which must already be."""
-    style = 'style="text-align: left; vertical-align: top"'
-    lines = [
-        f"<tr><th {style}>{html.escape(heading)}</th><td {style}>{cell}</td></tr>"
-        for heading, cell in rows
-    ]
-    return f"<table>{''.join(lines)}</table>"
-
-
-Status = Literal["passed", "failed", "remark", "skipped", "error"]
-OUT_OF_TIME = "The time ran out before one design was done."
+        return _html_table((name, html.escape(text)) for name, text in _coverage_table(self).rows)
 
 
 @dataclass(frozen=True, repr=False)
@@ -233,16 +235,19 @@ class Outcome:
         What was tried, or why the check was skipped.
     counterexample : Counterexample or None
         For a failure, an error or a remark.
+    out_of_time : bool
+        Whether the check could have failed the procedure, but was skipped for lack of time.
     """
 
     check: str
     status: Status
     detail: str
     counterexample: Counterexample | None = None
+    out_of_time: bool = False
 
     def __repr__(self) -> str:
         head = f"{self.check}: {self.status.upper()}. {self.detail}"
-        head = textwrap.fill(head, WIDTH, subsequent_indent="  ")
+        head = textwrap.fill(head, _WIDTH, subsequent_indent="  ")
         if self.counterexample is None or self.status == "remark":
             return head
         return f"{head}\n{textwrap.indent(repr(self.counterexample), '  ')}"
@@ -279,13 +284,13 @@ class Report:
     @property
     def passed(self) -> bool:
         """Whether some check passed, and none failed, met an error or was left without time."""
-        if any(outcome.detail == OUT_OF_TIME for outcome in self.outcomes):
+        if any(outcome.out_of_time for outcome in self.outcomes):
             return False
         return {outcome.status for outcome in self.outcomes} - {"skipped", "remark"} == {"passed"}
 
     @property
     def counterexamples(self) -> tuple[Counterexample, ...]:
-        """Those of the failures and errors."""
+        """The counterexamples of the checks that failed or met an error."""
         return tuple(
             o.counterexample for o in self.outcomes if o.counterexample and o.status != "remark"
         )
@@ -312,6 +317,7 @@ class Report:
 
     @property
     def _verdict(self) -> list[str]:
+        """The closing lines of the printed report."""
         lines = []
         if self.cut:
             lines.append("The time limit cut the search short. Raise time_limit for all of it.")
@@ -329,18 +335,55 @@ class Report:
         return "\n".join([*lines, *self._verdict])
 
     def _repr_html_(self) -> str:
-        def cell(outcome: Outcome) -> str:
-            text = f"<strong>{outcome.status}</strong> {html.escape(outcome.detail)}"
+        rows = []
+        for (check, status, detail), outcome in zip(
+            _outcome_table(self).rows, self.outcomes, strict=True
+        ):
+            cell = f"<strong>{status}</strong> {html.escape(detail)}"
             if outcome.counterexample:
-                text += f"<pre>{html.escape(repr(outcome.counterexample))}</pre>"
-            return text
-
+                cell += f"<pre>{html.escape(repr(outcome.counterexample))}</pre>"
+            rows.append((check, cell))
         parts = [
             f"<p><strong>{html.escape(self._title)}</strong></p>",
             f"<p>{' '.join(self._verdict)}</p>",
-            html_table((outcome.check, cell(outcome)) for outcome in self.outcomes),
+            _html_table(rows),
         ]
         if self.passed and self.coverage and self.coverage.rows():
-            table = html_table((name, html.escape(text)) for name, text in self.coverage.rows())
+            table = self.coverage._repr_html_()
             parts.append(f"<details><summary>Covered</summary>{table}</details>")
         return f"<div>{''.join(parts)}</div>"
+
+
+def _coverage_table(coverage: Coverage) -> TextTable:
+    return TextTable("What the verification covered", ["about", "tried"], coverage.rows(), 2)
+
+
+def _outcome_table(report: Report) -> TextTable:
+    verdict = "passed" if report.passed else "not passed"
+    return TextTable(
+        f"{report._title}: {verdict}",
+        ["check", "outcome", "detail"],
+        [[outcome.check, outcome.status, outcome.detail] for outcome in report.outcomes],
+        3,
+        ["The time limit cut the search short."] if report.cut else [],
+    )
+
+
+def verification_tables(result: Report | Coverage) -> list[TextTable]:
+    """Return the tables of a report (its outcomes, then its coverage), or of a coverage alone."""
+    if isinstance(result, Coverage):
+        return [_coverage_table(result)]
+    tables = [_outcome_table(result)]
+    if result.coverage and result.coverage.rows():
+        tables.append(_coverage_table(result.coverage))
+    return tables
+
+
+def _html_table(rows: Iterable[tuple[str, str]]) -> str:
+    """Return an HTML table of (heading, cell) rows. The caller must have escaped the cells."""
+    style = 'style="text-align: left; vertical-align: top"'
+    lines = [
+        f"<tr><th {style}>{html.escape(heading)}</th><td {style}>{cell}</td></tr>"
+        for heading, cell in rows
+    ]
+    return f"<table>{''.join(lines)}</table>"

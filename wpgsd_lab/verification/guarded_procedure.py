@@ -1,4 +1,4 @@
-"""The guard around a procedure under test."""
+"""A wrapper that runs the procedure under test within a time limit, and catches its errors."""
 
 import contextlib
 import math
@@ -22,15 +22,32 @@ from wpgsd_lab.numeric.closure import crossings
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.warning_log import collecting
 
-_GRACE = 0.15  # of the limit: imports and compiling make any start slow
+# Imports and compilation make every start slow, so a run is never behind schedule during this first
+# fraction of the time limit.
+_GRACE = 0.15
+
+
+T = TypeVar("T")
+_PACKAGE = Path(__file__).parent.parent
+# One call of the procedure should take at most this fraction of the limit, at the speed of the last
+# call. The fraction is small because the next design may be far slower.
+_CALL_TIME = 1 / 25
+# Batches are not split into fewer trials than this, because each call has a fixed cost.
+_SMALLEST_CALL = 256
+# A procedure is slow if one trial takes this fraction of the limit. A run could then afford at most
+# a tenth of its usual trials, and a batch of probing trials shrinks to _FEW_TRIALS.
+_SLOW_TRIAL = 2e-6
+_FEW_TRIALS = 64
+# A batch of probing trials has about this many p-values, within these limits on its trials.
+_PROBING_VALUES, _PROBING_TRIALS = 16_000, (500, 2000)
 
 
 class OutOfTime(BaseException):
-    """Ends a stage of the search. Hypothesis lets a BaseException through."""
+    """Ends a stage of the search. It is a BaseException so that Hypothesis does not catch it."""
 
 
 class Budget:
-    """A limit in seconds, and whether it has cut anything yet."""
+    """A time limit in seconds. `cut` records whether the limit has shortened the search."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds, self.cut = seconds, False
@@ -40,14 +57,17 @@ class Budget:
         return time.monotonic() - self._start
 
     def left(self) -> float:
-        """Return the seconds left for this stage, which ends here if there are none."""
+        """Return the seconds left for the current stage, or raise OutOfTime if there are none."""
         seconds = self._stage * self.seconds - self.elapsed()
         if seconds <= 0:
             raise OutOfTime
         return seconds
 
     def is_behind(self, done: float) -> bool:
-        """Tell whether a stage with this fraction done must hurry, which counts as a cut."""
+        """Return True if a stage with the fraction `done` of its work finished is behind schedule.
+
+        The caller then does less work, so the search is marked as cut.
+        """
         behind = self.elapsed() / self.seconds > _GRACE + done * (self._stage - _GRACE)
         self.cut |= behind
         return behind
@@ -64,34 +84,29 @@ class Budget:
             self._stage = outer
 
 
-T = TypeVar("T")
-_PACKAGE = Path(__file__).parent.parent
-_CALL_TIME = 1 / 25  # of the limit, at the last call's pace: the next design may be far dearer
-_SMALLEST_CALL = 256
-_SLOW_TRIAL = 2e-6  # of the limit; at this pace a run could afford a tenth of its trials at most
-_FEW_TRIALS = 64
-_PROBING_VALUES, _PROBING_TRIALS = 16_000, (500, 2000)
-
-
 class ProcedureError(Exception):
     """The procedure under test raised, or gave an answer of the wrong form."""
 
 
 def _guarded(call: Callable[[], T]) -> T:
+    """Call a user's code, and turn any exception into a ProcedureError that names its line."""
     try:
         with collecting():  # the search puts p-values on bounds, and tries odd designs
             return call()
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = next((f for f in frames if not Path(f.filename).is_relative_to(_PACKAGE)), None)
-        where = f" (in {own.name}, {Path(own.filename).name} line {own.lineno})" if own else ""
+        frame = next((f for f in frames if not Path(f.filename).is_relative_to(_PACKAGE)), None)
+        where = (
+            f" (in {frame.name}, {Path(frame.filename).name} line {frame.lineno})" if frame else ""
+        )
         raise ProcedureError(f"{type(error).__name__}: {error}{where}") from error
 
 
-class Subject:
-    """The procedure under test, as plain arrays, with its faults told apart from ours.
+class GuardedProcedure:
+    """The procedure under test, wrapped so that it answers in plain arrays and keeps to a budget.
 
-    What it computes for the latest design is kept, since several checks ask for the same.
+    Whatever the procedure raises becomes a ProcedureError, which separates its faults from faults
+    of this package. Results for the latest design are cached, since several checks need them.
     """
 
     def __init__(self, procedure: Procedure, budget: Budget, seed: int) -> None:
@@ -102,6 +117,7 @@ class Subject:
         self._kept: dict[object, Floats] = {}
 
     def _remembered(self, design: Design, key: object, compute: Callable[[], Floats]) -> Floats:
+        """Return a cached result, computing it if needed. A new design empties the cache."""
         if design is not self._design:
             self._design, self._kept = design, {}
         if key not in self._kept:
@@ -110,7 +126,10 @@ class Subject:
         return self._kept[key]
 
     def measure_pace(self, design: Design) -> None:
-        """Find out whether each trial is dear, as in a loop. If so, the search counts as cut."""
+        """Time the procedure, and set `slow` if each trial is costly, as in a Python loop.
+
+        A slow procedure gets fewer trials, so the search is then marked as cut.
+        """
         if self.budget.seconds == math.inf:
             return
 
@@ -124,14 +143,19 @@ class Subject:
             return extra / _SMALLEST_CALL > _SLOW_TRIAL * self.budget.seconds
 
         with contextlib.suppress(ProcedureError):  # the checks will report it
-            self.slow = all(seems_slow() for _ in range(3))  # any call may be held up
+            # Require three slow timings, since a busy machine can delay any single call.
+            self.slow = all(seems_slow() for _ in range(3))
         self.budget.cut |= self.slow
 
     def takes(self, design: Design) -> bool:
+        """Return True if the design is in the procedure's domain."""
         return not _guarded(lambda: self.procedure.domain.excludes(design))
 
     def reject(self, design: Design, p: Floats) -> Bools:
-        """Decide trials, in several calls if one might outlast the time left."""
+        """Return the procedure's rejections for p-values (trial, hypothesis, analysis).
+
+        The trials are split over several calls if a single call might overrun the time limit.
+        """
         if design.stopped.any():
             p = p.copy(order="K")
             p[:, design.stopped] = 1.0
@@ -150,7 +174,7 @@ class Subject:
         return np.concatenate([np.empty((0, *p.shape[1:]), bool), *parts])
 
     def probing_trials(self, design: Design, batch: int) -> Floats:
-        """Return trials near the procedure's bounds, or else near the design's own."""
+        """Return p-values near the procedure's bounds, or the design's if it declares none."""
 
         def draw() -> Floats:
             count = int(np.clip(_PROBING_VALUES // design.tested.size, *_PROBING_TRIALS))

@@ -4,6 +4,9 @@ Plain simulation wastes all but alpha of its trials. Here most trials are drawn 
 true null's statistic Z_j is beyond a cut c_j, with j chosen in proportion to q_j = P(Z_j > c_j).
 That law has the density #{j: Z_j > c_j} / sum(q) against the true one, so weighting each error
 by the inverse of the mixture's density is unbiased, whatever the procedure and the cuts.
+
+`Mixture` is that law, and `Sampler` runs the procedure on its trials. `FwerEstimate` screens
+scenarios on Sobol points, and `Evidence` gives an exact confidence limit from independent trials.
 """
 
 import dataclasses
@@ -18,24 +21,40 @@ from scipy.stats import qmc
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.verification.guarded_procedure import Subject
+from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
 
 # The parts of the mixture. Sharp cuts lie where one statistic alone brings an error. Wide cuts
 # catch errors that need several small p-values, as in a step-up test, and plain trials any other.
 _PLAIN, _SHARP, _WIDE = 1 / 8, 11 / 16, 3 / 16
-_WIDE_CUT = 1.5  # as a p-value, in alphas
-_LADDER = np.geomspace(4, 1 / 500, 40)  # the p-values, in alphas, tried for the sharp cuts
-_GATES_OPEN = 2.0  # added to the false nulls' Z while the cuts are sought
+# The wide cut as a p-value, in multiples of alpha.
+_WIDE_CUT = 1.5
+# The p-values that are tried as sharp cuts, in multiples of alpha.
+_LADDER = np.geomspace(4, 1 / 500, 40)
+# Added to the Z of each false null while the cuts are sought, so that the false nulls tend to be
+# rejected and to pass on their weight.
+_GATES_OPEN = 2.0
+# About the most p-values in one call of the procedure, which limits the memory used.
 _VALUES_PER_CALL = 2**21
 
 
+_REPLICATES = 8  # independent scrambles, whose spread gives the standard error
+_T_99 = 3.0  # the 99% point of Student's t on 7 degrees of freedom
+# The binary digits of each Sobol coordinate.
+_BITS = 30
+# The stakes over which `Evidence.lower_limit` averages. The best stake is about the relative excess
+# divided by the variance, which is unknown, so they span a wide range.
+_STAKES = np.geomspace(2e-4, 0.95, 16)
+
+
 class Scenario(NamedTuple):
+    """The true state of a trial: the drift E[Z] of each hypothesis, and any unknown correlation."""
+
     drift: tuple[float, ...]  # 0 or below for a true null
     between: float = 0.0  # the correlation that the design leaves open
 
 
-def _relied_on(design: Design, negative: bool) -> NormalLaw:
-    """Return the law of the statistics, with every correlation open that no test relies on."""
+def _assumed_law(design: Design, negative: bool) -> NormalLaw:
+    """Return the law of the statistics, with NaN for each correlation that no test relies on."""
     law = NormalLaw.of(design).within_blocks()
     known = law.covariance.copy()
     for block in design.state.planned.blocks:
@@ -47,12 +66,16 @@ def _relied_on(design: Design, negative: bool) -> NormalLaw:
 
 
 def _true_nulls(law: NormalLaw, scenario: Scenario) -> np.ndarray:
-    """Return the true nulls' statistics, the last analysis first."""
+    """Return the indices of the true nulls' statistics, with the last analysis first."""
     return np.flatnonzero((np.array(scenario.drift) <= 0)[law.owner] & law.observable)[::-1]
 
 
 class Mixture:
-    """The law from which one scenario's trials are drawn."""
+    """The importance sampling law of one scenario.
+
+    It mixes plain trials with trials in which one true null's statistic is forced beyond a cut.
+    `sharp_p` gives the sharp cut of each such statistic, as a p-value.
+    """
 
     def __init__(self, law: NormalLaw, scenario: Scenario, sharp_p: Floats) -> None:
         self.scenario, self._means = scenario, law.means_at(scenario.drift)
@@ -64,6 +87,7 @@ class Mixture:
         self._root[order] = np.transpose(np.linalg.qr(root[order].T, mode="r"))
 
         wide_p = np.full(len(self._nulls), min(_WIDE_CUT * law.design.alpha, 1.0))
+        # Express the cuts for centred statistics, and drop a kind of cut that is never reached.
         self._cuts = -special.ndtri([sharp_p, wide_p]) - self._means[self._nulls]
         tails = special.ndtr(-self._cuts)
         totals = tails.sum(axis=1)
@@ -80,26 +104,33 @@ class Mixture:
 
     def draw(self, uniform: Floats, normal: Floats) -> tuple[Floats, Floats]:
         """Return statistics (statistic, trial) and their weights, from standard variates."""
-        part = np.searchsorted(self._starts, uniform, side="right") - 1
-        depth = np.clip((uniform - self._starts[part]) / self._chances[part], 1e-15, 1 - 1e-15)
-        forced, z = self._forced[part], self._root @ normal
-        shift = -special.ndtri(depth * self._tails[part]) - z[forced, np.arange(len(part))]
+        # One uniform variate chooses both the component and the depth within its tail.
+        component = np.searchsorted(self._starts, uniform, side="right") - 1
+        depth = np.clip(
+            (uniform - self._starts[component]) / self._chances[component], 1e-15, 1 - 1e-15
+        )
+        forced, z = self._forced[component], self._root @ normal
+        # Move the forced statistic into its tail, and the others by their regression on it.
+        shift = (
+            -special.ndtri(depth * self._tails[component]) - z[forced, np.arange(len(component))]
+        )
         z += self._corr[:, forced] * shift
+        # The weight is the ratio of the true density to the mixture's density.
         beyond = np.count_nonzero(z[self._nulls] > self._cuts[..., None], axis=1)
         z += self._means[:, None]
         return z, 1 / (self._plain + self._density @ beyond)
 
 
 class Sampler:
-    """Runs a procedure on trials of one design."""
+    """Runs a procedure on simulated trials of one design, and finds its type I errors."""
 
-    def __init__(self, subject: Subject, design: Design) -> None:
-        self.law = _relied_on(design, subject.procedure.domain.negative_correlation)
+    def __init__(self, guarded: GuardedProcedure, design: Design) -> None:
+        self.law = _assumed_law(design, guarded.procedure.domain.negative_correlation)
         self.most_per_draw = max(_VALUES_PER_CALL // design.tested.size, 64)
-        self._subject = subject
+        self._guarded = guarded
 
     def _errors(self, batches: Iterable[tuple[Scenario, Floats]]) -> Iterator[Bools]:
-        """Tell which trials reject a true null, for p-values (statistic, trial) by scenario.
+        """Yield, for each batch of p-values (statistic, trial), which trials reject a true null.
 
         Batches are joined, since many procedures solve their bounds again at each call.
         """
@@ -113,8 +144,9 @@ class Sampler:
             yield from self._errors_at_once(waiting)
 
     def _errors_at_once(self, batches: list[tuple[Scenario, Floats]]) -> Iterator[Bools]:
+        """Decide several batches in one call, and yield the type I errors of each batch."""
         design, joined = self.law.design, np.hstack([p for _, p in batches])
-        rejected, start = self._subject.reject(design, self.law.arranged(joined)), 0
+        rejected, start = self._guarded.reject(design, self.law.arranged(joined)), 0
         for scenario, p in batches:
             wrong = np.zeros(p.shape[1], bool)
             for i in np.flatnonzero(np.array(scenario.drift) <= 0):
@@ -124,7 +156,11 @@ class Sampler:
             yield wrong
 
     def mixtures(self, scenarios: Sequence[Scenario]) -> list[Mixture]:
-        """Find each scenario's sharp cuts, by lowering one true null's p-value at a time."""
+        """Return each scenario's sampling law.
+
+        The sharp cuts are found by lowering one true null's p-value at a time until the procedure
+        makes a type I error.
+        """
         law, ladder = self.law, np.minimum(_LADDER * self.law.design.alpha, 1.0)
 
         def probes(scenario: Scenario) -> Floats:
@@ -134,18 +170,19 @@ class Sampler:
             p[nulls, np.arange(len(nulls))] = ladder
             return p.reshape(law.size, -1)
 
-        found = []
+        mixtures = []
         for scenario, wrong in zip(
             scenarios, self._errors((s, probes(s)) for s in scenarios), strict=True
         ):
             wrong = wrong.reshape(-1, len(ladder))
             step_before = ladder[np.maximum(wrong.argmax(axis=1) - 1, 0)]
-            sharp_p = np.where(wrong.any(axis=1), step_before, ladder[-1])  # early bounds lie lower
-            found.append(Mixture(law, scenario, sharp_p))
-        return found
+            # If no step brings an error, the bound is lower still, as at an early analysis.
+            sharp_p = np.where(wrong.any(axis=1), step_before, ladder[-1])
+            mixtures.append(Mixture(law, scenario, sharp_p))
+        return mixtures
 
     def weighted_errors(self, draws: Iterable[tuple[Mixture, Floats, Floats]]) -> Iterator[Floats]:
-        """Yield for each (mixture, uniforms, normals) values whose mean is the FWER."""
+        """Yield each draw's error indicators times their weights, whose mean estimates the FWER."""
         weights: list[Floats] = []
 
         def batches() -> Iterator[tuple[Scenario, Floats]]:
@@ -158,23 +195,20 @@ class Sampler:
             yield weights.pop(0) * wrong
 
 
-REPLICATES = 8  # independent scrambles, whose spread gives the standard error
-_T_99 = 3.0  # the 99% point of Student's t on 7 degrees of freedom
-_BITS = 30
-_STAKES = np.geomspace(2e-4, 0.95, 16)  # the best is about the relative excess over the variance
-
-
 class Points:
     """Scrambled Sobol points, made once for a run, with all coordinates but the first normal."""
 
     def __init__(self, random: np.random.Generator) -> None:
-        self._seeds = random.integers(2**32, size=REPLICATES).tolist()
+        self._seeds = random.integers(2**32, size=_REPLICATES).tolist()
         self._first, self._normal = np.empty(0, np.int64), np.empty((0, 0))
 
     def take(self, dimensions: int, start: int, stop: int) -> tuple[np.ndarray, Floats]:
-        """Return the first coordinate's bits and the normals. Replicates take turns."""
+        """Return points `start` to `stop`: the first coordinate as integers, the rest as normals.
+
+        Consecutive points belong to different replicates, in rotation.
+        """
         if dimensions > len(self._normal) or stop > len(self._first):
-            count = max(stop, len(self._first)) / REPLICATES
+            count = max(stop, len(self._first)) / _REPLICATES
             size, power = max(dimensions, len(self._normal)) + 1, math.ceil(math.log2(count))
             sets = [qmc.Sobol(size, bits=_BITS, seed=s).random_base2(power) for s in self._seeds]
             cube = np.ascontiguousarray(np.transpose(sets)).reshape(size, -1)
@@ -184,19 +218,24 @@ class Points:
 
 
 class FwerEstimate:
-    """One scenario's FWER from Sobol points so far. It screens, and guarantees nothing."""
+    """A running estimate of one scenario's FWER from Sobol points.
+
+    Its standard error is approximate, so it is used to screen scenarios and never to fail a
+    procedure. `key` seeds the randomisation of the points.
+    """
 
     def __init__(self, mixture: Mixture, key: int) -> None:
         self.mixture, self.key, self.trials = mixture, key, 0
-        self._sums, self._squares = np.zeros(REPLICATES), 0.0
+        self._sums, self._squares = np.zeros(_REPLICATES), 0.0
         self.fwer = self.error = 0.0
 
     def add(self, values: Floats) -> None:
-        self._sums += values.reshape(-1, REPLICATES).sum(axis=0)
+        """Add weighted errors, and update the estimate and its standard error."""
+        self._sums += values.reshape(-1, _REPLICATES).sum(axis=0)
         self._squares += float(values @ values)
         self.trials += len(values)
         self.fwer = float(self._sums.sum()) / self.trials
-        spread = float(self._sums.std(ddof=1)) * math.sqrt(REPLICATES) / self.trials
+        spread = float(self._sums.std(ddof=1)) * math.sqrt(_REPLICATES) / self.trials
         self.error = max(spread, self.fwer / self.trials)  # replicates can agree by chance
 
     @property
@@ -213,8 +252,11 @@ class FwerEstimate:
 def add_trials(
     sampler: Sampler, points: Points, estimates: Sequence[FwerEstimate], trials: int
 ) -> None:
-    """Bring estimates up to this many trials, a power of 2. Equal keys give common points."""
-    size, step = sampler.law.size, sampler.most_per_draw // REPLICATES * REPLICATES
+    """Simulate until each estimate has `trials` trials, which must be a power of 2.
+
+    Estimates with equal keys use the same points, so their differences have little noise.
+    """
+    size, step = sampler.law.size, sampler.most_per_draw // _REPLICATES * _REPLICATES
     pieces = [
         (estimate, start, min(start + step, trials))
         for estimate in estimates
@@ -235,7 +277,7 @@ def add_trials(
 
 
 class Evidence:
-    """The values of independent trials, none below 0, and what they prove of their mean."""
+    """The weighted errors of independent trials, with an exact lower limit for their mean."""
 
     def __init__(self) -> None:
         self._values, self._counts = np.empty(0), np.empty(0)

@@ -1,7 +1,9 @@
-"""The checks that hold or fail on single trials, with no statistics needed.
+"""Checks of properties that hold or fail on a single trial, so that no estimation is needed.
 
-Each looks at a design and a batch of trials, and returns its first violation. Any second
-input, such as raised p-values, is derived from those, so one trial replays a failure.
+The file starts with the designs that the checks derive from a given design. `Probe` then holds
+what a check works on, and the checks follow. Each check yields the violations in a batch of
+trials. Any second input, such as raised p-values, is derived from the trial itself, so a single
+trial is enough to replay a failure.
 """
 
 import itertools
@@ -20,11 +22,20 @@ from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossable, decide, rejected_by_closure
-from wpgsd_lab.verification.guarded_procedure import Subject
+from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
+
+# A violation counts only if it survives this relative change in the p-values, which is larger than
+# the numerical error of any bound.
+_SLACK = 3e-4
+# `monotone_in_p` varies this many p-values for each call of the procedure, to limit memory.
+_PLACES_PER_CALL = 16
+
+# A function from p-values to decisions (trial, hypothesis or intersection, analysis).
+Decisions: TypeAlias = Callable[[Floats], Bools]
 
 
 def known_to_be_well_ordered(design: Design) -> bool:
-    """Tell whether the design's own bounds are known never to fall as the level rises to alpha."""
+    """Return True if the design's bounds are known never to fall as the level rises to alpha."""
     # Under `separate`, a stated nominal level stays put while the inflation on it can fall.
     stated = any(function.family in ("haybittle_peto", "nominal") for function in design.spending)
     if stated and design.method == "separate":
@@ -32,27 +43,30 @@ def known_to_be_well_ordered(design: Design) -> bool:
     return all(ordered_to(function) >= design.alpha for function in design.spending)
 
 
-def at_level(design: Design, factor: float) -> Design:
+def _at_level(design: Design, factor: float) -> Design:
     """Return the design with alpha, and any fixed spends, scaled."""
     return design.replace(alpha=design.plan.alpha * numbers.exact(factor, "factor"))
 
 
 def relabelled(design: Design, order: Sequence[int]) -> Design:
-    """Return the design with its hypotheses in this order, under the old names in turn."""
+    """Return the design with its hypotheses permuted into `order`, and the names left in place."""
     change = Relabelling(design.hypotheses, design.hypotheses, order)
     return Design.from_dict(relabelled_keys(design.to_dict(), change))
 
 
 def _tripled_after(table: Any, k: int) -> Any:
-    """Return nested tables of cumulative counts, with thrice the gains after analysis k."""
+    """Return nested tables of cumulative counts, with the increments after analysis k tripled."""
     if isinstance(table, Mapping):
         return {key: _tripled_after(item, k) for key, item in table.items()}
     row = [numbers.exact(count, "A count") for count in table]
     return [*row[: k + 1], *(3 * count - 2 * row[k] for count in row[k + 1 :])]
 
 
-def with_later_counts_tripled(design: Design) -> list[Design]:
-    """Return the design, and for each interim one with thrice the later gains, at equal times."""
+def _with_later_counts_tripled(design: Design) -> list[Design]:
+    """Return a reference design, then for each interim a design with the later increments tripled.
+
+    All have the spending times of the given design, so only their later counts differ.
+    """
     keys = design.to_dict()
     counts = {
         labels.label(sorted(set(pair)), design.hypotheses): row
@@ -81,34 +95,37 @@ def with_later_counts_tripled(design: Design) -> list[Design]:
     return [tripled(k) for k in (last, *range(last))]
 
 
-_SLACK = 3e-4  # a violation must outlast a relative change of p by more than any bound's error
-_PLACES_PER_CALL = 16
-
-Decisions: TypeAlias = Callable[[Floats], Bools]  # to (trial, hypothesis or intersection, analysis)
-
-
 class Violation(NamedTuple):
+    """A failure of a check: the trial's index, what was observed, and what is required."""
+
     trial: int | None  # None if it does not depend on p-values
     observed: str
     required: str
 
 
 class Probe(NamedTuple):
-    subject: Subject
+    """What a check works on: a procedure, a design and p-values (trial, hypothesis, analysis)."""
+
+    guarded: GuardedProcedure
     design: Design
     p: Floats
-    other: Subject | None  # the procedure to dominate
+    other: GuardedProcedure | None  # the procedure to dominate
     analysed: int  # the trials whose adjusted p-values are checked too, which is far slower
     derived: int | None  # the most designs that a check may derive, since each must be solved
 
     def reject(self, p: Floats) -> Bools:
-        return self.subject.reject(self.design, p)
+        return self.guarded.reject(self.design, p)
 
     def name(self, i: int, k: int) -> str:
         return f"{self.design.hypotheses[i]} at analysis {k + 1}"
 
-    def without(self, premise: Decisions, conclusion: Decisions) -> Iterator[tuple[int, int, int]]:
-        """Yield the (trial, row, analysis) where the premise holds and the conclusion does not."""
+    def implication_failures(
+        self, premise: Decisions, conclusion: Decisions
+    ) -> Iterator[tuple[int, int, int]]:
+        """Yield the first (trial, row, analysis) where `premise` holds and `conclusion` does not.
+
+        A failure that a tiny change in the p-values removes is numerical error, and is ignored.
+        """
         broken = premise(self.p) & ~conclusion(self.p)
         if broken.any():
             broken &= premise(np.minimum(self.p * (1 + _SLACK), 1.0)) & ~conclusion(
@@ -117,26 +134,27 @@ class Probe(NamedTuple):
         yield from ((int(t), int(i), int(k)) for t, i, k in np.argwhere(broken)[:1])
 
     def differences(self, other: Decisions, how: str, required: str) -> Iterator[Violation]:
-        for t, i, k in self.without(self.reject, other):
+        """Yield violations where the procedure and `other` decide differently, either way round."""
+        for t, i, k in self.implication_failures(self.reject, other):
             yield Violation(t, f"{self.name(i, k)} is rejected, but not {how}", required)
-        for t, i, k in self.without(other, self.reject):
+        for t, i, k in self.implication_failures(other, self.reject):
             yield Violation(t, f"{self.name(i, k)} is not rejected, but it is {how}", required)
 
     def adjusted(self) -> Iterator[tuple[int, Floats]]:
         """Yield the adjusted p-values of the first trials, where they are sure to be defined."""
         design = self.design
-        if self.subject.procedure.analyze and known_to_be_well_ordered(design):
+        if self.guarded.procedure.analyze and known_to_be_well_ordered(design):
             for t, p in enumerate(self.p[: self.analysed]):
-                yield t, self.subject.adjusted(design, p)
+                yield t, self.guarded.adjusted(design, p)
 
     def at_levels(self, factors: Sequence[float]) -> Iterator[Design]:
         """Yield the design at lower levels, where it exists and is in the domain."""
         for factor in factors[: self.derived]:
             try:
-                lower = at_level(self.design, factor)
+                lower = _at_level(self.design, factor)
             except InputError:  # stated nominal levels may overspend a lower alpha
                 continue
-            if self.subject.takes(lower):
+            if self.guarded.takes(lower):
                 yield lower
 
     def rejections_of(self, variations: Sequence[Floats]) -> Bools:
@@ -145,17 +163,18 @@ class Probe(NamedTuple):
 
 
 def consonance(probe: Probe) -> Iterator[Violation]:
+    """Check that every rejected intersection contains a rejected hypothesis."""
     design, member = probe.design, member_table(len(probe.design.hypotheses))
 
     def fallen(p: Floats) -> Bools:
-        local = probe.subject.crossings(design, p)
+        local = probe.guarded.crossings(design, p)
         if design.look_back:
             local = np.logical_or.accumulate(local, axis=1)
         else:
             local[:, 1:] |= (member @ probe.reject(p)).transpose(1, 2, 0)[:, :-1]
         return rejected_by_closure(local, member).transpose(2, 0, 1)
 
-    for t, row, k in probe.without(fallen, lambda p: member @ probe.reject(p)):
+    for t, row, k in probe.implication_failures(fallen, lambda p: member @ probe.reject(p)):
         name = labels.label(np.flatnonzero(member[row]), design.hypotheses)
         yield Violation(
             t,
@@ -165,11 +184,13 @@ def consonance(probe: Probe) -> Iterator[Violation]:
 
 
 def monotone_in_p(probe: Probe) -> Iterator[Violation]:
+    """Check that raising a p-value never adds a rejection or lowers an adjusted p-value."""
     design, p = probe.design, probe.p
     before = probe.reject(p)
     required = "a larger p-value brings no new rejection and no smaller adjusted p-value"
     places = np.argwhere(design.tested & ~design.stopped)
     for start in range(0, len(places), _PLACES_PER_CALL):
+        # Raise each p-value in three ways: slightly, about threefold, and to 0.5 or more.
         changes = [
             (j, at, np.minimum(higher, 1.0))
             for j, at in places[start : start + _PLACES_PER_CALL]
@@ -190,7 +211,7 @@ def monotone_in_p(probe: Probe) -> Iterator[Violation]:
         for j, at in np.argwhere(p[t] == np.nanmin(p[t]))[:1]:
             trial = p[t].copy()
             trial[j, at] = min(trial[j, at] * 1.5 + 1e-9, 1.0)
-            high = probe.subject.adjusted(design, trial)
+            high = probe.guarded.adjusted(design, trial)
             for i, k in np.argwhere(high < low * (1 - _SLACK)):
                 yield Violation(
                     t,
@@ -202,6 +223,7 @@ def monotone_in_p(probe: Probe) -> Iterator[Violation]:
 
 
 def monotone_over_analyses(probe: Probe) -> Iterator[Violation]:
+    """Check that a rejection is never withdrawn, and that no adjusted p-value rises later."""
     rejected = probe.reject(probe.p)
     required = "a rejection stays, and an adjusted p-value never rises"
     for t, i, k in np.argwhere(rejected[..., :-1] & ~rejected[..., 1:])[:1]:
@@ -218,8 +240,11 @@ def monotone_over_analyses(probe: Probe) -> Iterator[Violation]:
 
 
 def monotone_in_alpha(probe: Probe) -> Iterator[Violation]:
+    """Check that whatever is rejected at a lower alpha is also rejected at the design's alpha."""
     for lower in probe.at_levels((0.5, 0.9, 0.1)):
-        for t, i, k in probe.without(partial(probe.subject.reject, lower), probe.reject):
+        for t, i, k in probe.implication_failures(
+            partial(probe.guarded.reject, lower), probe.reject
+        ):
             yield Violation(
                 t,
                 f"{probe.name(i, k)} is not rejected, but it is at alpha = {lower.alpha}",
@@ -228,10 +253,11 @@ def monotone_in_alpha(probe: Probe) -> Iterator[Violation]:
 
 
 def well_ordered(probe: Probe) -> Iterator[Violation]:
+    """Check that no declared bound falls as alpha rises."""
     design, names = probe.design, probe.design.hypotheses
-    above, alpha = np.asarray(probe.subject.bounds(design)), design.alpha
+    above, alpha = np.asarray(probe.guarded.bounds(design)), design.alpha
     for lower in probe.at_levels((0.9, 0.7, 0.5, 0.25, 0.1, 0.01)):
-        below = np.asarray(probe.subject.bounds(lower))
+        below = np.asarray(probe.guarded.bounds(lower))
         for row, i, k in np.argwhere(above < below * (1 - _SLACK))[-1:]:
             name = labels.label(labels.intersections(len(names))[row], names)
             observed = (
@@ -243,6 +269,7 @@ def well_ordered(probe: Probe) -> Iterator[Violation]:
 
 
 def _earlier_differences(probe: Probe, differs: Bools, k: int, change: str) -> Iterator[Violation]:
+    """Yield a violation if `change` altered a decision at or before the analysis with index k."""
     for t, i, at in np.argwhere(differs[..., : k + 1])[:1]:
         yield Violation(
             t,
@@ -252,6 +279,7 @@ def _earlier_differences(probe: Probe, differs: Bools, k: int, change: str) -> I
 
 
 def no_later_data(probe: Probe) -> Iterator[Violation]:
+    """Check that no decision depends on the p-values of later analyses."""
     p, analyses = probe.p, np.arange(probe.p.shape[2])
     changes = list(itertools.product(analyses[:-1].tolist(), (1.0, 1e-12)))
     changed = [np.where(probe.design.tested & (analyses > k), value, p) for k, value in changes]
@@ -262,35 +290,38 @@ def no_later_data(probe: Probe) -> Iterator[Violation]:
 
 
 def no_later_counts(probe: Probe) -> Iterator[Violation]:
-    held, *larger = with_later_counts_tripled(probe.design)
-    if not probe.subject.takes(held):
+    """Check that no decision depends on the counts of later analyses, at fixed spending times."""
+    held, *larger = _with_later_counts_tripled(probe.design)
+    if not probe.guarded.takes(held):
         return
-    before = probe.subject.reject(held, probe.p)
+    before = probe.guarded.reject(held, probe.p)
     for k, design in enumerate(larger[: probe.derived]):
-        if probe.subject.takes(design):
+        if probe.guarded.takes(design):
             change = f"the counts added after analysis {k + 1} triple, at the same spending times"
-            differs = probe.subject.reject(design, probe.p) != before
+            differs = probe.guarded.reject(design, probe.p) != before
             yield from _earlier_differences(probe, differs, k, change)
 
 
 def relabelling(probe: Probe) -> Iterator[Violation]:
+    """Check that rotating or reversing the order of the hypotheses changes no decision."""
     names, count = probe.design.hypotheses, len(probe.design.hypotheses)
     orders = dict.fromkeys([(*range(1, count), 0), tuple(range(count))[::-1]])
     for order in list(orders)[: probe.derived]:
         moved = relabelled(probe.design, order)
-        if not probe.subject.takes(moved):
+        if not probe.guarded.takes(moved):
             continue
 
         def reject(p: Floats, order: tuple[int, ...] = order, moved: Design = moved) -> Bools:
-            return probe.subject.reject(moved, p[:, order])[:, np.argsort(order)]
+            return probe.guarded.reject(moved, p[:, order])[:, np.argsort(order)]
 
         how = f"when {', '.join(names[i] for i in order)} are relabelled {', '.join(names)}"
         yield from probe.differences(reject, how, "decisions do not depend on names or order")
 
 
 def bounds_agree(probe: Probe) -> Iterator[Violation]:
+    """Check that decisions agree with the closure of the declared bounds, and adjusted p-values."""
     design, required = probe.design, "decisions, bounds and adjusted p-values agree"
-    if (bounds := probe.subject.bounds(design)) is not None:
+    if (bounds := probe.guarded.bounds(design)) is not None:
         member = member_table(len(design.hypotheses))
         yield from probe.differences(
             lambda p: decide(p, crossable(bounds), member, design.look_back),
@@ -311,10 +342,11 @@ def bounds_agree(probe: Probe) -> Iterator[Violation]:
 
 
 def shortcut(probe: Probe) -> Iterator[Violation]:
+    """Check that the stepwise shortcut on the declared bounds gives the procedure's decisions."""
     design, count = probe.design, len(probe.design.hypotheses)
     bits = 1 << np.arange(count)
     by_set = np.zeros((2**count, *design.tested.shape))  # the bounds, by the hypotheses left
-    by_set[member_table(count) @ bits] = np.nan_to_num(np.asarray(probe.subject.bounds(design)))
+    by_set[member_table(count) @ bits] = np.nan_to_num(np.asarray(probe.guarded.bounds(design)))
 
     def stepwise(p: Floats) -> Bools:
         rejected, left = np.zeros(p.shape, bool), np.ones(p.shape[:2], bool)
@@ -332,9 +364,12 @@ def shortcut(probe: Probe) -> Iterator[Violation]:
 
 
 def dominates(probe: Probe) -> Iterator[Violation]:
+    """Check that the procedure rejects whatever the other procedure rejects."""
     assert probe.other is not None
     name = probe.other.procedure.name
-    for t, i, k in probe.without(partial(probe.other.reject, probe.design), probe.reject):
+    for t, i, k in probe.implication_failures(
+        partial(probe.other.reject, probe.design), probe.reject
+    ):
         yield Violation(
             t,
             f"{probe.name(i, k)} is not rejected, but {name} rejects it",

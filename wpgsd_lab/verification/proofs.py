@@ -1,4 +1,9 @@
-"""Exact proofs about symbolic weights and counts."""
+"""Exact proofs that symbolic weights and counts are valid over a range of their symbols.
+
+Every claim says that some quantities are at least 0, or at most 1. The first half of the file
+derives those quantities from a graph, a table of weights or a weighting strategy. The second half
+decides the claims, and ends with `prove`.
+"""
 
 import functools
 import itertools
@@ -25,11 +30,17 @@ Values: TypeAlias = Mapping[str, sympy.Expr]  # by symbol; empty, to leave the s
 Quantities: TypeAlias = dict[str, sympy.Expr]  # by description
 Table: TypeAlias = Mapping[frozenset[str], Mapping[str, sympy.Expr]]
 Strategy: TypeAlias = Callable[[Design, tuple[str, ...]], Any]
-_CORNERS = 32  # of the range, at which a strategy is called again
+# A strategy is called again at up to this many corners of the range, to detect branching.
+_CORNERS = 32
 
 
-def finite(value: Any, values: Values) -> Any:
-    """Substitute, refusing a point where an entry is not defined."""
+_WITNESSES = 40  # points tried for each quantity
+_LARGEST_MINOR = 6  # larger symbolic determinants take too long
+_SMALL = [sympy.S.Zero, sympy.Rational(1, 10**9)]  # a range that holds every infinitesimal
+
+
+def _substituted(value: Any, values: Values) -> Any:
+    """Substitute values for symbols, and raise an InputError if an entry is then undefined."""
     return walk(lambda entry: numbers.exact(entry, "An entry"), numbers.substitute(value, values))
 
 
@@ -37,7 +48,7 @@ def _label(table: Table, members: frozenset[str]) -> str:
     return " & ".join(table[members])
 
 
-def weights(table: Table) -> Quantities:
+def _weight_quantities(table: Table) -> Quantities:
     return {
         f"the weight of {h} in {_label(table, members)}": w
         for members, row in table.items()
@@ -45,14 +56,15 @@ def weights(table: Table) -> Quantities:
     }
 
 
-def sums(table: Table) -> Quantities:
+def _sum_quantities(table: Table) -> Quantities:
     return {
         f"the sum of the weights of {_label(table, members)}": sympy.Add(*row.values())
         for members, row in table.items()
     }
 
 
-def gains(table: Table) -> Quantities:
+def _gain_quantities(table: Table) -> Quantities:
+    """Return the change in each weight when another hypothesis leaves an intersection."""
     return {
         f"the gain of {h} when {r} leaves {_label(table, members)}": (
             table[members - {r}][h] - row[h]
@@ -63,6 +75,7 @@ def gains(table: Table) -> Quantities:
 
 
 def _components(graph: AnyGraph) -> list[tuple[sympy.Expr, Graph]]:
+    """Return the (share, graph) pairs of an entangled graph. A plain graph has the share 1."""
     if isinstance(graph, EntangledGraph):
         return list(zip(graph.shares, graph.graphs, strict=True))
     return [(sympy.S.One, graph)]
@@ -86,20 +99,23 @@ def _rows(graph: AnyGraph) -> Iterator[tuple[str, Quantities]]:
             )
 
 
-def graph_entries(graph: AnyGraph) -> Quantities:
+def _graph_entries(graph: AnyGraph) -> Quantities:
     """Return the entries that hold a symbol. The others were checked when the graph was made."""
     entries = {what: entry for _, row in _rows(graph) for what, entry in row.items()}
     return {what: entry for what, entry in entries.items() if numbers.symbol_names([entry])}
 
 
-def graph_sums(graph: AnyGraph) -> Quantities:
+def _graph_sums(graph: AnyGraph) -> Quantities:
     """Return the sums of rows that hold a symbol."""
     totals = {f"the sum of {what}": sympy.Add(*row.values()) for what, row in _rows(graph)}
     return {what: total for what, total in totals.items() if numbers.symbol_names([total])}
 
 
-def may_close_a_loop(graph: AnyGraph) -> bool:
-    """Tell whether a removal could divide by 0 at some values of the symbols."""
+def _may_close_a_loop(graph: AnyGraph) -> bool:
+    """Return True if removing a hypothesis might divide by 0 at some values of the symbols.
+
+    That needs both a cycle of edges and a symbol among the transitions.
+    """
     for _, part in _components(graph):
         edges = {i: {j for j, g in enumerate(row) if g} for i, row in enumerate(part.transitions)}
         while ends := [i for i, targets in edges.items() if not targets & edges.keys()]:
@@ -109,45 +125,46 @@ def may_close_a_loop(graph: AnyGraph) -> bool:
     return False
 
 
-def graph_table(graph: AnyGraph, values: Values) -> Table:
-    """Derive the weights afresh at these values, whether or not the graph is valid there."""
+def _graph_table(graph: AnyGraph, values: Values) -> Table:
+    """Return every intersection's weights at these values, even if the graph is invalid there."""
     labels.intersections(len(graph.hypotheses))  # refuses one that is too large
     table: dict[frozenset[str], dict[str, sympy.Expr]] = {}
-    for share, part in _components(graph):
-        field = Field(*finite((part.weights, part.transitions), values))
-        for found in field.graph.closure():
-            row = table.setdefault(frozenset(graph.hypotheses[i] for i in found), {})
-            for i, w in found.items():
+    for share, component in _components(graph):
+        field = Field(*_substituted((component.weights, component.transitions), values))
+        for weights in field.graph.closure():
+            row = table.setdefault(frozenset(graph.hypotheses[i] for i in weights), {})
+            for i, w in weights.items():
                 name = graph.hypotheses[i]
-                row[name] = row.get(name, 0) + finite(share, values) * field.limit(w)
+                row[name] = row.get(name, 0) + _substituted(share, values) * field.limit(w)
     return table
 
 
 def _table(names: Sequence[str], row_of: Callable[[tuple[str, ...]], Any], symbols: Any) -> Table:
+    """Return every intersection's exact weights, calling `row_of` with the members' names."""
     table = {}
     for members in labels.intersections(len(names)):
-        label, own = labels.label(members, names), tuple(names[i] for i in members)
-        listed = by_position(row_of(own), own, f"the weights of {label}")
-        if len(listed) != len(own):
+        label, member_names = labels.label(members, names), tuple(names[i] for i in members)
+        listed = by_position(row_of(member_names), member_names, f"the weights of {label}")
+        if len(listed) != len(member_names):
             raise InputError(f"{label} has {len(listed)} weights. Give one for each member.")
-        table[frozenset(own)] = {
+        table[frozenset(member_names)] = {
             h: numbers.exact(w, f"The weight of {h} in {label}", symbols)
-            for h, w in zip(own, listed, strict=True)
+            for h, w in zip(member_names, listed, strict=True)
         }
     return table
 
 
-def given_table(given: Mapping[Any, Any], symbols: Sequence[str]) -> Table:
+def _read_table(weights: Mapping[Any, Any], symbols: Sequence[str]) -> Table:
     """Read the weights of every intersection, by label or by tuple of names."""
-    keys = [key if isinstance(key, tuple) else str(key).split("&") for key in given]
+    keys = [key if isinstance(key, tuple) else str(key).split("&") for key in weights]
     names = labels.hypothesis_names(dict.fromkeys(str(h).strip() for key in keys for h in key))
     rows = {
-        labels.positions(key, names): row for key, row in zip(keys, given.values(), strict=True)
+        labels.positions(key, names): row for key, row in zip(keys, weights.values(), strict=True)
     }
-    if len(rows) < len(given):
+    if len(rows) < len(weights):
         raise InputError("The table gives an intersection twice. Keep one row for each.")
     # A list of weights follows the order of its own label.
-    for key, row in zip(keys, given.values(), strict=True):
+    for key, row in zip(keys, weights.values(), strict=True):
         if isinstance(row, list | tuple) and len(row) == len(key):
             rows[labels.positions(key, names)] = dict(zip(key, row, strict=True))
 
@@ -162,7 +179,7 @@ def given_table(given: Mapping[Any, Any], symbols: Sequence[str]) -> Table:
     return _table(names, row_of, symbols)
 
 
-def strategy_table(strategy: Strategy, design: Design, symbols: Sequence[str]) -> Table:
+def _strategy_table(strategy: Strategy, design: Design, symbols: Sequence[str]) -> Table:
     """Call a weighting strategy for every intersection."""
 
     def row_of(members: tuple[str, ...]) -> Any:
@@ -180,10 +197,10 @@ def strategy_table(strategy: Strategy, design: Design, symbols: Sequence[str]) -
     return _table(design.hypotheses, row_of, symbols)
 
 
-def require_one_formula(
+def _require_one_formula(
     strategy: Strategy, design: Design, table: Table, region: Region, symbols: Sequence[str]
 ) -> None:
-    """Refuse a strategy that, at a corner of the range, departs from its own formulas.
+    """Raise an InputError if a strategy's weights at a corner of the range contradict its formulas.
 
     A test such as `weight == 0` is silently false for a symbol, so the formulas miss that branch.
     """
@@ -194,21 +211,18 @@ def require_one_formula(
         if not all(value.is_Rational for value in values.values()):
             continue
         try:
-            there = design.subs({name: values[name] for name in design.symbols if name in values})
-            expected = finite(table, values)
-            found = finite(strategy_table(strategy, there, symbols), values)
+            at_corner = design.subs(
+                {name: values[name] for name in design.symbols if name in values}
+            )
+            expected = _substituted(table, values)
+            actual = _substituted(_strategy_table(strategy, at_corner, symbols), values)
         except InfeasibleError:
             continue
-        if found != expected:
+        if actual != expected:
             raise InputError(
                 f"At {values}, {name_of(strategy)} departs from the formulas that it gives for "
                 "symbols, so it branches on their values. Prove each branch on its own range."
             )
-
-
-_WITNESSES = 40  # points tried for each quantity
-_LARGEST_MINOR = 6  # larger symbolic determinants take too long
-_SMALL = [sympy.S.Zero, sympy.Rational(1, 10**9)]  # a range that holds every infinitesimal
 
 
 @dataclass(frozen=True, repr=False)
@@ -240,9 +254,10 @@ class Proof:
 def _decide(
     region: Region, quantities: Callable[[Values], Quantities], at_most_one: bool = False
 ) -> Proof:
-    """Decide that no quantity is below 0, or else that none is above 1.
+    """Prove or refute that every quantity is at least 0, or with `at_most_one` at most 1.
 
-    A witness counts only once the quantities are computed afresh there and one fails.
+    A suspect point refutes the claim only if the quantities, computed afresh at that point, fail.
+    If there are suspect points but none fails, the claim is undecided.
     """
 
     def margin(value: sympy.Expr) -> sympy.Expr:
@@ -268,33 +283,34 @@ def _decide(
 
 
 def _about_weights(region: Region, table: Callable[[Values], Table]) -> dict[str, Proof]:
+    """Decide whether the weights are non-negative, sum to at most 1 and are monotone."""
     free = table({})
 
     def at(values: Values) -> Table:
         return table(values) if values else free
 
     return {
-        "non_negative": _decide(region, lambda values: weights(at(values))),
-        "sum_at_most_one": _decide(region, lambda values: sums(at(values)), True),
-        "monotone": _decide(region, lambda values: gains(at(values))),
+        "non_negative": _decide(region, lambda values: _weight_quantities(at(values))),
+        "sum_at_most_one": _decide(region, lambda values: _sum_quantities(at(values)), True),
+        "monotone": _decide(region, lambda values: _gain_quantities(at(values))),
     }
 
 
 def _about_graph(graph: AnyGraph, ranges: dict[str, list[sympy.Expr]]) -> dict[str, Proof]:
     """Decide the claims for the graph's own rows first, and then for the weights they give."""
     region = Region(ranges | {"epsilon": _SMALL})
-    entries, sums = graph_entries(graph), graph_sums(graph)
-    own = {
-        "non_negative": _decide(region, functools.partial(finite, entries)),
-        "sum_at_most_one": _decide(region, functools.partial(finite, sums), True),
+    entries, sums = _graph_entries(graph), _graph_sums(graph)
+    row_proofs = {
+        "non_negative": _decide(region, functools.partial(_substituted, entries)),
+        "sum_at_most_one": _decide(region, functools.partial(_substituted, sums), True),
     }
-    proofs = _about_weights(Region(ranges), functools.partial(graph_table, graph))
-    faults = [proof.detail for proof in own.values() if not proof]
+    proofs = _about_weights(Region(ranges), functools.partial(_graph_table, graph))
+    faults = [proof.detail for proof in row_proofs.values() if not proof]
     for claim, proof in proofs.items():
-        row = own.get(claim, Proof("proved"))
+        row = row_proofs.get(claim, Proof("proved"))
         if row.status == "refuted" or (proof and not row):
             proofs[claim] = row
-        elif proof and faults and may_close_a_loop(graph):
+        elif proof and faults and _may_close_a_loop(graph):
             # Where a removal divides 0 by 0, the formulas hold only if the graph is valid: no
             # removal then lowers a weight or raises their sum.
             detail = f"the graph is not shown valid over the whole range ({faults[0]})"
@@ -303,7 +319,7 @@ def _about_graph(graph: AnyGraph, ranges: dict[str, list[sympy.Expr]]) -> dict[s
 
 
 def _minors(design: Design, counts: CountLists) -> Iterator[tuple[str, sympy.Expr]]:
-    """Yield each increment's principal minors, none of which may be negative."""
+    """Yield the principal minors of the matrix of counts that each analysis adds to each block."""
     names = design.hypotheses
     for k in range(len(design.analyses)):
         added = {pair: row[k] - (row[k - 1] if k else 0) for pair, row in counts.items()}
@@ -323,24 +339,28 @@ def _minors(design: Design, counts: CountLists) -> Iterator[tuple[str, sympy.Exp
 
 
 def _semidefinite(design: Design, region: Region) -> Proof:
+    """Decide whether the counts give a valid covariance: no principal minor may be negative."""
     if max(map(len, design.blocks)) > _LARGEST_MINOR:
         return Proof("undecided", detail=f"a block has more than {_LARGEST_MINOR} hypotheses")
     blocks = [labels.positions(block, design.hypotheses) for block in design.blocks]
     if any(pair not in design.counts for at in blocks for pair in itertools.combinations(at, 2)):
         return Proof("undecided", detail="some shared counts are not given")
     try:
-        finite(design.counts, {})
+        _substituted(design.counts, {})
     except InputError:  # an allocation brings square roots, whose sign is known only for numbers
         numeric = not numbers.symbol_names(itertools.chain(*design.counts.values()))
         if numeric and all(m.expand().is_nonnegative for _, m in _minors(design, design.counts)):
             return Proof("proved")
         return Proof("undecided", detail="the counts are not ratios of polynomials")
-    return _decide(region, lambda values: dict(_minors(design, finite(design.counts, values))))
+    return _decide(
+        region, lambda values: dict(_minors(design, _substituted(design.counts, values)))
+    )
 
 
 def _ranges(
     given: Mapping[Any, Sequence[Any]], needed: Sequence[str], design: Design | None
 ) -> dict[str, list[sympy.Expr]]:
+    """Read the symbols' ranges, and raise an InputError if a needed symbol has none."""
     ranges = read_ranges(given, [*needed, *(design.symbols if design else ())])
     if missing := sorted(set(needed) - set(ranges)):
         raise InputError(
@@ -353,7 +373,7 @@ def _about_table(subject: object, given: Any, design: Design | None) -> dict[str
     """Decide the claims for a table of weights, or for a strategy that gives one."""
     named = [str(symbol) for symbol in given] if isinstance(given, Mapping) else []
     if isinstance(subject, Mapping):
-        table = given_table(subject, named)
+        table = _read_table(subject, named)
     elif not callable(subject):
         raise InputError(
             f"prove takes a graph, a design, a table of weights or a weighting strategy, and "
@@ -366,15 +386,15 @@ def _about_table(subject: object, given: Any, design: Design | None) -> dict[str
             "procedure or any other function, use verify."
         )
     else:
-        table = strategy_table(subject, design, named)
-    entries = list(weights(table).values())
+        table = _strategy_table(subject, design, named)
+    entries = list(_weight_quantities(table).values())
     if any(w.has(numbers.epsilon) for w in entries):
         raise InputError("The weights hold epsilon, which only a graph may. Use another symbol.")
     ranges = _ranges(given, numbers.symbol_names(entries), design)
     region = Region(ranges)
     if design and callable(subject):
-        require_one_formula(subject, design, table, region, list(ranges))
-    return _about_weights(region, functools.partial(finite, table))
+        _require_one_formula(subject, design, table, region, list(ranges))
+    return _about_weights(region, functools.partial(_substituted, table))
 
 
 def prove(

@@ -1,7 +1,8 @@
 """A run of several checks over the same designs.
 
-Each design goes through every check before the next is made, so its bounds are solved once,
-and a run that is cut short has given each check its part.
+Each design goes through every check before the next design is made. Its bounds are therefore
+solved only once, and if the time limit ends the run early, every check has had a share of the
+time.
 """
 
 import contextlib
@@ -9,7 +10,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.errors import InputError
@@ -18,35 +20,51 @@ from wpgsd_lab.generators.features import OPTIONAL, PLAIN, Choice, Recipe, Value
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.progress import progress
 from wpgsd_lab.verification.checks import InvariantCheck, NoSuchDesign, why_skipped
-from wpgsd_lab.verification.findings import OUT_OF_TIME, Counterexample, Coverage, Outcome, Report
+from wpgsd_lab.verification.findings import Counterexample, Coverage, Outcome, Report
 from wpgsd_lab.verification.fwer_check import FwerCheck
-from wpgsd_lab.verification.guarded_procedure import Budget, ProcedureError, Subject
+from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
 from wpgsd_lab.verification.search import climb, shrink
 
 Check: TypeAlias = FwerCheck | InvariantCheck
 
 _MUST_ANSWER = "an answer of the right form for every design in the domain"
+# The number of steps in the search for a higher FWER, for each unit of effort.
 _CLIMBS = 60
-_ONE_DESIGN_PRECISION = 8  # among many designs a fault gets many chances to show
-# The fractions of the time limit at which stages end. The rest is for a last call to return.
+# Among many designs a fault has many chances to show. A single design gives it only one, so the
+# number of trials is multiplied by this factor.
+_ONE_DESIGN_PRECISION = 8
+# The fractions of the time limit at which the three stages end: the check "dominates", the other
+# checks, and the shrinking of counterexamples. The rest lets the procedure's last call return.
 _COMPARING, _SEARCHING, _SHRINKING = 0.3, 0.8, 0.92
 
 
+class _Finding(NamedTuple):
+    """A counterexample, and whether the procedure raised there instead of failing the check."""
+
+    counterexample: Counterexample
+    is_error: bool = False
+
+
 def _covering(
-    parties: Sequence[Procedure], seed: int, budget: Budget
+    procedures: Sequence[Procedure], seed: int, budget: Budget
 ) -> tuple[Covering, list[Exception]]:
-    """Return the covering of the first party's domain, and what any predicate raises."""
-    domain, raised = parties[0].domain, []
-    # Draw the designs of a built-in method itself; of two, those of the one that takes fewer.
-    own = {party.method for party in parties}
-    methods = [m for m in ("fixed", "overall", "separate", "bonferroni") if m in own]
+    """Return a generator of designs that lie in the domain of every procedure.
+
+    The first procedure's domain gives the features. The list that is also returned fills, as
+    designs are generated, with any exceptions that the domains' predicates raise.
+    """
+    domain, raised = procedures[0].domain, []
+    # A built-in method is tried on designs made for that method. Of two built-in methods, choose
+    # the more restrictive, whose designs the other method can also take.
+    built_in = {procedure.method for procedure in procedures}
+    methods = [m for m in ("fixed", "overall", "separate", "bonferroni") if m in built_in]
     if methods and methods[0] in domain.methods:
         domain = replace(domain, methods=methods[:1])
 
     def admits(design: Design) -> bool:
         budget.left()
         try:
-            return not any(party.domain.excludes(design) for party in parties)
+            return not any(procedure.domain.excludes(design) for procedure in procedures)
         except Exception as error:  # a predicate need not read every way to write a design down
             raised.append(error)
             return False
@@ -55,7 +73,7 @@ def _covering(
 
 
 class Run:
-    """A procedure, and what its checks have found so far."""
+    """The state of one verification: the procedure, the time budget and the findings so far."""
 
     def __init__(
         self,
@@ -67,54 +85,64 @@ class Run:
     ) -> None:
         self._procedure, self._against, self._seed, self._effort = procedure, against, seed, effort
         self._budget = Budget(limit)
-        self._subject = Subject(procedure, self._budget, seed)
-        self._found: dict[str, Counterexample] = {}
+        self._guarded = GuardedProcedure(procedure, self._budget, seed)
+        self._findings: dict[str, _Finding] = {}
         self._unreadable: dict[Choice, str] = {}
 
     def _check(self, name: str, remark: bool, one_design: bool) -> Check:
+        """Create the check with this name."""
         if name == "fwer":
             precision = max(self._effort, 1.0) ** 0.5 * (_ONE_DESIGN_PRECISION if one_design else 1)
-            return FwerCheck(self._subject, self._seed, precision)
-        other = Subject(self._against, self._budget, self._seed) if self._against else None
-        return InvariantCheck(name, self._subject, other, self._effort, remark, one_design)
+            return FwerCheck(self._guarded, self._seed, precision)
+        other = GuardedProcedure(self._against, self._budget, self._seed) if self._against else None
+        return InvariantCheck(name, self._guarded, other, self._effort, remark, one_design)
 
-    def replay(self, found: Counterexample) -> Report:
-        found = replace(found, design=for_simulation(found.design))
-        name, design = found.check, found.design
+    def replay(self, counterexample: Counterexample) -> Report:
+        """Run a counterexample's check on that counterexample alone, and report the outcome."""
+        counterexample = replace(counterexample, design=for_simulation(counterexample.design))
+        name, design = counterexample.check, counterexample.design
         reason = why_skipped(name, self._procedure, self._against, design)
         if outside := self._procedure.domain.excludes(design):
             reason = f"The design is outside the domain: {outside}."
         check = self._check(name, remark=False, one_design=True)
         if reason:
             outcome = Outcome(name, "skipped", reason)
-        elif again := _answer(name, design, lambda: check.replay(found)):
-            outcome = _finding(again, remark=False)
+        elif again := _attempt(name, design, lambda: check.replay(counterexample)):
+            outcome = _outcome(again, remark=False)
         else:
             passed = check.summary() if name == "fwer" else "The counterexample no longer fails."
             outcome = Outcome(name, "passed", passed)
         return Report(self._procedure.name, self._seed, (outcome,))
 
     def verify(self, names: Sequence[str], remarks: Sequence[str], design: Design | None) -> Report:
+        """Run the named checks on the given design, or on generated designs if there is none.
+
+        The checks in `remarks` are reported, but cannot fail the procedure.
+        """
         skipped = {n: why_skipped(n, self._procedure, self._against, design) for n in names}
         checks = {n: self._check(n, n in remarks, bool(design)) for n in names if not skipped[n]}
-        own, coverage = [check for check in checks.values() if check.name != "dominates"], None
-        own.sort(key=lambda check: check.name in remarks)
+        standalone, coverage = (
+            [check for check in checks.values() if check.name != "dominates"],
+            None,
+        )
+        standalone.sort(key=lambda check: check.name in remarks)
         if self._against and "dominates" in checks:  # on the designs that both procedures take
             parties = [self._procedure, self._against]
-            until = _COMPARING if own else _SEARCHING
+            until = _COMPARING if standalone else _SEARCHING
             coverage = self._search([checks["dominates"]], parties, design, until)
-        if own:
-            coverage = self._search(own, [self._procedure], design, _SEARCHING)
+        if standalone:
+            coverage = self._search(standalone, [self._procedure], design, _SEARCHING)
 
         def outcome(name: str) -> Outcome:
-            if name in self._found:
-                return _finding(self._found[name], name in remarks)
+            if name in self._findings:
+                return _outcome(self._findings[name], name in remarks)
             if name in checks and checks[name].designs:
                 return Outcome(name, "passed", checks[name].summary())
             if self._budget.cut and not skipped[name]:
-                return Outcome(
-                    name, "skipped", "No time was left." if name in remarks else OUT_OF_TIME
-                )
+                if name in remarks:
+                    return Outcome(name, "skipped", "No time was left.")
+                detail = "The time ran out before one design was done."
+                return Outcome(name, "skipped", detail, out_of_time=True)
             reason = skipped[name] or "No design was found that suits the check and the domains."
             return Outcome(name, "skipped", reason)
 
@@ -122,7 +150,7 @@ class Run:
         return Report(self._procedure.name, self._seed, outcomes, coverage, self._budget.cut)
 
     def _cases(self, covering: Covering) -> Iterator[Case]:
-        """Yield a covering for each whole unit of effort, and the start of one for the rest."""
+        """Yield a full covering for each whole unit of effort, and part of one for any fraction."""
         for _ in range(int(self._effort)):
             yield from covering.cases()
         yield from itertools.islice(
@@ -132,22 +160,30 @@ class Run:
     def _search(
         self, checks: list[Check], parties: list[Procedure], design: Design | None, until: float
     ) -> Coverage:
+        """Put designs through the checks, and return a record of what was tried.
+
+        The search stops when every check has a finding, when the designs run out, or when the
+        fraction `until` of the time limit has passed.
+        """
         covering, raised = (None, []) if design else _covering(parties, self._seed, self._budget)
-        cases = self._cases(covering) if covering else iter([Case(design, {})] if design else [])
-        total = math.ceil(self._effort * covering.expected_size) if covering else 1
+        if covering:
+            cases, total = self._cases(covering), math.ceil(self._effort * covering.expected_size)
+        else:
+            assert design is not None
+            cases, total = iter([Case(design, {})]), 1
         fwer = next((check for check in checks if isinstance(check, FwerCheck)), None)
         done: list[Recipe] = []
         with self._budget.stage(until), progress("Checking designs", total) as advance:
             for case in cases:
                 if not done:
-                    self._subject.measure_pace(case.design)
-                if (self._budget.is_behind(len(done) / total) or self._subject.slow) and fwer:
+                    self._guarded.measure_pace(case.design)
+                if (self._budget.is_behind(len(done) / total) or self._guarded.slow) and fwer:
                     fwer.hurried = True
                 done.append(self._examine(checks, case, covering).recipe)
                 advance()
-                if all(check.name in self._found for check in checks):
+                if all(check.name in self._findings for check in checks):
                     break
-            if fwer and fwer.name not in self._found:
+            if fwer and fwer.name not in self._findings:
                 self._climb(fwer, covering)
         if raised and not done and not self._budget.cut:
             raise InputError(f"The domain's predicate raised {raised[0]!r}.") from raised[0]
@@ -160,107 +196,126 @@ class Run:
         return Coverage(len(done), values, pairs, tuple(missed), self._unreadable, *rates)
 
     def _examine(self, checks: list[Check], case: Case, covering: Covering | None) -> Case:
-        """Put a case through the checks, and return it as the procedure could read it."""
+        """Put a case through every check that has no finding yet.
+
+        Return the case that was finally used, which lacks any optional features that the procedure
+        could not read.
+        """
         for check in checks:
-            if check.name in self._found or not check.suits(case):
+            if check.name in self._findings or not check.suits(case):
                 continue
             self._budget.left()
             try:
-                found = check.examine(case)
+                finding = _attempt(check.name, case.design, partial(check.examine, case))
             except NoSuchDesign:
                 continue
-            except ProcedureError as error:
-                found = Counterexample(check.name, case.design, str(error), _MUST_ANSWER)
-                if covering:
-                    case, found = self._more_plainly(check, case, covering, found)
-            if found:
-                self._keep(check, case, covering, found)
+            if finding and finding.is_error and covering:
+                case, finding = self._without_options(check, case, covering, finding)
+            if finding:
+                self._keep(check, case, covering, finding)
         return case
 
-    def _more_plainly(
-        self, check: Check, case: Case, covering: Covering, error: Counterexample
-    ) -> tuple[Case, Counterexample | None]:
-        """Try a case on which the procedure raised again, without as few options as will do."""
+    def _without_options(
+        self, check: Check, case: Case, covering: Covering, error: _Finding
+    ) -> tuple[Case, _Finding | None]:
+        """Retry a design on which the procedure raised, with optional features removed.
+
+        Features such as futility are removed, fewest first, and those that the procedure cannot
+        handle are recorded. Return the simpler case and its finding, if any. If no removal helps,
+        return the original case and error.
+        """
         options = [choice for choice in case.recipe.items() if choice in OPTIONAL]
-        known = [choice for choice in options if choice in self._unreadable]
-        sizes = range(len(options) - len(known) + 1)
-        others = [choice for choice in options if choice not in known]
-        raised: dict[frozenset[Choice], str] = {}  # by the further options left out
-        for more in itertools.chain(*(itertools.combinations(others, size) for size in sizes)):
-            left_out = {name: PLAIN[name] for name, _ in (*known, *more)}
+        unreadable = [choice for choice in options if choice in self._unreadable]
+        sizes = range(len(options) - len(unreadable) + 1)
+        others = [choice for choice in options if choice not in unreadable]
+        # The procedure's error message for each set of further features that was removed.
+        raised: dict[frozenset[Choice], str] = {}
+        for removed in itertools.chain(*(itertools.combinations(others, size) for size in sizes)):
+            left_out = {name: PLAIN[name] for name, _ in (*unreadable, *removed)}
             recipe = covering.nearest(case.recipe, left_out) if left_out else None
-            if plainer := recipe and covering.case(recipe, case.variant):
+            plainer = covering.case(recipe, case.variant) if recipe else None
+            if plainer:
                 try:
-                    found = check.examine(plainer)
+                    counterexample = check.examine(plainer)
                 except (ProcedureError, NoSuchDesign) as again:
-                    raised[frozenset(more)] = str(again)
+                    raised[frozenset(removed)] = str(again)
                     continue
-                for choice in more:  # what it raised with this one alone kept
+                for choice in removed:  # record the error raised when only this feature was kept
                     self._unreadable[choice] = raised.get(
-                        frozenset(more) - {choice}, error.observed
+                        frozenset(removed) - {choice}, error.counterexample.observed
                     )
-                return plainer, found
+                return plainer, _Finding(counterexample) if counterexample else None
         return case, error
 
     def _climb(self, check: FwerCheck, covering: Covering | None) -> None:
+        """Search near the scenarios with the highest FWER, and record any counterexample."""
+        errors: list[_Finding] = []
+
         def examine(case: Case, drift: tuple[float, ...]) -> Counterexample | float:
             try:
                 return check.examine_at(case, drift)
             except ProcedureError as error:
+                # A procedure may be unable to read an optional feature, which is not an error.
                 if not OPTIONAL.isdisjoint(case.recipe.items()):
                     return 0.0
-                return Counterexample(check.name, case.design, str(error), _MUST_ANSWER)
+                errors.append(_error_finding(check.name, case.design, error))
+                return errors[0].counterexample  # any counterexample ends the climb
 
-        if found := climb(check, covering, examine, math.ceil(_CLIMBS * self._effort), self._seed):
-            self._keep(check, found[0], covering, found[1])
+        climbed = climb(check, covering, examine, math.ceil(_CLIMBS * self._effort), self._seed)
+        if climbed:
+            case, counterexample = climbed
+            self._keep(check, case, covering, _Finding(counterexample, is_error=bool(errors)))
 
-    def _keep(
-        self, check: Check, case: Case, covering: Covering | None, found: Counterexample
-    ) -> None:
-        """Record a counterexample, and then plainer ones while there is time."""
-        self._found[check.name] = found
+    def _keep(self, check: Check, case: Case, covering: Covering | None, finding: _Finding) -> None:
+        """Record a finding, and replace it by simpler ones of the same kind while there is time."""
+        self._findings[check.name] = finding
 
         def still_fails(plainer: Case) -> bool:
-            latest = self._found[check.name]
+            latest = self._findings[check.name].counterexample
             again = None
             with contextlib.suppress(NoSuchDesign):
-                again = _answer(
+                again = _attempt(
                     check.name, plainer.design, lambda: check.examine_like(plainer, latest)
                 )
-            if again is None or _is_error(again) != _is_error(found):
+            if again is None or again.is_error != finding.is_error:
                 return False
-            self._found[check.name] = again
+            self._findings[check.name] = again
             return True
 
         with self._budget.stage(_SHRINKING):
             if covering:
                 shrink(case, covering, still_fails)
             if isinstance(check, InvariantCheck):
-                for rounded in check.rounded(self._found[check.name]):
-                    self._found[check.name] = rounded
+                for rounded in check.rounded(self._findings[check.name].counterexample):
+                    self._findings[check.name] = _Finding(rounded)
 
 
 def _in_order(values: list[Value]) -> list[Value]:
+    """Sort numeric values, and leave named values in the order given."""
     return values if any(isinstance(value, str) for value in values) else sorted(values)
 
 
-def _answer(
+def _error_finding(name: str, design: Design, error: ProcedureError) -> _Finding:
+    return _Finding(Counterexample(name, design, str(error), _MUST_ANSWER), is_error=True)
+
+
+def _attempt(
     name: str, design: Design, examine: Callable[[], Counterexample | None]
-) -> Counterexample | None:
+) -> _Finding | None:
+    """Call `examine`, and return its counterexample or the procedure's error as a finding."""
     try:
-        return examine()
+        counterexample = examine()
     except ProcedureError as error:
-        return Counterexample(name, design, str(error), _MUST_ANSWER)
+        return _error_finding(name, design, error)
+    return _Finding(counterexample) if counterexample else None
 
 
-def _is_error(found: Counterexample) -> bool:
-    return found.required == _MUST_ANSWER
-
-
-def _finding(found: Counterexample, remark: bool) -> Outcome:
+def _outcome(finding: _Finding, remark: bool) -> Outcome:
+    """Return the outcome of a check that found a counterexample: a remark, error or failure."""
+    example = finding.counterexample
     if remark:
-        detail = f"No fault in itself, but on one design {found.observed}."
-        return Outcome(found.check, "remark", detail, found)
-    if _is_error(found):
-        return Outcome(found.check, "error", "The procedure gave no usable answer.", found)
-    return Outcome(found.check, "failed", "Counterexample:", found)
+        detail = f"No fault in itself, but on one design {example.observed}."
+        return Outcome(example.check, "remark", detail, example)
+    if finding.is_error:
+        return Outcome(example.check, "error", "The procedure gave no usable answer.", example)
+    return Outcome(example.check, "failed", "Counterexample:", example)

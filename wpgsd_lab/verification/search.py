@@ -1,4 +1,4 @@
-"""The search near the worst cases so far, and the shrinking of a counterexample."""
+"""The local search for a higher FWER, and the shrinking of a counterexample to a simple design."""
 
 import contextlib
 import contextvars
@@ -19,17 +19,24 @@ from wpgsd_lab.verification.guarded_procedure import OutOfTime
 
 Drawn = TypeVar("Drawn", bound=Hashable)
 
-_STARTS = 4  # of each kind
+# The search starts from this many of the highest scenarios, and as many with a moderate effect.
+_STARTS = 4
+# The changes that one step may make to a moderate drift.
 _NUDGES = (0.0, 0.25, -0.25, 0.5, -0.5, 1.0, -1.0)
-_MOST_WORK = 3.0  # of a neighbouring design
+# The search does not move to a design that costs more than this, on the scale of `work`.
+_MOST_WORK = 3.0
 
 
 class _Found(BaseException):
-    """Stops Hypothesis, which lets a BaseException through."""
+    """Ends the search at a counterexample. Hypothesis does not catch a BaseException."""
 
 
 def _apart_from_any_test(call: Callable[[], None], abandoned: threading.Event) -> None:
-    """Hypothesis refuses to run inside one of its own tests, unless on another thread."""
+    """Run `call`, on another thread if the caller is itself a Hypothesis test.
+
+    Hypothesis refuses to nest tests on one thread. `abandoned` is set when the caller stops
+    waiting, as after Ctrl-C, so that the other thread can stop too.
+    """
     if not hypothesis.currently_in_test_context():
         call()
         return
@@ -73,7 +80,7 @@ def _maximise(
 
 
 def _starts(screened: list[Screened]) -> list[Screened]:
-    """Return the highest scenarios, and the highest with a middling effect, which can climb."""
+    """Return the highest scenarios with a moderate effect to adjust, then the highest of all."""
     ranked = sorted(screened, key=lambda s: s.score, reverse=True)
     middling = [s for s in ranked if any(0 < drift < OVERWHELMING for drift in s.scenario.drift)]
     return [*middling[:_STARTS], *ranked[:_STARTS]]
@@ -86,8 +93,12 @@ def climb(
     examples: int,
     seed: int,
 ) -> tuple[Case, Counterexample] | None:
-    """Change the effects and features of the highest scenarios, towards a higher error rate."""
-    starts, found = _starts(check.screened), []
+    """Vary the effects and features of the highest scenarios, in search of a higher FWER.
+
+    `examine` returns a counterexample or a score to maximise. Return the first counterexample with
+    its case, or None if none is found in `examples` steps.
+    """
+    starts, failures = _starts(check.screened), []
     features = covering.features if covering else {}
     choices = [(name, value) for name, values in features.items() for value in values]
 
@@ -117,18 +128,18 @@ def climb(
             case = covering.case(recipe, variant) or case
         verdict = examine(case, drift)
         if isinstance(verdict, Counterexample):
-            found.append((case, verdict))
+            failures.append((case, verdict))
             raise _Found
         return verdict
 
     if starts:
         with contextlib.suppress(_Found):
             _maximise(nearby(), score, examples, seed)
-    return found[0] if found else None
+    return failures[0] if failures else None
 
 
-def _plainer(recipe: Recipe, features: Features) -> Iterator[Recipe]:
-    """Yield changes that make a recipe plainer. Alpha goes first, while the fault is clearest."""
+def _simplifications(recipe: Recipe, features: Features) -> Iterator[Recipe]:
+    """Yield changes that simplify a recipe. Alpha goes first, while the fault is clearest."""
     for feature in dict.fromkeys(["alpha", *features]):
         earlier = features[feature][: features[feature].index(recipe[feature])]
         for value in earlier if feature in ("hypotheses", "analyses", "alpha") else earlier[:1]:
@@ -145,11 +156,14 @@ def _plainer(recipe: Recipe, features: Features) -> Iterator[Recipe]:
 
 
 def shrink(case: Case, covering: Covering, still_fails: Callable[[Case], bool]) -> None:
-    """Make one feature after another plainer, for as long as a case still fails."""
+    """Simplify a failing case one feature at a time, until no simpler case fails.
+
+    Nothing is returned: `still_fails` must record each simpler counterexample that it finds.
+    """
     tried = [case.recipe]
     in_vain: list[Recipe] = []  # changes to try again only once all the others have had their turn
     while True:
-        for change in sorted(_plainer(case.recipe, covering.features), key=in_vain.count):
+        for change in sorted(_simplifications(case.recipe, covering.features), key=in_vain.count):
             recipe = covering.nearest(case.recipe, change)
             if recipe is None or recipe in tried:
                 continue

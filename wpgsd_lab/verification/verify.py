@@ -18,10 +18,12 @@ from wpgsd_lab.verification.findings import Counterexample, Report
 from wpgsd_lab.verification.run import Run
 from wpgsd_lab.warning_log import collecting
 
-_SECONDS = 60.0  # the default limit, for each unit of effort above 1
+# The default time limit. It is multiplied by the effort if that is above 1.
+_SECONDS = 60.0
 
 
 def _names(checks: Sequence[str] | None, against: object) -> list[str]:
+    """Return the names of the checks to run, after validating them and expanding "all"."""
     if checks is None:
         return list(DEFAULT_CHECKS) if against is None else [*DEFAULT_CHECKS, "dominates"]
     names = [checks] if isinstance(checks, str) else list(checks)
@@ -34,6 +36,7 @@ def _names(checks: Sequence[str] | None, against: object) -> list[str]:
 
 
 def require_search(seed: object, effort: object) -> None:
+    """Raise an InputError unless the seed and the effort of a search are valid."""
     if not (isinstance(seed, Integral) and int(seed) >= 0):
         raise InputError(f"seed is {seed!r}. Give a whole number from 0.")
     if not (isinstance(effort, Real) and 0 < float(effort) < 1e6):
@@ -107,20 +110,20 @@ def verify(
     >>> wl.verify(unadjusted, checks=["fwer"], seed=1).passed
     False
     """
-    subject, names = as_procedure(procedure), _names(checks, against)
+    tested, names = as_procedure(procedure), _names(checks, against)
     require_search(seed, effort)
     limit = _SECONDS * max(effort, 1.0) if time_limit is None else time_limit
     if isinstance(limit, bool) or not (isinstance(limit, Real) and limit > 0):
         raise InputError(f"time_limit is {limit!r}. Give seconds above 0, or inf for no limit.")
     if not isinstance(domain, Domain | None):
         raise InputError("domain must be a Domain, like wl.Domain(hypotheses=2).")
-    subject = replace(subject, domain=domain) if domain else subject
+    tested = replace(tested, domain=domain) if domain else tested
     other = None if against is None else as_procedure(against)
-    for party in (subject, other):
+    for party in (tested, other):
         if design is not None and party:
             require_domain(party.domain, party.name, design)
     with collecting(), one_thread():  # cautions about generated designs are no news to the user
-        run = Run(subject, other, int(seed), float(effort), float(limit))
+        run = Run(tested, other, int(seed), float(effort), float(limit))
         remarks = REMARKS if checks is None else ()
         return run.verify(names, remarks, design and for_simulation(design))
 
@@ -172,6 +175,7 @@ def replay(
 
 
 def _assert_check(name: str, remark: bool, procedure: Procedure, **options: Any) -> None:
+    """Run one check as a pytest test, which passes, is skipped or raises."""
     import pytest
 
     outcome = verify(procedure, [name], **options)[name]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -11,13 +10,14 @@ from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
+from wpgsd_lab.exact.numbers import read_float
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.inference.results import Result, text_array
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
 from wpgsd_lab.progress import track
-from wpgsd_lab.verification.guarded_procedure import Budget, ProcedureError, Subject
+from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
 from wpgsd_lab.verification.importance_sampling import (
     FwerEstimate,
     Points,
@@ -30,16 +30,24 @@ from wpgsd_lab.verification.verify import require_search
 from wpgsd_lab.warning_log import collecting
 
 _MOST_SETS = 254  # of true nulls: all of them, for up to eight hypotheses
-_SCREEN, _CLIMB, _SCORE, _CURVE = 2**9, 2**13, 2**18, 2**16  # trials at each stage
+# The trials for each scenario when screening, when climbing, when scoring the worst scenario, and
+# at each point of a curve. These and the counts below trade time against precision.
+_SCREEN, _CLIMB, _SCORE, _CURVE = 2**9, 2**13, 2**18, 2**16
+# The scenarios kept after screening, and then the scenarios from which to climb. Each count applies
+# separately to scenarios with and without a moderate effect.
 _FINALISTS = 24
 _STARTS = 2  # with a middling effect, and as many without
 _EFFECTS = (0.0, OVERWHELMING, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, -1.0, -3.0, -OVERWHELMING)
-_STEPS = 0.25 / 2 ** np.arange(7)  # under a correlation of 1 the peak is sharp
+# The step lengths in drift. They become small because under a correlation of 1 the peak is sharp.
+_STEPS = 0.25 / 2 ** np.arange(7)
 _MOST_MOVES = 8  # at one step length
 
 
 class _Simulation:
-    """Estimates on one design. Those of a search share their points, so differences are sharp."""
+    """Estimates of a procedure's FWER on one design.
+
+    Scenarios share their Sobol points, so the differences between them have little noise.
+    """
 
     def __init__(self, procedure: Reject | str, design: Design, seed: int, effort: float) -> None:
         self.procedure: Procedure = as_procedure(procedure)
@@ -47,7 +55,7 @@ class _Simulation:
         require_search(seed, effort)
         self.random = np.random.default_rng(seed)
         self._sampler = Sampler(
-            Subject(self.procedure, Budget(math.inf), seed), for_simulation(design)
+            GuardedProcedure(self.procedure, Budget(math.inf), seed), for_simulation(design)
         )
         self.law, self._points = self._sampler.law, Points(self.random)
         self._seed, self._factor = seed, 2.0 ** round(math.log2(effort))
@@ -55,20 +63,25 @@ class _Simulation:
     def estimates(
         self, scenarios: Sequence[Scenario], trials: int, fresh: bool = False
     ) -> list[FwerEstimate]:
+        """Estimate each scenario's FWER. With `fresh`, use points that the search has not seen."""
         points = Points(self.random) if fresh else self._points
         try:
             with collecting(), one_thread():
-                found = [FwerEstimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)]
-                add_trials(self._sampler, points, found, max(int(trials * self._factor), _SCREEN))
+                estimates = [
+                    FwerEstimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)
+                ]
+                add_trials(
+                    self._sampler, points, estimates, max(int(trials * self._factor), _SCREEN)
+                )
         except ProcedureError as error:
             raise InputError(f"{self.procedure.name} gave no usable answer. {error}") from error
-        return found
+        return estimates
 
     def best(self, scenarios: Sequence[Scenario], trials: int) -> FwerEstimate:
-        """Return the highest; of those as high but for noise, the first."""
-        found = self.estimates(list(dict.fromkeys(scenarios)), trials)
-        highest = max(estimate.fwer for estimate in found)
-        return next(e for e in found if e.fwer >= highest * (1 - 1e-4))
+        """Return the highest estimate, or the first that is within 0.01% of the highest."""
+        estimates = self.estimates(list(dict.fromkeys(scenarios)), trials)
+        highest = max(estimate.fwer for estimate in estimates)
+        return next(e for e in estimates if e.fwer >= highest * (1 - 1e-4))
 
     def attributes(self) -> dict[str, object]:
         design = self.law.design
@@ -77,7 +90,7 @@ class _Simulation:
 
 
 def _standard_error(estimate: FwerEstimate) -> float:
-    """Return that of independent trials, or the spread of the replicates if that is more."""
+    """Return the larger of the standard errors for independent trials and from the replicates."""
     return max(estimate.deviation / math.sqrt(estimate.trials), estimate.error)
 
 
@@ -90,19 +103,22 @@ def _is_middling(drift: float) -> bool:
 
 
 def _nearby(law: NormalLaw, scenario: Scenario, step: float) -> Iterator[Scenario]:
+    """Yield scenarios one step away in a moderate drift or the correlation, keeping a true null."""
     for move in (step, -step):
         for i, drift in enumerate(scenario.drift):
-            if (
-                _is_middling(drift)
-                and min((moved := _with_drift(scenario, i, drift + move)).drift) <= 0
-            ):
+            moved = _with_drift(scenario, i, drift + move)
+            if _is_middling(drift) and min(moved.drift) <= 0:
                 yield moved
         if law.extremes[0] <= scenario.between + move / 2 <= law.extremes[-1] and step > 0.05:
             yield scenario._replace(between=scenario.between + move / 2)
 
 
 def _climbed(simulation: _Simulation, scenario: Scenario) -> Scenario:
-    """Try effects of every size for one hypothesis after another, then ever smaller moves."""
+    """Return a local maximum of the FWER, found by a coordinate search from this scenario.
+
+    Each hypothesis is tried at effects of every size, then the correlation across its range. Ever
+    smaller steps then refine both.
+    """
     law = simulation.law
     for i in range(len(scenario.drift)):
         changed = [_with_drift(scenario, i, drift) for drift in _EFFECTS]
@@ -183,9 +199,9 @@ def worst_fwer(
     law = simulation.law
 
     def ranked(scenarios: Sequence[Scenario], trials: int) -> list[list[Scenario]]:
-        """Return those without and those with a middling effect, the highest first."""
-        found = sorted(simulation.estimates(scenarios, trials), key=lambda e: -e.fwer)
-        listed = [estimate.mixture.scenario for estimate in found]
+        """Return the scenarios without and with a moderate effect, each by falling FWER."""
+        estimates = sorted(simulation.estimates(scenarios, trials), key=lambda e: -e.fwer)
+        listed = [estimate.mixture.scenario for estimate in estimates]
         return [[s for s in listed if any(map(_is_middling, s.drift)) == kind] for kind in (0, 1)]
 
     scenarios = thorough_scenarios(law, simulation.random, _MOST_SETS)
@@ -202,12 +218,6 @@ def worst_fwer(
     }
     coords = {"hypothesis": text_array(design.hypotheses)}
     return xr.Dataset(variables, coords, simulation.attributes())
-
-
-def _finite(value: object, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{what} is {value!r}. Give a finite number.")
-    return float(value)
 
 
 def fwer_curve(
@@ -271,16 +281,17 @@ def fwer_curve(
     if not isinstance(others, Mapping | None):
         raise InputError('Give others by name, like {"H2": 3.0}.')
     for name, value in (others or {}).items():
-        if (i := labels.position(name, names, "others")) == varied:
+        i = labels.position(name, names, "others")
+        if i == varied:
             raise InputError(f"{name} is the hypothesis that varies. Leave it out of others.")
-        fixed[i] = _finite(value, f"The drift of {name}")
+        fixed[i] = read_float(value, f"The drift of {name}")
     listed = np.linspace(0, 6, 25) if drift is None else np.asarray(drift, object)
     if listed.ndim != 1 or not listed.size:
         raise InputError("drift must be a list of at least one number, like [0, 1, 2].")
-    grid = [_finite(value, "A drift") for value in listed.tolist()]
+    grid = [read_float(value, "A drift") for value in listed.tolist()]
     correlations = sorted({0.0, *law.extremes})
     if between is not None:
-        correlations = [_finite(between, "between")]
+        correlations = [read_float(between, "between")]
         if not law.open:
             raise InputError("The design leaves no correlation open. Leave out between.")
         if not law.is_possible(correlations[0]):
