@@ -1,4 +1,4 @@
-"""Writing a file so that a failure or a kill leaves the old one whole, and as private as it was."""
+"""Atomic writing of files: a failure leaves the old file intact, and permissions are preserved."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ _OWNER_ONLY = 0o600
 
 
 def writable(path: PathLike) -> Path:
-    """Return the resolved path, if a file may be put there."""
+    """Return the resolved path, or raise an InputError if no file can be written there."""
     target = Path(path).resolve()
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
@@ -31,10 +31,11 @@ def writable(path: PathLike) -> Path:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
+    """Give the new file the old file's mode, and where possible its owner and access list."""
     status = old.stat()
     mode = stat.S_IMODE(status.st_mode)
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):  # a list that the folder gave to the new file
+        with contextlib.suppress(OSError):  # remove any list inherited from the folder
             os.removexattr(new, _ACCESS_LIST)
         with contextlib.suppress(OSError):  # most files have none
             os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
@@ -43,14 +44,17 @@ def _copy_permissions(old: Path, new: Path) -> None:
             os.chown(new, status.st_uid, -1)
         with contextlib.suppress(OSError):
             os.chown(new, -1, status.st_gid)
-        if new.stat().st_gid != status.st_gid:  # the old group's rights must not pass to ours
+        if new.stat().st_gid != status.st_gid:  # a different group must not gain access
             mode &= ~stat.S_IRWXG
     new.chmod(mode)
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place and permissions of `path` once written."""
+    """Yield a temporary path to write to, which replaces `path` if the block succeeds.
+
+    The new file gets the permissions of the file that it replaces.
+    """
     target = writable(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
     try:
@@ -67,6 +71,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text, whole or not at all."""
+    """Write UTF-8 text to a file atomically."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")

@@ -25,7 +25,7 @@ class AssumptionWarning(UserWarning):
 
 
 def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
-    """Return the error for a name that is not among `known`, suggesting the nearest."""
+    """Return the InputError for a name that is not in `known`, suggesting the closest match."""
     choices = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(str(name).casefold(), choices, n=1)
     hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""

@@ -1,4 +1,4 @@
-"""Long work at a terminal: a progress bar for work that lasts, and Ctrl-C."""
+"""Progress bars for long computations at a terminal, and the deferral of Ctrl-C."""
 
 import signal
 import sys
@@ -10,12 +10,16 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _PATIENCE = 2.0  # seconds of work before a bar is shown
+# Held while a bar is active, so that nested computations do not show a second bar.
 _outermost = threading.Lock()
 
 
 @contextmanager
 def progress(description: str, total: int | None) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each step. Work inside another bar's shows none."""
+    """Show a progress bar for a block, and yield a function to call after each step.
+
+    The bar appears only at a terminal, after a short delay, and if no other bar is active.
+    """
     if not (sys.stderr and sys.stderr.isatty() and _outermost.acquire(blocking=False)):
         yield lambda: None
         return
@@ -59,7 +63,7 @@ def track(items: Iterable[T], description: str) -> Iterator[T]:
 
 @contextmanager
 def interrupt_held() -> Iterator[None]:
-    """Put off a Ctrl-C until the end of code that would lose it."""
+    """Defer Ctrl-C until the block ends, for code that would otherwise swallow the interrupt."""
     handler = signal.getsignal(signal.SIGINT)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield

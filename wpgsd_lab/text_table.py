@@ -1,4 +1,4 @@
-"""A table that is ready to be read, in whatever medium will show it."""
+"""A table of formatted cells, which can be shown as plain text, HTML, LaTeX or a spreadsheet."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ _UNBROKEN_ROWS = 20  # a shorter table is kept on one printed page
 
 
 class Numeral(str):
-    """A number as it is shown. It keeps its value, for a spreadsheet or a formula."""
+    """A formatted number that also keeps its value, for export to a spreadsheet or a formula."""
 
     value: float | sympy.Expr
 
@@ -30,7 +30,7 @@ MISSING = Numeral("-", math.nan)
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of cells, each a `Numeral` or else text that no format may read as markup.
+    """A titled table. Each cell is a `Numeral`, or literal text that must never act as markup.
 
     Attributes
     ----------
@@ -47,7 +47,11 @@ class TextTable:
     notes: Sequence[str] = ()
 
     def group_starts(self) -> set[int]:
-        """Return the rows at which a label changes, apart from the last label."""
+        """Return the indices of the rows that start a new group, other than the first row.
+
+        Rows are grouped by all their label columns but the last. If every row would be a group by
+        itself, the result is empty.
+        """
         keys = [row[: max(self.labels - 1, 0)] for row in self.rows]
         starts = {r for r in range(1, len(keys)) if keys[r] != keys[r - 1]}
         return starts if len(starts) < len(keys) - 1 else set()

@@ -1,7 +1,7 @@
-"""Warnings carried as data, and raised once, at the line that made the public call.
+"""Collecting warnings as data, so that each is issued once, at the user's line of code.
 
-`warnings.catch_warnings` changes the whole process, so threads that use it lose each other's
-warnings. A context variable belongs to one thread, and loses none.
+`warnings.catch_warnings` changes the state of the whole process, so threads that use it lose each
+other's warnings. This module uses a context variable, which is separate for each thread.
 """
 
 import contextlib
@@ -29,38 +29,42 @@ def _callers_level() -> int:
 
 
 def caution(warning: Warning) -> None:
-    """Hand a warning to whoever is collecting, or else raise it at the caller's line."""
-    found = _collected.get()
-    if found is None:
+    """Add a warning to the active `collecting` block, or issue it if there is no such block."""
+    collected = _collected.get()
+    if collected is None:
         warnings.warn(warning, stacklevel=_callers_level())
-    elif not any(type(w) is type(warning) and w.args == warning.args for w in found):
-        found.append(warning)
+    elif not any(type(w) is type(warning) and w.args == warning.args for w in collected):
+        collected.append(warning)
 
 
-def pass_on(found: Iterable[Warning]) -> None:
-    for warning in found:
+def pass_on(collected: Iterable[Warning]) -> None:
+    """Give collected warnings again, to an enclosing `collecting` block or to the user."""
+    for warning in collected:
         caution(warning)
 
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[Warning]]:
-    """Yield a list of this thread's distinct cautions. None is raised unless it is passed on."""
-    found: list[Warning] = []
-    token = _collected.set(found)
+    """Yield a list that gathers the distinct warnings given to `caution` on this thread.
+
+    The user sees none of them unless the list is given to `pass_on`.
+    """
+    collected: list[Warning] = []
+    token = _collected.set(collected)
     try:
-        yield found
+        yield collected
     finally:
         _collected.reset(token)
 
 
 def warns_once(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function raise each distinct caution once, when it has its answer."""
+    """Decorate a public function so that it issues each distinct warning once, on returning."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with collecting() as found:
+        with collecting() as collected:
             answer = function(*args, **kwargs)
-        pass_on(found)
+        pass_on(collected)
         return answer
 
     return call

@@ -1,4 +1,8 @@
-"""The grid of a sweep: its parameters and points, and their results assembled into a Dataset."""
+"""The grid of a sweep, and the assembly of its results into one Dataset.
+
+`Grid` holds the parameters and numbers the points. `Point` holds the result at one point as plain
+data, which can be stored or sent between processes. `Assembly` joins the points.
+"""
 
 import json
 import math
@@ -21,14 +25,27 @@ Label: TypeAlias = int | float | str
 GridLike: TypeAlias = Mapping[Any, Sequence[Any] | Mapping[Any, Any] | np.ndarray]
 
 
-def _axis(name: str, given: Any) -> tuple[list[Any], list[Label]]:
+Array = tuple[tuple[str, ...], np.ndarray]  # with the names of its dimensions
+_RESERVED = ("feasible", "reason")
+# The fill value and type for missing entries, by NumPy dtype kind. NaN counts as true, so a missing
+# boolean must be False.
+_MISSING: dict[str, tuple[Any, type]] = {
+    "b": (False, bool),
+    "O": ("", object),
+    "f": (np.nan, float),
+}
+# The only version of the package that did not record its number in each stored point.
+FIRST_VERSION = "0.1.0"
+
+
+def _axis(name: str, entries: Any) -> tuple[list[Any], list[Label]]:
     """Return a parameter's values, and the numbers or text that label them."""
-    if isinstance(given, str | set) or not isinstance(given, Iterable):
-        raise InputError(f"The values of {name} must be a list, like [{given!r}].")
-    if isinstance(given, Mapping):
-        values, labels = list(given.values()), list(given)
+    if isinstance(entries, str | set) or not isinstance(entries, Iterable):
+        raise InputError(f"The values of {name} must be a list, like [{entries!r}].")
+    if isinstance(entries, Mapping):
+        values, labels = list(entries.values()), list(entries)
     else:
-        values = labels = given.tolist() if hasattr(given, "tolist") else list(given)
+        values = labels = entries.tolist() if hasattr(entries, "tolist") else list(entries)
     labels = [v.item() if isinstance(v, np.generic) else v for v in labels]
     if not all(isinstance(v, numbers.Real | sympy.Number) for v in labels):
         labels = [getattr(v, "__name__", None) or str(v) for v in labels]
@@ -44,13 +61,17 @@ def _axis(name: str, given: Any) -> tuple[list[Any], list[Label]]:
 
 @dataclass(frozen=True)
 class Grid:
-    """Values and labels by parameter. A point's index counts with the last parameter fastest."""
+    """The values of each parameter, and their labels.
+
+    Points are numbered from 0, with the last parameter varying fastest.
+    """
 
     values: dict[str, list[Any]]
     labels: dict[str, list[Label]]
 
     @classmethod
     def read(cls, given: GridLike) -> "Grid":
+        """Validate a user's grid and return it as a Grid."""
         if not isinstance(given, Mapping) or not given:
             raise InputError('The grid must give values by parameter, like {"gamma": [-4, -2]}.')
         grid = cls({}, {})
@@ -69,10 +90,10 @@ class Grid:
 
     def positions(self, index: int) -> dict[str, int]:
         """Return a point's position along each axis."""
-        found = {}
+        positions = {}
         for name in reversed(self.labels):
-            index, found[name] = divmod(index, len(self.labels[name]))
-        return dict(reversed(found.items()))
+            index, positions[name] = divmod(index, len(self.labels[name]))
+        return dict(reversed(positions.items()))
 
     def parameters(self, index: int) -> dict[str, Any]:
         return {name: self.values[name][at] for name, at in self.positions(index).items()}
@@ -82,19 +103,8 @@ class Grid:
         return str({name: self.labels[name][at] for name, at in self.positions(index).items()})
 
 
-Array = tuple[tuple[str, ...], np.ndarray]  # with the names of its dimensions
-_RESERVED = ("feasible", "reason")
-# By NumPy's kind. NaN is truthy, so what is missing from a boolean must be False.
-_MISSING: dict[str, tuple[Any, type]] = {
-    "b": (False, bool),
-    "O": ("", object),
-    "f": (np.nan, float),
-}
-FIRST_VERSION = "0.1.0"  # the only one whose stored points do not name it
-
-
 class Point(NamedTuple):
-    """What `evaluate` gave at one point; `reason` is empty unless the point is infeasible."""
+    """The result at one grid point, as plain data. `reason` is empty unless it is infeasible."""
 
     reason: str
     labels: dict[str, tuple[Any, ...] | int]  # by dimension; its size if it has no labels
@@ -105,15 +115,18 @@ class Point(NamedTuple):
 
 
 def masked(reason: str) -> Point:
+    """Return a point without results, and with the reason why it has none."""
     return Point(reason, {}, {}, {}, (), version())
 
 
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def _scalar_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that are text or numbers, which JSON can store."""
     items = ((key, v.item() if isinstance(v, np.generic) else v) for key, v in attrs.items())
     return {str(key): value for key, value in items if isinstance(value, str | int | float)}
 
 
 def point_of(result: Any) -> Point:
+    """Convert the Dataset or DataArray that a user's function returned into a Point."""
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset):
@@ -136,17 +149,18 @@ def point_of(result: Any) -> Point:
             raise TypeError(f"evaluate returned repeated labels along {name}. Make them distinct.")
         else:
             labels[str(name)] = tuple(values.tolist())
-    return Point("", labels, arrays, _plain(result.attrs), (), version())
+    return Point("", labels, arrays, _scalar_attrs(result.attrs), (), version())
 
 
 def point_of_arrays(result: Result) -> Point:
-    """Return the point for a result of the package's own, at a fraction of a Dataset's cost."""
-    labels = {dim: tuple(own.tolist()) for dim, own in result.coords.items()}
+    """Convert a `Result` straight into a Point, which is much faster than building a Dataset."""
+    labels = {dim: tuple(coordinate.tolist()) for dim, coordinate in result.coords.items()}
     arrays = {name: (dims, np.asarray(a)) for name, (dims, a) in result.variables.items()}
-    return Point("", dict(labels), arrays, _plain(result.attrs), (), version())
+    return Point("", dict(labels), arrays, _scalar_attrs(result.attrs), (), version())
 
 
-def _listed(labels: tuple[Any, ...] | int) -> Sequence[Any]:
+def _labels_of(labels: tuple[Any, ...] | int) -> Sequence[Any]:
+    """Return a dimension's labels, or 0, 1, ... if only its size is known."""
     return range(labels) if isinstance(labels, int) else labels
 
 
@@ -157,7 +171,10 @@ def _coordinate(values: Sequence[Any]) -> Any:
 
 
 class Assembly:
-    """Collects points in any order, holding little more than the final arrays."""
+    """Collects a sweep's points in any order, and joins them into one Dataset.
+
+    Arrays are stacked as they arrive, so memory use stays near the size of the final result.
+    """
 
     def __init__(self, axes: Mapping[str, Sequence[Any]]) -> None:
         self._axes = axes
@@ -170,6 +187,7 @@ class Assembly:
         self._layouts: dict[Any, tuple[list[int], dict[str, np.ndarray]]] = {}
 
     def add(self, index: int, point: Point) -> None:
+        """Record the point with this index in the grid."""
         self._reasons[index] = point.reason
         self._versions[index] = FIRST_VERSION if point.version is None else point.version
         if point.reason:
@@ -181,6 +199,7 @@ class Assembly:
                 raise InputError(
                     f"{name!r} is used both by the study and by its results. Rename one."
                 )
+        # Keep only the attributes on which all the points agree.
         common = point.attrs if self._attrs is None else self._attrs
         self._attrs = {key: value for key, value in common.items() if point.attrs.get(key) == value}
         self._warn_if_hidden(index, point)
@@ -191,6 +210,7 @@ class Assembly:
         )
         indices, stacks = self._layouts.setdefault(layout, ([], {}))
         for name, (_, values) in arrays.items():
+            # Double a full stack, so that adding a point takes constant time on average.
             if name not in stacks or len(stacks[name]) == len(indices):
                 grown = np.empty(
                     (min(max(2 * len(indices), 16), self._size), *values.shape), values.dtype
@@ -201,7 +221,10 @@ class Assembly:
         indices.append(index)
 
     def _warn_if_hidden(self, index: int, point: Point) -> None:
-        """A result with a parameter's name is left out, which loses it unless it is that label."""
+        """Warn once if a result is lost because it has the name of a parameter.
+
+        Such a result is always left out. Nothing is lost if it equals the parameter's label.
+        """
         for name in point.arrays.keys() & self._axes.keys() - self._hidden:
             positions = np.unravel_index(index, tuple(map(len, self._axes.values())))
             label = self._axes[name][int(positions[list(self._axes).index(name)])]
@@ -211,21 +234,22 @@ class Assembly:
                     UserWarning(f"The parameter {name} hides a result of that name. Rename one.")
                 )
 
-    def _places(self) -> dict[str, dict[Any, int]]:
+    def _label_positions(self) -> dict[str, dict[Any, int]]:
         """Return the union of each dimension's labels, in the order of the grid, with positions."""
         places: dict[str, dict[Any, int]] = {}
         for labels, _ in self._in_order():
-            for dim, own in labels:
-                found = places.setdefault(dim, {})
-                for label in _listed(own):
-                    found.setdefault(label, len(found))
+            for dim, dim_labels in labels:
+                positions = places.setdefault(dim, {})
+                for label in _labels_of(dim_labels):
+                    positions.setdefault(label, len(positions))
         return places
 
     def _in_order(self) -> list[Any]:
+        """Return the layouts in the order of their first points in the grid."""
         return sorted(self._layouts, key=lambda layout: min(self._layouts[layout][0]))
 
     def _joined(self, name: str, places: dict[str, dict[Any, int]]) -> Array:
-        """Return one variable as (point, ...), filled in where a point or a label lacks it."""
+        """Return one variable for all points, as (point, ...), with missing entries filled in."""
         holders = [
             (layout, dims, dtype)
             for layout in self._in_order()
@@ -234,36 +258,41 @@ class Assembly:
         ]
         dims = holders[0][1]
         kinds = {"f" if dtype.kind in "iu" else dtype.kind for _, _, dtype in holders}
-        if len(kinds) > 1 or any(set(own) != set(dims) for _, own, _ in holders):
+        if len(kinds) > 1 or any(set(layout_dims) != set(dims) for _, layout_dims, _ in holders):
             raise InputError(
                 f"{name!r} changes its type or its dimensions between points. Keep them alike."
             )
-        whole = np.full((self._size, *(len(places[dim]) for dim in dims)), *_MISSING[kinds.pop()])
-        for layout, own_dims, _ in holders:
+        joined = np.full((self._size, *(len(places[dim]) for dim in dims)), *_MISSING[kinds.pop()])
+        for layout, stored_dims, _ in holders:
             labels, (indices, stacks) = dict(layout[0]), self._layouts[layout]
-            rows = ([places[dim][label] for label in _listed(labels[dim])] for dim in dims)
-            order = [1 + own_dims.index(dim) for dim in dims]
-            whole[np.ix_(indices, *rows)] = stacks.pop(name)[: len(indices)].transpose(0, *order)
-        return dims, whole
+            rows = ([places[dim][label] for label in _labels_of(labels[dim])] for dim in dims)
+            order = [1 + stored_dims.index(dim) for dim in dims]
+            joined[np.ix_(indices, *rows)] = stacks.pop(name)[: len(indices)].transpose(0, *order)
+        return dims, joined
 
     def dataset(self, attrs: Mapping[str, Any]) -> xr.Dataset:
-        """Return all the points as one Dataset. This uses them up."""
+        """Return all the points as one Dataset. This empties the stacks, so call it only once."""
         grid, shape = tuple(self._axes), tuple(map(len, self._axes.values()))
-        places, layouts = self._places(), self._in_order()
-        found: dict[str, Array] = {}
+        places, layouts = self._label_positions(), self._in_order()
+        data_vars: dict[str, Array] = {}
         for name in dict.fromkeys(name for _, variables in layouts for name, _, _ in variables):
             dims, whole = self._joined(name, places)
-            found[name] = (*grid, *dims), whole.reshape(*shape, *whole.shape[1:])
+            data_vars[name] = (*grid, *dims), whole.reshape(*shape, *whole.shape[1:])
         reasons = self._reasons.reshape(shape)
-        found |= {"feasible": (grid, np.asarray(reasons == "")), "reason": (grid, reasons)}
+        data_vars |= {"feasible": (grid, np.asarray(reasons == "")), "reason": (grid, reasons)}
         if set(self._versions) - {version(), ""}:
-            found.setdefault("computed_by", (grid, self._versions.reshape(shape)))
-        labelled = {dim for labels, _ in layouts for dim, own in labels if not isinstance(own, int)}
+            data_vars.setdefault("computed_by", (grid, self._versions.reshape(shape)))
+        labelled = {
+            dim
+            for labels, _ in layouts
+            for dim, dim_labels in labels
+            if not isinstance(dim_labels, int)
+        }
         coords = {**self._axes, **{dim: list(places[dim]) for dim in places if dim in labelled}}
-        # What the grid varies is no attribute, even if all the points so far have it alike.
+        # A setting that the grid varies is not an attribute, even if the points so far agree on it.
         varied = {*grid, "method"} if "procedure" in grid else set(grid)
         about = {key: value for key, value in (self._attrs or {}).items() if key not in varied}
         about |= {**attrs, "grid": json.dumps(grid), **provenance()}
         return xr.Dataset(
-            found, {dim: _coordinate(values) for dim, values in coords.items()}, about
+            data_vars, {dim: _coordinate(values) for dim, values in coords.items()}, about
         )

@@ -1,4 +1,8 @@
-"""The values of a design's symbols, or the graph, that give the most power."""
+"""Finding the values of a design's symbols, or the graph, that give the most power.
+
+`optimize` searches over a study's symbols. `optimize_graph` puts symbols in place of a graph's
+free weights and edges, and then runs the same search. The numerical search is in optimizer.py.
+"""
 
 import dataclasses
 import math
@@ -24,7 +28,25 @@ from wpgsd_lab.progress import progress
 from wpgsd_lab.text_table import TextTable
 from wpgsd_lab.warning_log import warns_once
 
-_AGREEMENT = 1e-3  # of the objective, and relative if that is above 1
+Edge: TypeAlias = tuple[str, str]
+Fixed: TypeAlias = dict[int, sympy.Expr]  # the entries of one row that are held, by position
+_EDGES_LIKE = 'Give fixed_edges like [("H1", "H3")], or with values like {"H1": {"H3": 0}}.'
+
+# Starts agree if their objectives differ by at most this, relative to an objective above 1.
+_AGREEMENT = 1e-3
+
+
+# The trials for each point in the three stages: global search, local search from each start, and
+# refinement of the best start.
+_TRIALS = (2**16, 2**18, 2**21)
+# Simulating patients is far slower, so every stage then uses this many trials.
+_PATIENT_TRIALS = 10_000
+# Draws are reused between points only up to this number of trials times statistics.
+_MOST_DRAWS = 2**24
+# The final score uses this multiple of the last stage's trials, to be no less precise than the
+# search.
+_FRESH = 4
+_MOST_STARTS = 1000
 
 
 @dataclass(frozen=True)
@@ -100,18 +122,14 @@ class Optimum:
         return f"<div>{values.html()}{powers.html()}</div>"
 
 
-_TRIALS = (2**16, 2**18, 2**21)  # to search, to climb from each start, and to refine the best
-_PATIENT_TRIALS = 10_000  # as for simulate_patients, whose trials are far slower
-_MOST_DRAWS = 2**24  # trials times statistics; more than this are not kept between points
-_FRESH = 4  # times the last stage's trials, so that the score is as sure as the search
-_MOST_STARTS = 1000
-
-
-def _slacks(design: Design) -> Iterator[sympy.Expr]:
-    """Yield what the graph needs to be at least 0: its entries, and what each row leaves over."""
+def _graph_constraints(design: Design) -> Iterator[sympy.Expr]:
+    """Yield the expressions that must not be negative: each entry, and 1 minus each row's sum."""
     graph = design.graph
     graphs, rows = ([graph], []) if isinstance(graph, Graph) else (graph.graphs, [graph.shares])
-    for row in (*rows, *(row for own in graphs for row in (own.weights, *own.transitions))):
+    for row in (
+        *rows,
+        *(row for component in graphs for row in (component.weights, *component.transitions)),
+    ):
         yield from (*row, 1 - sympy.Add(*row))
 
 
@@ -122,7 +140,7 @@ def _trials(study: Study) -> tuple[list[int], dict[str, Any]]:
     if study.options.get("patients"):
         return [_PATIENT_TRIALS] * len(_TRIALS), {}
     if any(callable(study.options.get(key)) for key in ("procedure", "against", "generator")):
-        # One's own function may be a thousand times as slow.
+        # A user's function may be a thousand times as slow.
         return [_TRIALS[0] // 2, *_TRIALS[:-1]], {}
     fitting = 2 ** ((_MOST_DRAWS // int(study.design.tested.sum())).bit_length() - 1)
     finest = max(min(_TRIALS[-1], fitting), _TRIALS[1])
@@ -131,6 +149,7 @@ def _trials(study: Study) -> tuple[list[int], dict[str, Any]]:
 
 
 def _floors(at_least: Mapping[Objective, float] | None) -> dict[Objective, float]:
+    """Validate `at_least`, and return its lower limits as floats."""
     floors = {} if at_least is None else at_least
     if not isinstance(floors, Mapping) or not all(
         isinstance(floor, Real | sympy.Number) and floor == floor for floor in floors.values()
@@ -139,7 +158,7 @@ def _floors(at_least: Mapping[Objective, float] | None) -> dict[Objective, float
     return {name: float(floor) for name, floor in floors.items()}
 
 
-def optimum_within(
+def _optimum_within(
     study: Study,
     limits: Limits,
     objective: Objective,
@@ -158,13 +177,15 @@ def optimum_within(
         margins = (value_of(result, name) - floor for name, floor in floors.items())
         return Score(value_of(result, objective), tuple(margins))
 
-    with progress("Optimising", None), recording():  # scoring the answer warns of what matters
-        found = maximise(Space(limits, _slacks(study.design)), score, stages, starts, guess)
-    design, options = at_point(study, found.values)
+    with progress("Optimising", None), recording():  # only the final score gives warnings
+        best = maximise(
+            Space(limits, _graph_constraints(study.design)), score, stages, starts, guess
+        )
+    design, options = at_point(study, best.values)
     fresh = estimate(design, options | precision | {"seed": options.get("seed", 0) + 1}).dataset()
     if isinstance(procedure := options.get("procedure"), str):
         design = design.replace(method=procedure)
-    return Optimum(found.values, design, value_of(fresh, objective), fresh, found.starts)
+    return Optimum(best.values, design, value_of(fresh, objective), fresh, best.starts)
 
 
 @warns_once
@@ -236,43 +257,40 @@ def optimize(
     for name, (_, high) in limits.items():
         if high is sympy.oo:
             raise InputError(f"The range of {name} has no upper limit. Give a finite one.")
-    return optimum_within(study, limits, objective, at_least, starts)
+    return _optimum_within(study, limits, objective, at_least, starts)
 
 
-Edge: TypeAlias = tuple[str, str]
-Fixed: TypeAlias = dict[int, sympy.Expr]  # the entries of one row that are held, by position
-_EDGES_LIKE = 'Give fixed_edges like [("H1", "H3")], or with values like {"H1": {"H3": 0}}.'
-
-
-def _fixed_weights(graph: Graph, given: Iterable[str] | Mapping[str, Number]) -> Fixed:
-    if isinstance(given, str) or not isinstance(given, Iterable):
+def _fixed_weights(graph: Graph, fixed_weights: Iterable[str] | Mapping[str, Number]) -> Fixed:
+    """Return the initial weights that the search must not change, by position."""
+    if isinstance(fixed_weights, str) or not isinstance(fixed_weights, Iterable):
         raise InputError('Give fixed_weights like ["H3"], or with values like {"H3": 0}.')
     fixed = {}
-    for name in given:
+    for name in fixed_weights:
         i = labels.position(name, graph.hypotheses, "fixed_weights")
-        value = given[name] if isinstance(given, Mapping) else graph.weights[i]
+        value = fixed_weights[name] if isinstance(fixed_weights, Mapping) else graph.weights[i]
         fixed[i] = numbers.exact(value, f"The weight of {name}")
     return fixed
 
 
-def _listed_edges(given: Any) -> list[tuple[Any, Any]]:
-    """Return each edge with its value, or with None where the design's own is meant."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
+def _listed_edges(fixed_edges: Any) -> list[tuple[Any, Any]]:
+    """Return each fixed edge with its value, or with None to keep the design's value."""
+    if isinstance(fixed_edges, str) or not isinstance(fixed_edges, Iterable):
         raise InputError(_EDGES_LIKE)
-    if not isinstance(given, Mapping):
-        return [(edge, None) for edge in given]
+    if not isinstance(fixed_edges, Mapping):
+        return [(edge, None) for edge in fixed_edges]
     listed = []
-    for key, value in given.items():
+    for key, value in fixed_edges.items():
         if isinstance(value, Mapping):
-            listed += [((key, target), own) for target, own in value.items()]
+            listed += [((key, target), edge_value) for target, edge_value in value.items()]
         else:
             listed.append((key, value))
     return listed
 
 
-def _fixed_edges(graph: Graph, given: Any) -> list[Fixed]:
+def _fixed_edges(graph: Graph, fixed_edges: Any) -> list[Fixed]:
+    """Return the fixed entries of each row of transitions, including the 0 on the diagonal."""
     rows: list[Fixed] = [{i: sympy.S.Zero} for i in range(len(graph.hypotheses))]
-    for edge, value in _listed_edges(given):
+    for edge, value in _listed_edges(fixed_edges):
         if not isinstance(edge, tuple | list) or len(edge) != 2:
             raise InputError(_EDGES_LIKE)
         i, j = (labels.position(name, graph.hypotheses, "fixed_edges") for name in edge)
@@ -281,20 +299,25 @@ def _fixed_edges(graph: Graph, given: Any) -> list[Fixed]:
     return rows
 
 
-class _Family:
-    """Builds rows whose free entries divide all that the fixed ones leave: more never harms."""
+class _SymbolicRows:
+    """Builds the rows of a symbolic graph, and collects the symbols' ranges and starting values.
+
+    The free entries of a row share all the weight that the fixed entries leave, because passing on
+    more weight does not reduce power.
+    """
 
     def __init__(self) -> None:
         self.limits: dict[str, list[sympy.Expr]] = {}
         self.guess: Values = {}
 
-    def row(self, own: Sequence[sympy.Expr], fixed: Fixed) -> list[sympy.Expr]:
-        free = [i for i in range(len(own)) if i not in fixed]
+    def row(self, current: Sequence[sympy.Expr], fixed: Fixed) -> list[sympy.Expr]:
+        """Return a row with symbols for its free entries, using `current` as the first guess."""
+        free = [i for i in range(len(current)) if i not in fixed]
         left = 1 - sympy.Add(*fixed.values())
         entries = dict.fromkeys(free, sympy.S.Zero) | fixed
         if free and left != 0:
             # Equal parts stand in for entries that are all 0.
-            parts = [own[i].subs(numbers.epsilon, 0) for i in free]
+            parts = [current[i].subs(numbers.epsilon, 0) for i in free]
             parts = parts if any(parts) else [sympy.S.One] * len(free)
             rest = sympy.S.One
             for i, part in zip(free[:-1], parts, strict=False):
@@ -303,7 +326,7 @@ class _Family:
                 self.guess[symbol.name] = part / sum(parts)
                 entries[i], rest = left * symbol, rest - symbol
             entries[free[-1]] = left * rest
-        return [entries[i] for i in range(len(own))]
+        return [entries[i] for i in range(len(current))]
 
 
 @warns_once
@@ -381,17 +404,17 @@ def optimize_graph(
         {names[i]: w for i, w in weights.items()},
         [[row.get(j, 0) for j in range(len(names))] for row in edges],
     )
-    family = _Family()
+    rows = _SymbolicRows()
     symbolic = Graph(
-        names, family.row(graph.weights, weights), list(map(family.row, graph.transitions, edges))
+        names, rows.row(graph.weights, weights), list(map(rows.row, graph.transitions, edges))
     )
-    if not family.limits:
+    if not rows.limits:
         raise InputError("The fixed weights and edges settle the whole graph. Fix fewer.")
     study = Study(design.replace(graph=symbolic), **options)
-    best = optimum_within(study, family.limits, objective, at_least, starts, family.guess)
+    best = _optimum_within(study, rows.limits, objective, at_least, starts, rows.guess)
 
-    found = symbolic.subs(best.values)
-    values = {name: found.weights[i] for i, name in enumerate(names) if i not in weights}
-    for name, row, fixed in zip(names, found.transitions, edges, strict=True):
+    best_graph = symbolic.subs(best.values)
+    values = {name: best_graph.weights[i] for i, name in enumerate(names) if i not in weights}
+    for name, row, fixed in zip(names, best_graph.transitions, edges, strict=True):
         values |= {f"{name} -> {to}": row[j] for j, to in enumerate(names) if j not in fixed}
     return dataclasses.replace(best, values=values)

@@ -1,9 +1,9 @@
-"""The warnings of one grid point as data, which can cross between processes and be stored.
+"""Recording the warnings of one grid point as data, to be stored or sent between processes.
 
-The package's own warnings are data already (cautions.py). A user's function calls
-`warnings.warn`, which `warnings.catch_warnings` cannot record on several threads at once. So
-while any thread records, one filter and one hook are in place, and they act only on the
-warnings of the threads that record.
+The package's warnings are already collected as data (warning_log.py). A user's function calls
+`warnings.warn` instead, which `warnings.catch_warnings` cannot record on several threads at once.
+So while any thread is recording, this module installs one warning filter and one hook. Both act
+only on the warnings of the threads that are recording.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ def _name(category: type) -> str:
 
 
 def _categories(base: type[Warning] = Warning) -> Iterator[type[Warning]]:
+    """Yield a warning class and all its subclasses that this process has loaded."""
     yield base
     for category in base.__subclasses__():
         yield from _categories(category)
@@ -40,7 +41,10 @@ class Notice(NamedTuple):
         return cls(str(warning), tuple(map(_name, bases)))
 
     def warning(self) -> Warning:
-        """Return the warning, in the nearest class that this process has. Nothing is imported."""
+        """Rebuild the warning, in its class or the nearest base class that is already loaded.
+
+        No module is imported, since the class names may come from a file.
+        """
         plain = {_name(c): c for c in _categories() if c.__str__ is Warning.__str__}
         category = next((plain[name] for name in self.categories if name in plain), UserWarning)
         return Warning.__new__(category, self.message)  # its __init__ may take other arguments
@@ -52,21 +56,21 @@ class _MatchesWhileRecording(type):
 
 
 class _Recorded(Warning, metaclass=_MatchesWhileRecording):
-    """As a filter's category, this matches every warning of a thread that records, and no other."""
+    """A filter category that matches any warning, but only on a thread that is recording."""
 
 
 class _Hook:
-    """Takes the place of `warnings.showwarning`."""
+    """A replacement for `warnings.showwarning` that keeps the warnings of recording threads."""
 
     def __init__(self, previous: Callable[..., None]) -> None:
         self.previous = previous
 
     def __call__(self, message: Warning | str, *where: Any, **more: Any) -> None:
-        found = _recorded.get()
-        if found is None or isinstance(message, str):
+        recorded = _recorded.get()
+        if recorded is None or isinstance(message, str):
             self.previous(message, *where, **more)
         else:
-            found.append(message)
+            recorded.append(message)
 
 
 _FILTER = ("always", None, _Recorded, None, 0)
@@ -98,12 +102,15 @@ def _hooked() -> Iterator[None]:
 
 @contextlib.contextmanager
 def recording() -> Iterator[list[Notice]]:
-    """Yield a list, which on leaving holds this thread's distinct warnings. None is shown."""
+    """Record this thread's warnings instead of showing them.
+
+    The list that is yielded is filled with the distinct warnings when the block ends.
+    """
     notices: list[Notice] = []
-    with _hooked(), collecting() as found:
-        token = _recorded.set(found)
+    with _hooked(), collecting() as collected:
+        token = _recorded.set(collected)
         try:
             yield notices
         finally:
             _recorded.reset(token)
-    notices.extend(dict.fromkeys(map(Notice.of, found)))
+    notices.extend(dict.fromkeys(map(Notice.of, collected)))

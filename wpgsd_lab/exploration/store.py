@@ -1,8 +1,9 @@
-"""A folder that keeps each finished point of a study, so that a rerun does only the rest.
+"""A folder that keeps each finished point of a study, so that a rerun computes only the rest.
 
-It holds study.json, which says what the study is, and one JSON file for each point, named by
-its position in the grid. Each file appears whole or not at all. Format 2 gave each point its
-warnings and its version, and replaced the digests under `evaluate` (identity.py).
+The folder holds study.json, the manifest that describes the study, and one JSON file for each
+point, named by the point's index in the grid. Every file is written atomically. Format 2 added
+each point's warnings and package version, and changed the digests under the manifest's key
+`evaluate` (see store_checks.py).
 """
 
 import json
@@ -24,14 +25,16 @@ from wpgsd_lab.warning_log import caution, warns_once
 
 FORMAT_VERSION = 2
 _MANIFEST = "study.json"
+# The exceptions that reading a file with the wrong structure can raise.
 _DAMAGE = (ValueError, KeyError, TypeError, AttributeError)
 
 
 def _read_manifest(file: Path) -> dict[str, Any]:
+    """Read study.json, and raise an InputError if it is damaged or has an unknown format."""
     try:
         manifest: dict[str, Any] = json.loads(file.read_bytes())
         version = manifest["format_version"]
-        whole = version not in (1, FORMAT_VERSION) or (
+        intact = version not in (1, FORMAT_VERSION) or (
             all(isinstance(manifest[key], dict) for key in ("grid", "evaluate", "attrs"))
             and all(isinstance(labels, list) for labels in manifest["grid"].values())
             and all(
@@ -40,21 +43,25 @@ def _read_manifest(file: Path) -> dict[str, Any]:
             )
         )
     except _DAMAGE:
-        whole = False
-    if not whole:
+        intact = False
+    if not intact:
         raise InputError(f"{file} is damaged, or is not a study's. Use another store.")
     check_version(version, FORMAT_VERSION, f"The store {file.parent}")
     return manifest
 
 
 def _read_point(file: Path) -> Point:
+    """Read one point's file, and raise an InputError if it is damaged."""
     try:
         stored = json.loads(file.read_bytes())
         labels = {
-            dim: own if isinstance(own, int) else tuple(own)
-            for dim, own in stored["labels"].items()
+            dim: dim_labels if isinstance(dim_labels, int) else tuple(dim_labels)
+            for dim, dim_labels in stored["labels"].items()
         }
-        sizes = {dim: own if isinstance(own, int) else len(own) for dim, own in labels.items()}
+        sizes = {
+            dim: dim_labels if isinstance(dim_labels, int) else len(dim_labels)
+            for dim, dim_labels in labels.items()
+        }
         arrays = {
             name: (tuple(dims), np.array(values, dtype).reshape([sizes[dim] for dim in dims]))
             for name, (dims, dtype, values) in stored["arrays"].items()
@@ -72,7 +79,10 @@ def _read_point(file: Path) -> Point:
 
 
 class Store:
-    """A store's folder, which must be one already or be new. Until it is, `manifest` is None."""
+    """The folder of a study's points. The path must be an existing store, empty or new.
+
+    `manifest` is None until a study has been recorded in the folder.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
@@ -95,6 +105,7 @@ class Store:
         return _read_point(self.path / f"{index}.json")
 
     def points(self) -> Iterator[tuple[int, Point]]:
+        """Yield the index and contents of every point that has been stored."""
         for index in range(self.size):
             if (self.path / f"{index}.json").exists():
                 yield index, self.point(index)
@@ -109,7 +120,7 @@ class Store:
         )
 
     def describe(self, manifest: dict[str, Any]) -> None:
-        """Record what the study is, unless that is already so."""
+        """Write the manifest, unless the folder already has the same one."""
         if manifest != self.manifest:
             self.path.mkdir(parents=True, exist_ok=True)
             atomic.write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))

@@ -1,9 +1,10 @@
-"""Deciding whether a store belongs to the study that wants to resume it.
+"""Deciding whether a store belongs to the study that is about to resume it.
 
-Data is described whole. Of a function only the source can be, and of another object only the
-type, so these count as opaque: evidence.py then tests them by what they compute.
-
-That sees what no reading of a function can: other functions, files, environment variables.
+There are two tests, in the order of this file. The first compares digests of the study's parts.
+Data can be digested completely, but a function only by its source, and any other object only by
+its type. Such parts are called opaque. The second test computes a few stored points again and
+compares the results. It can detect changes that the source does not show, as in other functions,
+files or environment variables. `StoredStudy` applies both tests.
 """
 
 import ast
@@ -40,11 +41,41 @@ from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.warning_log import caution
 
+# The names of calls that end a process, such as sys.exit and os.kill.
 _STOPS = ("exit", "_exit", "kill", "abort")
 
 
+_KIND = "its kind (one is a Study, and one a function)"
+# A value that is nested deeper than this may contain itself, and is treated as opaque.
+_DEEPEST = 16
+
+# A recomputed value may differ from the stored value by this many standard errors. Each error is
+# estimated from 16 replicates, so chance exceeds this about once in a million comparisons.
+_ERRORS_ALLOWED = 6
+# With the same draws, only another machine's rounding can change the outcome of a trial.
+_ERRORS_IF_SEEDED = 0.2
+# The relative difference that is put down to rounding on another machine.
+_ROUNDING = 1e-6
+# The relative difference allowed between package versions for a value without a reported error. A
+# simulated power may move this far.
+_BETWEEN_VERSIONS = 1e-2
+# The most recomputations used to measure a random function's spread. A few are not enough, since a
+# random count may well come out the same three times.
+_REPEATS = 8
+# The variables that hold the relative errors of others, in this package's results.
+_RELATIVE_ERRORS = {
+    "error": ("p_bound", "z_bound", "xi", "alpha_spent", "repeated_p", "sequential_p"),
+    "adjusted_p_error": ("adjusted_p",),
+}
+
+_WAIVER = "Name another folder; or, if that changes no result, pass check=False (--no-check)."
+
+
 class _WithoutGuards(ast.NodeTransformer):
-    """Drops each `if` that can only stop a study. Removing one must not bar its resumption."""
+    """Removes from a function's source each `if` whose only effect is to stop the study.
+
+    A user may delete such a guard after an interruption, and must still be able to resume.
+    """
 
     def visit_Try(self, node: ast.Try) -> ast.AST:
         return node
@@ -62,21 +93,21 @@ class _WithoutGuards(ast.NodeTransformer):
 
 
 def _lambda_source(code: types.CodeType) -> str | None:
-    """Return a lambda alone: `inspect` gives the whole statement around it."""
+    """Return the source of a lambda alone, where `inspect` would give the whole statement."""
     lines, _ = inspect.findsource(code)
     ends = {(line, column) for _, line, _, column in code.co_positions()}
-    found = [
+    lambdas = [
         node
         for node in ast.walk(ast.parse("".join(lines)))
         if isinstance(node, ast.Lambda)
         and node.lineno == code.co_firstlineno
         and (node.body.end_lineno, node.body.end_col_offset) in ends
     ]
-    return ast.unparse(found[0]) if found else None
+    return ast.unparse(lambdas[0]) if lambdas else None
 
 
-def code_source(function: types.FunctionType) -> str | None:
-    """Return the source of this very function, or None if it has none, as at a prompt."""
+def _code_source(function: types.FunctionType) -> str | None:
+    """Return a function's normalised source, or None if there is none, as at a prompt."""
     try:
         if function.__code__.co_name == "<lambda>":
             return _lambda_source(function.__code__)
@@ -86,26 +117,22 @@ def code_source(function: types.FunctionType) -> str | None:
     return ast.unparse(_WithoutGuards().visit(tree))
 
 
-def source_of(function: Any) -> str | None:
+def _source_of(function: Any) -> str | None:
     """Return the source of what a callable runs, through partials, methods and decorators.
 
-    The package's own functions are known by name, so that an upgrade bars no store.
+    This package's functions are identified by name alone, so that a store survives an upgrade.
     """
     function = inspect.unwrap(function)
     if isinstance(function, functools.partial):
-        return source_of(function.func)
+        return _source_of(function.func)
     if isinstance(function, types.MethodType):
-        return source_of(function.__func__)
+        return _source_of(function.__func__)
     if not isinstance(function, types.FunctionType):
         call = type(function).__call__
-        return source_of(call) if isinstance(call, types.FunctionType) else None
+        return _source_of(call) if isinstance(call, types.FunctionType) else None
     if function.__globals__.get("__name__", "").startswith("wpgsd_lab."):
         return function.__name__
-    return code_source(function)
-
-
-_KIND = "its kind (one is a Study, and one a function)"
-_DEEPEST = 16  # levels of a value, beyond which it may hold itself
+    return _code_source(function)
 
 
 def _digest(text: str) -> str:
@@ -113,13 +140,17 @@ def _digest(text: str) -> str:
 
 
 class _Description:
-    """A value's digest, which is the same for 3 and 3.0 and for a list and an array."""
+    """The digest of a value, and whether the value is opaque (not fully described by the digest).
+
+    Equivalent values, such as 3 and 3.0 or a list and an array, have the same digest.
+    """
 
     def __init__(self, value: Any) -> None:
         self.opaque = False
         self.digest = _digest(json.dumps(self._plain(value, 0)))
 
     def _plain(self, value: Any, depth: int) -> Any:
+        """Return a value as JSON data, and set `opaque` if some part cannot be described."""
         inner = functools.partial(self._plain, depth=depth + 1)
         match value:
             case _ if depth > _DEEPEST:
@@ -151,17 +182,17 @@ class _Description:
             case _ if dataclasses.is_dataclass(type(value)):
                 return self._record(value, depth)
         self.opaque = True
-        return [type(value).__name__, source_of(value)]
+        return [type(value).__name__, _source_of(value)]
 
     def _record(self, value: Any, depth: int) -> Any:
-        """Describe a dataclass, which is opaque only if it is more than its fields."""
+        """Describe a dataclass by its fields. It is opaque if it is callable or has other state."""
         names = [field.name for field in dataclasses.fields(value) if field.init and field.compare]
         self.opaque |= callable(value) or not getattr(value, "__dict__", {}).keys() <= set(names)
         fields = {name: getattr(value, name) for name in names}
-        return [type(value).__name__, self._plain(fields, depth + 1), source_of(value)]
+        return [type(value).__name__, self._plain(fields, depth + 1), _source_of(value)]
 
 
-class Identity(NamedTuple):
+class _Identity(NamedTuple):
     """A study's design, the digests of its other parts by name, and which parts are opaque."""
 
     design: str | None  # as JSON, which a later version can read again and compare
@@ -170,30 +201,35 @@ class Identity(NamedTuple):
     opaque_values: set[tuple[str, int]]  # of the grid, by parameter and position
 
 
-def identify(evaluate: Callable[..., Any], grid: Grid) -> Identity:
+def _identify(evaluate: Callable[..., Any], grid: Grid) -> _Identity:
+    """Return the design and the digests by which a store recognises this study."""
     design = None
     digests: dict[str, str | None] = {}
     if is_plain_study(evaluate):
         design = evaluate.design.to_json()
         options = {key: _Description(value) for key, value in evaluate.options.items()}
-        digests = {f"the option {key}": found.digest for key, found in options.items()}
-        own = [s.family for s in evaluate.design.spending if not isinstance(s.family, str)]
-        if own:  # the design's JSON only names these
-            digests["its spending functions"] = _Description(own).digest
+        digests = {f"the option {key}": description.digest for key, description in options.items()}
+        user_spending = [
+            s.family for s in evaluate.design.spending if not isinstance(s.family, str)
+        ]
+        if user_spending:  # the design's JSON only names these
+            digests["its spending functions"] = _Description(user_spending).digest
         opaque = any(d.opaque for d in (_Description(evaluate.design), *options.values()))
     else:
-        source, opaque = source_of(evaluate), True
+        source, opaque = _source_of(evaluate), True
         digests["its code"] = source and _digest(source)
     opaque_values = set()
     for name, values in grid.values.items():
         each = [_Description(value) for value in values]
-        digests[f"the values of {name}"] = _digest("".join(found.digest for found in each))
-        opaque_values |= {(name, at) for at, found in enumerate(each) if found.opaque}
-    return Identity(design, digests, opaque or bool(opaque_values), opaque_values)
+        digests[f"the values of {name}"] = _digest(
+            "".join(description.digest for description in each)
+        )
+        opaque_values |= {(name, at) for at, description in enumerate(each) if description.opaque}
+    return _Identity(design, digests, opaque or bool(opaque_values), opaque_values)
 
 
 def _same_design(stored: str, now: str) -> bool:
-    """Compare designs as this version reads them, since another may write one differently."""
+    """Return True if two JSON texts give the same design, even if different versions wrote them."""
     if stored == now:
         return True
     old, new = json.loads(stored), json.loads(now)
@@ -205,8 +241,10 @@ def _same_design(stored: str, now: str) -> bool:
         return bool(old == new)
 
 
-def differences(design: str | None, digests: Mapping[str, str | None], now: Identity) -> list[str]:
-    """Return the parts in which a study differs from the one that a store records."""
+def _differences(
+    design: str | None, digests: Mapping[str, str | None], now: _Identity
+) -> list[str]:
+    """Return the names of the parts in which a study differs from the stored record."""
     if (design is None) != (now.design is None):
         return [_KIND]
     changed = (
@@ -232,17 +270,19 @@ def _described_in_format_1(value: Any) -> Any:
     raise TypeError
 
 
-def differences_in_format_1(
+def _differences_in_format_1(
     manifest: Mapping[str, Any], evaluate: Callable[..., Any], grid: Grid
 ) -> tuple[list[str], bool, set[tuple[str, int]]]:
-    """Return the parts that differ, whether all could be compared, and which values could not.
+    """Compare a study with a manifest in format 1.
 
-    Format 1 has a digest of a function's source, of a Study's options, and of the values that
-    have text for labels. Its other digests are of whatever a function could reach, and are unused.
+    Return the parts that differ, whether everything could be compared, and the grid values that
+    could not. Format 1 has digests of a function's source, of a Study's options, and of the grid
+    values that are labelled by text. Its other digests are ignored.
     """
     digests, changed = manifest["evaluate"], []
 
     def compared(key: str, value: Any) -> bool:
+        """Note `key` if its digest has changed. Return False if the value has no such digest."""
         try:
             digest = _digest(repr(_described_in_format_1(value)))
         except TypeError:
@@ -262,7 +302,7 @@ def differences_in_format_1(
     if (
         isinstance(evaluate, types.FunctionType)
         and evaluate.__name__ != "<lambda>"  # format 1 took a lambda's bytecode
-        and (source := code_source(evaluate))
+        and (source := _code_source(evaluate))
     ):
         compared("its code", source)
 
@@ -277,28 +317,14 @@ def differences_in_format_1(
     return changed, whole and not unknown, unknown
 
 
-# Of the difference's estimated error. Each estimate rests on 16 replicates, so chance exceeds
-# this about once in a million comparisons.
-_ERRORS_ALLOWED = 6
-_ERRORS_IF_SEEDED = 0.2  # on the same draws, only another machine's rounding can move a trial
-_ROUNDING = 1e-6  # relative: another machine gives numbers this close
-_BETWEEN_VERSIONS = 1e-2  # relative, where no error is reported: a simulated power may move so far
-_REPEATS = 8  # to measure a random function's spread; a count may well come out the same thrice
-# The variables that hold the relative errors of others, in this package's results.
-_RELATIVE_ERRORS = {
-    "error": ("p_bound", "z_bound", "xi", "alpha_spent", "repeated_p", "sequential_p"),
-    "adjusted_p_error": ("adjusted_p",),
-}
-
-
-def choose_probes(
+def _choose_probes(
     grid: Grid, feasible: Mapping[int, bool], to_try: set[tuple[str, int]]
 ) -> list[int]:
-    """Choose the stored points to compute again, given whether each is feasible.
+    """Return the indices of the stored points to compute again, given which are feasible.
 
-    One is from the middle, since a power at a corner is often 0 or 1 whatever the settings.
-    The other is the one least like it. More are taken only to try the nearest masked point, which
-    seldom costs anything, and each value in `to_try`, given by parameter and position.
+    The first is from the middle of the grid, since power at a corner is often 0 or 1 whatever the
+    settings. The second is the point least like the first. The nearest infeasible point is added,
+    which is usually cheap, and then points that cover every (parameter, position) in `to_try`.
     """
     values = {index: set(grid.positions(index).items()) for index in sorted(feasible)}
     computed = [index for index in values if feasible[index]]
@@ -320,7 +346,7 @@ def choose_probes(
     return chosen
 
 
-def ends_of(grid: Grid, feasible: Mapping[int, bool]) -> set[tuple[str, int]]:
+def _extreme_positions(grid: Grid, feasible: Mapping[int, bool]) -> set[tuple[str, int]]:
     """Return each parameter's first and last position among the feasible points."""
     positions = [grid.positions(index) for index in feasible if feasible[index]]
     return {
@@ -331,13 +357,15 @@ def ends_of(grid: Grid, feasible: Mapping[int, bool]) -> set[tuple[str, int]]:
 
 
 def _is_error(name: str, point: Point) -> bool:
+    """Return True if this variable is the standard or numerical error of another variable."""
     described = (name.removesuffix("_se"),) if name.endswith("_se") else ()
     return any(other in point.arrays for other in _RELATIVE_ERRORS.get(name, described))
 
 
 def _values(point: Point, name: str, dims: tuple[str, ...]) -> np.ndarray:
-    own, values = point.arrays[name]
-    return values.transpose([own.index(dim) for dim in dims])
+    """Return a variable's values with their dimensions in the order `dims`."""
+    stored_dims, values = point.arrays[name]
+    return values.transpose([stored_dims.index(dim) for dim in dims])
 
 
 def _reported_error(point: Point, name: str, dims: tuple[str, ...]) -> Floats | None:
@@ -353,13 +381,18 @@ def _reported_error(point: Point, name: str, dims: tuple[str, ...]) -> Floats | 
 
 
 def _change_in(name: str, stored: Point, fresh: Sequence[Point], errors: float) -> str | None:
-    """Say how a variable's fresh values contradict the stored ones, if they do."""
+    """Describe how a variable's fresh values contradict the stored values, or return None.
+
+    Numbers may differ by `errors` standard errors, and by a small relative tolerance.
+    """
     dims, old = stored.arrays[name]
     for point in fresh:
         if name not in point.arrays:
             return f"{name} is no longer given"
-        own, values = point.arrays[name]
-        alike = set(own) == set(dims) and all(point.labels[d] == stored.labels[d] for d in dims)
+        fresh_dims, values = point.arrays[name]
+        alike = set(fresh_dims) == set(dims) and all(
+            point.labels[d] == stored.labels[d] for d in dims
+        )
         if not alike or (values.dtype == object) != (old.dtype == object):
             return f"{name} has other labels or another type"
     new = np.array([_values(point, name, dims) for point in fresh])
@@ -367,6 +400,8 @@ def _change_in(name: str, stored: Point, fresh: Sequence[Point], errors: float) 
         wrong = (new == new[0]).all(axis=0) & (new[0] != old)
     else:
         before, now = old.astype(float), new.astype(float)
+        # The variance of the difference comes from the reported errors, or from the spread of the
+        # fresh values if that is larger.
         reported = [_reported_error(point, name, dims) for point in (stored, fresh[0])]
         variance = sum(error**2 for error in reported if error is not None)
         with np.errstate(invalid="ignore"):  # of infinite bounds
@@ -387,6 +422,7 @@ def _change_in(name: str, stored: Point, fresh: Sequence[Point], errors: float) 
 
 
 def _change(stored: Point, fresh: Sequence[Point], errors: float = _ERRORS_ALLOWED) -> str | None:
+    """Describe the first way in which fresh points contradict the stored one, or return None."""
     alike = [point for point in fresh if bool(point.reason) == bool(stored.reason)]
     if not alike:
         return "it was infeasible, and is not now" if stored.reason else "it is now infeasible"
@@ -401,18 +437,20 @@ def _change(stored: Point, fresh: Sequence[Point], errors: float = _ERRORS_ALLOW
 
 
 def _is_steady(fresh: Sequence[Point]) -> bool:
+    """Return True if all the recomputations gave exactly the same values."""
+
     def exactly(point: Point) -> str:
         return repr([values.tolist() for _, values in point.arrays.values()])
 
     return len(set(map(exactly, fresh))) == 1
 
 
-def contradiction(stored: Point, compute: Callable[[], Point], seeded: bool) -> str | None:
-    """Say how a point computed afresh contradicts the stored one, if it does.
+def _contradiction(stored: Point, compute: Callable[[], Point], seeded: bool) -> str | None:
+    """Compute a stored point again, and describe any contradiction, or return None.
 
-    A difference may only mean that the function is random. So the point is then computed again,
-    and the spread of the fresh values counts as their error. A `seeded` study that repeats itself
-    is not random, and its standard errors excuse nothing that the same version stored.
+    A difference may only mean that the function is random. The point is then computed repeatedly,
+    and the spread of the fresh values serves as their error. A `seeded` study that repeats itself
+    exactly is not random, so it must closely match a point that the same version stored.
     """
     fresh = [compute()]
     errors = _ERRORS_IF_SEEDED if stored.version == version() else _ERRORS_ALLOWED
@@ -427,11 +465,8 @@ def contradiction(stored: Point, compute: Callable[[], Point], seeded: bool) -> 
     return None
 
 
-_WAIVER = "Name another folder; or, if that changes no result, pass check=False (--no-check)."
-
-
 class StoredStudy:
-    """One study and its store. A store of another study is refused before anything is written."""
+    """A study together with its store. Another study's store is refused before any writing."""
 
     def __init__(
         self,
@@ -445,8 +480,8 @@ class StoredStudy:
         self._refusal = f"The store {path} is from a different study, and is left as it is:"
         self._seeded = is_plain_study(evaluate)
         options = evaluate.options if is_plain_study(evaluate) else {}
-        self._own_procedure = callable(options.get("procedure"))
-        now = identify(evaluate, grid)
+        self._user_procedure = callable(options.get("procedure"))
+        now = _identify(evaluate, grid)
         self._opaque, self._opaque_values = now.opaque, now.opaque_values
         self._manifest = {
             "format_version": FORMAT_VERSION,
@@ -463,33 +498,39 @@ class StoredStudy:
             self._manifest = stored
             return
         if stored["format_version"] == 1:
-            changed, whole, unknown = differences_in_format_1(stored, evaluate, grid)
+            changed, whole, unknown = _differences_in_format_1(stored, evaluate, grid)
             self._opaque_values |= unknown
             self._opaque |= not whole
         else:
-            changed = differences(stored.get("design"), stored["evaluate"], now)
+            changed = _differences(stored.get("design"), stored["evaluate"], now)
             self._manifest = stored
         if changed:
             raise InputError(f"{self._refusal} it differs in {', '.join(changed)}. {_WAIVER}")
 
     def points(self, compute: Callable[[int], Point]) -> Iterator[tuple[int, Point]]:
-        """Yield the stored points that still hold. `compute` gives a point afresh."""
+        """Yield the stored points that are still valid. `compute` recomputes a point by index."""
         outdated = self._check and self._is_outdated(compute)
         for index, point in self._store.points():
             if not outdated or point.version == version():
                 yield index, self._corrected(point)
 
     def _corrected(self, point: Point) -> Point:
-        """Drop the design's own bounds, which 0.1.0 stored beside another procedure's power."""
-        if point.version or not self._own_procedure:
+        """Remove the design's bounds, which 0.1.0 stored beside a user procedure's power."""
+        if point.version or not self._user_procedure:
             return point
         return point._replace(
-            labels={dim: own for dim, own in point.labels.items() if dim != "intersection"},
+            labels={
+                dim: dim_labels for dim, dim_labels in point.labels.items() if dim != "intersection"
+            },
             arrays={name: a for name, a in point.arrays.items() if "intersection" not in a[0]},
         )
 
     def _is_outdated(self, compute: Callable[[int], Point]) -> bool:
-        """Tell whether this version corrects the points of others. Refuse any other change."""
+        """Return True if this version gives different results from the points of other versions.
+
+        If the study has opaque parts, a difference may come from the user's code instead, so an
+        InputError is raised.
+        """
         feasible = {
             index: not point.reason
             for index, point in self._store.points()
@@ -497,20 +538,20 @@ class StoredStudy:
         }
         to_try = self._opaque_values
         if not self._opaque:  # a correction often spares the usual value, in the middle
-            to_try = to_try | ends_of(self._grid, feasible)
-        for index in choose_probes(self._grid, feasible, to_try):
+            to_try = to_try | _extreme_positions(self._grid, feasible)
+        for index in _choose_probes(self._grid, feasible, to_try):
             stored = self._corrected(self._store.point(index))
-            change = contradiction(stored, functools.partial(compute, index), self._seeded)
+            change = _contradiction(stored, functools.partial(compute, index), self._seeded)
             if change is None:
                 continue
-            found = f"at the point {self._grid.name(index)}, {change}."
+            detail = f"at the point {self._grid.name(index)}, {change}."
             if stored.version != version():
-                found += f" Version {stored.version or FIRST_VERSION} computed it."
+                detail += f" Version {stored.version or FIRST_VERSION} computed it."
             if self._opaque:
-                raise InputError(f"{self._refusal} {found} {_WAIVER}")
+                raise InputError(f"{self._refusal} {detail} {_WAIVER}")
             caution(
                 UserWarning(
-                    f"This version corrects results in the store {self._store.path}: {found} The "
+                    f"This version corrects results in the store {self._store.path}: {detail} The "
                     "points of other versions are computed again."
                 )
             )
@@ -518,6 +559,7 @@ class StoredStudy:
         return False
 
     def write(self, index: int, point: Point) -> None:
+        """Store a point, first writing the manifest if the store does not have it yet."""
         if self._store.manifest is None:  # another sweep may have begun it meanwhile
             begun = Store(self._store.path).manifest
             if begun not in (None, json.loads(json.dumps(self._manifest))):

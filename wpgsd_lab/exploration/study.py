@@ -24,9 +24,12 @@ from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.simulation.illness_death import timeline_of
 from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
-DESIGN_KEYS = ("method", "alpha", "look_back")  # that a point may set, as it may `procedure`
+# The design keys that a grid point may set, besides the symbols and `procedure`.
+DESIGN_KEYS = ("method", "alpha", "look_back")
 EFFECTS = (*EFFECT_KEYWORDS, "between")
-_GRAPHS_KEPT = 4  # enough where the graph is not what varies fastest; a large one takes megabytes
+# The number of substituted graphs that are cached. A few suffice unless the graph's symbols vary
+# fastest, and a large graph takes megabytes.
+_GRAPHS_KEPT = 4
 
 
 def _symbols_in(option: Any) -> tuple[str, ...]:
@@ -34,6 +37,7 @@ def _symbols_in(option: Any) -> tuple[str, ...]:
 
 
 def _checked_procedure(procedure: Any) -> Any:
+    """Validate the option `procedure`: None, a callable, or a method's name (made canonical)."""
     if isinstance(procedure, str):
         return read_method(procedure).name
     if procedure is not None and not callable(procedure):
@@ -116,7 +120,7 @@ class Study:
 
 
 def is_plain_study(evaluate: object) -> TypeGuard[Study]:
-    """Tell whether a callable is a Study, and not a subclass that computes something else."""
+    """Return True if the callable is a Study whose `__call__` has not been overridden."""
     return isinstance(evaluate, Study) and type(evaluate).__call__ is Study.__call__
 
 
@@ -141,13 +145,20 @@ def _number(key: str, values: Mapping[str, sympy.Expr], leaf: Any) -> Any:
 def _with_graph(
     _identity: int, design: Design, values: tuple[sympy.Expr, ...]
 ) -> tuple[Design, list[Warning]]:
-    """Give the graph's symbols their values. Designs that are merely equal must not be confused."""
+    """Return the design with values for the graph's symbols, and the warnings that this gave.
+
+    `_identity` is the design's id. It stops the cache from confusing designs that compare equal.
+    """
     with collecting() as cautions:
         return design.subs(dict(zip(design.graph.symbols, values, strict=True))), cautions
 
 
 def _at_values(design: Design, values: Mapping[str, sympy.Expr]) -> Design:
-    """Substitute in the graph first, so that points with one graph work out its weights once."""
+    """Return the design with values in place of its symbols.
+
+    The graph is substituted first and cached, so points that share a graph derive its weights
+    once.
+    """
     if in_graph := tuple(values[name] for name in design.graph.symbols):
         design, cautions = _with_graph(id(design), design, in_graph)
         pass_on(cautions)
@@ -189,7 +200,7 @@ def at_point(study: Study, point: Mapping[str, Any]) -> tuple[Design, dict[str, 
 
 
 def _declared_bounds(design: Design, procedure: Any) -> Result:
-    """Return a procedure's own bounds, or an empty result if it declares none."""
+    """Return the bounds that a procedure declares, or an empty result if it declares none."""
     if not (isinstance(procedure, Procedure) and procedure.boundaries):
         return Result(design, len(design.analyses), {})
     bounds = procedure.boundaries(design).sel(hypothesis=list(design.hypotheses))
@@ -202,12 +213,12 @@ def _declared_bounds(design: Design, procedure: Any) -> Result:
 
 
 def has_effects(study: Study) -> bool:
-    """Tell whether a study computes power. A survival design has effects of its own."""
+    """Return True if the study computes power: its options or its survival model give effects."""
     return bool(study.options.keys() - {"procedure"} or study.design.survival)
 
 
 def estimate(design: Design, options: Mapping[str, Any]) -> Result:
-    """Return the power that a study's options ask for, with a survival plan's dates."""
+    """Return the power that the options ask for, and for a survival plan the analysis dates."""
     rest = {key: value for key, value in options.items() if key != "patients"}
     result = (simulated_patients if options.get("patients") else power_of)(design, **rest)
     if design.survival and not design.analyses_held:

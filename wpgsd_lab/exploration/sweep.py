@@ -31,6 +31,8 @@ from wpgsd_lab.warning_log import caution, collecting
 
 
 class _Task(NamedTuple):
+    """One grid point to evaluate: its index in the grid, and its parameters."""
+
     place: int  # in the grid
     parameters: dict[str, Any]
 
@@ -39,6 +41,10 @@ class _Task(NamedTuple):
 
 
 def _evaluate(evaluate: Callable[..., Any], task: _Task) -> tuple[int, Point]:
+    """Evaluate one point, and return its index and its result with any warnings.
+
+    An infeasible point is masked. Any other error is raised, with a note that names the point.
+    """
     with recording() as notices:
         try:
             if is_plain_study(evaluate):
@@ -56,6 +62,7 @@ def _evaluate(evaluate: Callable[..., Any], task: _Task) -> tuple[int, Point]:
 def _workers(
     evaluate: Callable[..., Any], grid: Grid, count: int, client: Any
 ) -> Workers[_Task, tuple[int, Point]]:
+    """Return the pool that evaluates points: this process, local processes or a Dask cluster."""
     valid = isinstance(count, int) and (count >= 1 or count == -1)
     if not valid or (client is not None and count != 1):
         raise InputError("Give workers as a number from 1, or -1 for all cores; or else a client.")
@@ -65,10 +72,10 @@ def _workers(
     if count == 1:
         return Workers(work)
     # A user's code runs only in other processes, so that a crash in it can be retried and named.
-    ours = is_plain_study(evaluate) and not any(
+    no_user_code = is_plain_study(evaluate) and not any(
         map(callable, itertools.chain(evaluate.options.values(), *grid.values.values()))
     )
-    return Processes(work, count, join_in=ours)
+    return Processes(work, count, join_in=no_user_code)
 
 
 def _attributes(study: Study, grid: Grid) -> dict[str, str]:
@@ -161,7 +168,7 @@ def sweep(
         raise InputError("sweep takes a Study, a Design, or a function that returns a Dataset.")
     points = Grid.read(grid)
     attrs = _attributes(evaluate, points) if isinstance(evaluate, Study) else {}
-    kept = None if store is None else StoredStudy(store, evaluate, points, attrs, check)
+    stored = None if store is None else StoredStudy(store, evaluate, points, attrs, check)
     assembly, missing = Assembly(points.labels), dict.fromkeys(range(points.size))
     warned: set[Notice] = set()
 
@@ -173,12 +180,12 @@ def sweep(
 
     with contextlib.closing(_workers(evaluate, points, workers, client)) as pool:
 
-        def afresh(index: int) -> Point:
+        def recompute(index: int) -> Point:
             ((_, point),) = pool.run([_Task(index, points.parameters(index))], 1)
             return point
 
-        if kept:
-            for index, point in kept.points(afresh):
+        if stored:
+            for index, point in stored.points(recompute):
                 assembly.add(index, point)
                 del missing[index]
                 warn(point)
@@ -189,8 +196,8 @@ def sweep(
         ):
             for index, point in finished:
                 assembly.add(index, point)
-                if kept:
-                    kept.write(index, point)
+                if stored:
+                    stored.write(index, point)
                 warn(point)
                 advance()
     return assembly.dataset(attrs)
