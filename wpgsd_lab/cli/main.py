@@ -52,11 +52,13 @@ def _program(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the program. Bad input exits with status 2, and a failed verification with 1."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot encode
+    # Escape any character of a name that the terminal cannot encode, in place of failing.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     shown: set[str] = set()
 
     def show_once(message: Warning | str, *_where: object, **_more: object) -> None:
+        """Print a warning on standard error, unless the same text has been printed already."""
         if str(message) not in shown:  # reading a table and analysing it may find the same fault
             shown.add(str(message))
             print(f"Warning: {visible(str(message))}", file=sys.stderr)

@@ -31,9 +31,10 @@ class Statistic(StrEnum):
 
 
 def format_of_output(context: typer.Context, form: StrEnum) -> str:
-    """Take the format from the ending of --output, unless --format has chosen one.
+    """Return the format that the suffix of --output implies, unless --format chose another.
 
-    The option --output is eager, so that it is read first wherever it stands.
+    This is the callback of --format. The option --output is declared eager, so that Typer has
+    already read it wherever it stands on the command line.
     """
     output = context.params.get("output")
     if output is None or form != Format.table:
@@ -81,6 +82,7 @@ SheetOption = Annotated[
 
 @warns_once
 def load(path: Path, values: list[str] | None, counts: Path | None = None) -> "wl.Design":
+    """Read a design file, and apply the options --counts (a table) and --set (symbols' values)."""
     design = design_in(read_mapping(path), path, counts)
     if values:
         design = design.subs(_assignments(values, "--set", "w=0.3"))
@@ -95,7 +97,11 @@ def observed_values(
     sheet: str | None,
     null: list[str] | None,
 ) -> Observed:
-    """Read the p-values, with any estimates that stand beside them."""
+    """Read the table of observed p-values, with any estimates and the margins of --null.
+
+    If the estimates cannot be read, the p-values are returned alone with a warning attached. With
+    --null that is an error, because a margin has no use without an estimate.
+    """
     kind: Any = statistic.value if statistic else None
     p: dict[str, Any] = wl.read_p_values(path, design, statistic=kind, sheet=sheet)
     try:
@@ -103,7 +109,8 @@ def observed_values(
     except InputError as error:
         if null:
             raise
-        # The analysis raises this caution, so that the report repeats it.
+        # The warning travels with the p-values, so that the analysis issues it and the HTML report
+        # lists it.
         p[design.hypotheses[0]].cautions.append(f"The estimates are left out. {error}")
         return p
     for name, value in _assignments(null, "--null", "H1=1.3").items():
@@ -117,13 +124,17 @@ def observed_values(
 
 
 def _assignments(values: list[str] | None, option: str, example: str) -> dict[str, str]:
+    """Parse the NAME=VALUE texts of a repeated option into a dict."""
     if not all("=" in value for value in values or ()):
         raise InputError(f"{option} takes NAME=VALUE, like {option} {example}.")
     return {name.strip(): value for name, _, value in (v.rpartition("=") for v in values or ())}
 
 
 def check_output(output: Path | None, *inputs: Path | None) -> None:
-    """Refuse, before any work is done, an output that cannot or must not be written."""
+    """Raise InputError if the output file cannot be written, or is one of the input files.
+
+    Commands call this first, so that no long computation is wasted.
+    """
     if output is None:
         return
     writable(output)

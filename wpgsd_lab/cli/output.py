@@ -22,18 +22,24 @@ from wpgsd_lab.warning_log import caution
 
 Records = tuple[Sequence[str], Sequence[Sequence[Any]]]  # the columns, and the rows
 
+FOR_A_PAPER = tuple(table_formats.SUFFIXES.values())
+# Notes under a table are wrapped at this many characters in the terminal.
+_WIDTH = 88
+
 
 class Exact(str):
-    """An exact value as text, which unlike a user's name needs no guarding in CSV."""
+    """An exact value, such as "-1/3", which is written to CSV without a protective quote mark."""
 
 
 def print_tables(*tables: TextTable) -> None:
+    """Print tables with their titles in the terminal. Their notes are not printed."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    console = Console(width=100_000)  # a number that is cut or wrapped would mislead
+    # The width is in effect unlimited, because a number that is cut or wrapped would mislead.
+    console = Console(width=100_000)
     for n, shown in enumerate(tables):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for c, name in enumerate(shown.columns):
@@ -45,6 +51,7 @@ def print_tables(*tables: TextTable) -> None:
 
 
 def _csv_cell(value: Any) -> Any:
+    """Return a value as it is written to CSV: NaN is empty, and text cannot become a formula."""
     if isinstance(value, float) and math.isnan(value):
         return None
     # A spreadsheet would run text that starts like a formula; the quote mark keeps it text.
@@ -64,7 +71,7 @@ def print_utf8(text: str) -> None:
 
 
 def print_records(form: StrEnum, records: Records) -> None:
-    """Print as CSV, or as a JSON list of objects in which what is not finite is null."""
+    """Print rows as CSV, or as a JSON list of objects with null for NaN and infinity."""
     columns, rows = records
     if form == "json":
         cleaned = [
@@ -83,16 +90,17 @@ def print_records(form: StrEnum, records: Records) -> None:
 def records_of(
     variables: Variables, coords: Mapping[str, Any], dims: Sequence[str], where: str | None = None
 ) -> Records:
-    """Return a row for each combination of `dims`, or for those where a variable is true.
+    """Flatten labelled arrays into columns and rows, with a row for each combination of `dims`.
 
-    Each variable's own dimensions are some of `dims`, in that order.
+    The dimensions of each variable must be among `dims`, in the same order; its values are repeated
+    along the others. `where` may name a boolean variable that selects the rows.
     """
     shape = [len(coords[dim]) for dim in dims]
     columns = {
         name: np.broadcast_to(
-            np.expand_dims(values, [n for n, d in enumerate(dims) if d not in own]), shape
+            np.expand_dims(values, [n for n, d in enumerate(dims) if d not in variable_dims]), shape
         ).ravel()
-        for name, (own, values) in (
+        for name, (variable_dims, values) in (
             {dim: ((dim,), coords[dim]) for dim in dims} | variables
         ).items()
     }
@@ -103,18 +111,16 @@ def records_of(
 
 
 def dataset_records(result: Any, dims: Sequence[str]) -> Records:
+    """Flatten a Dataset into columns and rows, as `records_of` does for plain arrays."""
     variables = {name: (array.dims, array.values) for name, array in result.data_vars.items()}
     return records_of(variables, {dim: result[dim].values for dim in dims}, dims)
 
 
-FOR_A_PAPER = tuple(table_formats.SUFFIXES.values())
-_WIDTH = 88  # of a note in the terminal
-
-
 def check_format(form: str, output: Path | None, netcdf: bool = True) -> None:
-    """Refuse, before any work is done, an output that does not go with the format.
+    """Raise InputError, or warn, if the output file does not go with the format.
 
-    Beside a format that is not for a paper, the output is the whole result, if `netcdf` allows.
+    With LaTeX, Markdown or xlsx, the output file holds the tables. With any other format it holds
+    the whole result as netCDF; `netcdf` is False for commands that have no such result.
     """
     if form == "xlsx" and output is None:
         raise InputError("A workbook cannot be printed. Add --output NAME.xlsx.")
@@ -134,7 +140,7 @@ def check_format(form: str, output: Path | None, netcdf: bool = True) -> None:
 
 
 def show(tables: Sequence[TextTable], form: str = "table", output: Path | None = None) -> None:
-    """Print tables with their notes. A format for a paper goes to `output`, if there is one."""
+    """Print tables with their notes, or write LaTeX, Markdown or xlsx to `output` if given."""
     if form in FOR_A_PAPER and output:
         table_formats.write_tables(tables, form, output)
     elif form in FOR_A_PAPER:

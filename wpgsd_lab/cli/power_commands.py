@@ -1,12 +1,10 @@
 """The commands for power, sample size and conditional power."""
 
 import inspect
-import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import wpgsd_lab as wl
@@ -22,16 +20,16 @@ from wpgsd_lab.cli.output import (
 )
 from wpgsd_lab.cli.research_commands import load_procedure
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
-from wpgsd_lab.text_table import TextTable
+from wpgsd_lab.reports.power_tables import terminal_tables
 
-_COMMA = re.compile(r",(?![^()]*\))")  # but not one inside min(a, b)
-_OVERALL = ("power_any", "power_all", "expected_rejections", "fwer")
-_FIRST_COLUMNS = (  # of a CSV file, where programs may know them by position
+# A comma that separates two hypotheses' values, and so is not inside brackets as in min(a, b).
+_COMMA = re.compile(r",(?![^()]*\))")
+# These columns of a CSV file keep their order, because programs may read them by position.
+_FIRST_COLUMNS = (
     *("drift", "power", "power_se", "power_any", "power_any_se", "power_all", "power_all_se"),
     *("expected_rejections", "expected_rejections_se", "expected_analysis", "expected_analysis_se"),
     *("scale", "scale_se", "counts", "scale_bonferroni", "counts_saved"),
 )
-_SURVIVAL_SIZES = ("patients", "enrolment_duration", "study_duration")
 
 
 def _by_hypothesis(described: str) -> Any:
@@ -59,11 +57,19 @@ Trials = Annotated[int | None, typer.Option(help="A fixed number, in place of a 
 Seed = Annotated[int, typer.Option(help="Of the scrambling.")]
 
 
-def _values(design: "wl.Design", key: str, text: str) -> Any:
-    """Read "0.7", "0.7,0.8" or "H1=0.7,H2=0.8", where a value may be "0.85:0.72" by analysis."""
+def _parse_by_hypothesis(design: "wl.Design", key: str, text: str) -> Any:
+    """Parse an option that gives a value for each hypothesis, and return a list or a dict.
+
+    The text is like "0.7" (for all hypotheses), "0.7,0.8" (in order) or "H1=0.7,H2=0.8". A value
+    like "0.85:0.72" differs by analysis. `key` names the option in an error message.
+    """
 
     def value(entry: str) -> Any:
-        return [own.strip() or None for own in entry.split(":")] if ":" in entry else entry
+        return (
+            [at_analysis.strip() or None for at_analysis in entry.split(":")]
+            if ":" in entry
+            else entry
+        )
 
     entries = [entry.rpartition("=") for entry in _COMMA.split(text)]
     names = [name.strip() for name, _, _ in entries]
@@ -78,87 +84,37 @@ def _values(design: "wl.Design", key: str, text: str) -> Any:
 
 
 def stated_effects(design: "wl.Design", **texts: str | None) -> dict[str, Any]:
-    """Return the options that were given by hypothesis, as `power` takes them."""
-    return {key: _values(design, key, text) for key, text in texts.items() if text is not None}
+    """Parse the options for effects, such as --hazard-ratio, into keyword arguments of `power`."""
+    return {
+        key: _parse_by_hypothesis(design, key, text)
+        for key, text in texts.items()
+        if text is not None
+    }
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def _without_none(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
 def _procedures(**references: str | None) -> dict[str, Any]:
+    """Load the procedure that each option names, leaving out options that were not given."""
     return {key: load_procedure(text) for key, text in references.items() if text is not None}
 
 
-def _with_error(result: Any, name: str, digits: int = 4) -> list[str]:
-    pairs = zip(result[name].values, result[f"{name}_se"].values, strict=True)
-    return ["-" if np.isnan(x) else f"{x:.{digits}f} ({error:.{digits}f})" for x, error in pairs]
-
-
-def _power_table(design: "wl.Design", result: Any, title: str, suffix: str = "") -> TextTable:
-    means = {"mean analysis of rejection": _with_error(result, "expected_analysis" + suffix)}
-    if "expected_events" in result:
-        means["expected events"] = _with_error(result, "expected_events" + suffix, 1)
-    rows = [
-        [name, *_with_error(result.sel(hypothesis=name), "power" + suffix), *own]
-        for name, *own in zip(design.hypotheses, *means.values(), strict=True)
-    ]
-    blanks = [""] * len(means)
-    rows += [
-        [name.replace("_", " "), *_with_error(result, name + suffix), *blanks] for name in _OVERALL
-    ]
-    return TextTable(f"{title} (standard error)", ["", *design.analyses, *means], rows)
-
-
-def _futility_tables(design: "wl.Design", result: Any) -> list[TextTable]:
-    columns, names = ["", *design.analyses], design.hypotheses
-    bounds = [
-        [name, *("-" if z == -math.inf else f"{z:.4f}" for z in row)]
-        for name, row in zip(names, result.futility_z.values, strict=True)
-    ]
-    stops = [[name, *_with_error(result.sel(hypothesis=name), "stop_futility")] for name in names]
-    stops.append(["the trial ends, for any reason", *_with_error(result, "stop_trial")])
-    return [
-        TextTable(f"Futility bounds on Z, {result.attrs['futility']}", columns, bounds),
-        TextTable("Chance of stopping for futility at each analysis", columns, stops),
-    ]
-
-
-def _count_table(design: "wl.Design", result: Any) -> TextTable:
-    columns, counts = ["", *design.analyses], result.counts.values
-    if "counts_saved" in result:
-        columns.append("saved against Bonferroni")
-        counts = np.column_stack([counts, result.counts_saved])
-    by_name = zip(design.hypotheses, counts, strict=True)
-    rows = [[name, *(f"{n:.1f}" for n in row)] for name, row in by_name]
-    scaled = f"with its {result.attrs['solve_for']} " if design.survival else ""
-    title = f"Counts, {scaled.replace('_', ' ')}scaled by {float(result.scale):.4f}"
-    if "inflation" in result:
-        title += f", with an inflation factor of {float(result.inflation):.4f}"
-    return TextTable(title, columns, rows)
-
-
-def _size_table(design: "wl.Design", result: Any) -> TextTable:
-    sizes = {name.replace("_", " "): float(result[name]) for name in _SURVIVAL_SIZES}
-    dates = zip(design.analyses, result.date.values, strict=True)
-    sizes |= {f"date of analysis {name}": date for name, date in dates}
-    rows = [[name, f"{size:.1f}"] for name, size in sizes.items()]
-    return TextTable("The trial at that size", ["", "value"], rows)
-
-
-def _from_patients(design: "wl.Design", given: dict[str, Any]) -> Any:
-    """Simulate patients with the options that were given, if all apply to that."""
+def _simulate_patients(design: "wl.Design", keywords: dict[str, Any]) -> Any:
+    """Call `simulate_patients`, after refusing any option that it does not take."""
     from wpgsd_lab.planning.simulate_patients import simulate_patients
 
-    if extra := sorted(given.keys() - inspect.signature(simulate_patients).parameters.keys()):
+    if extra := sorted(keywords.keys() - inspect.signature(simulate_patients).parameters.keys()):
         raise wl.InputError(
             "--patients takes its effects from the survival model, and runs a fixed number of "
             f"--trials. Leave --{extra[0].replace('_', '-')} out."
         )
-    return simulate_patients(design, **given)
+    return simulate_patients(design, **keywords)
 
 
 def _show(design: "wl.Design", result: Any, title: str, form: Format, output: Path | None) -> None:
+    """Print a result of the power commands in the chosen format, and write any output file."""
     if form in FOR_A_PAPER:
         from wpgsd_lab.reports.paper import tables_of  # slow to import
 
@@ -170,17 +126,7 @@ def _show(design: "wl.Design", result: Any, title: str, form: Format, output: Pa
         first = [name for name in _FIRST_COLUMNS if name in rows]
         rows = rows[[*first, *(name for name in rows.data_vars if name not in first)]]
         return print_records(form, dataset_records(rows, BY_HYPOTHESIS))
-    tables = [_power_table(design, result, title)]
-    if "against" in result.attrs:
-        compared = f"{result.attrs['method']} less {result.attrs['against']}, on the same trials"
-        tables.append(_power_table(design, result, f"Difference: {compared}", "_difference"))
-    if "futility_z" in result:
-        tables += _futility_tables(design, result)
-    if "counts" in result:
-        tables.append(_count_table(design, result))
-    if "study_duration" in result:
-        tables.append(_size_table(design, result))
-    return print_tables(*tables)
+    return print_tables(*terminal_tables(design, result, title))
 
 
 def power(
@@ -223,7 +169,7 @@ def power(
     check_format(form, output)
     options.check_output(output, design_file, counts)
     design = options.load(design_file, values, counts)
-    given = stated_effects(
+    keywords = stated_effects(
         design,
         drift=drift,
         hazard_ratio=hazard_ratio,
@@ -231,19 +177,23 @@ def power(
         allocation=allocation,
         null=null,
     )
-    given |= _procedures(procedure=procedure, against=against)
-    given |= _given(between=between, standard_error=standard_error, trials=trials, seed=seed)
-    given |= _given(obey_futility=obey_futility, target=target, solve_for=solve_for)
+    keywords |= _procedures(procedure=procedure, against=against)
+    keywords |= _without_none(
+        between=between, standard_error=standard_error, trials=trials, seed=seed
+    )
+    keywords |= _without_none(obey_futility=obey_futility, target=target, solve_for=solve_for)
     if patients:
-        result = _from_patients(design, given | _given(bounds=bounds, workers=workers))
+        result = _simulate_patients(
+            design, keywords | _without_none(bounds=bounds, workers=workers)
+        )
     elif bounds is not None or workers is not None:
         raise wl.InputError("--bounds and --workers go with --patients. Add that.")
     elif target is not None:
-        result = wl.sample_size(design, objective=objective, **given)
+        result = wl.sample_size(design, objective=objective, **keywords)
     elif solve_for is not None:
         raise wl.InputError("--solve-for needs the power to reach. Add it, like --target 0.9.")
     else:
-        result = wl.power(design, **given)
+        result = wl.power(design, **keywords)
     _show(design, result, "Cumulative power by analysis", form, output)
 
 
@@ -282,10 +232,10 @@ def conditional_power(
     p = read_interim(
         design, lambda seen: options.observed_values(observed, seen, statistic, sheet, None)
     )
-    given = _given(under=under, between=between, obey_futility=obey_futility)
-    given |= _given(standard_error=standard_error, trials=trials, seed=seed)
-    given |= _procedures(procedure=procedure, against=against)
-    given |= stated_effects(
+    keywords = _without_none(under=under, between=between, obey_futility=obey_futility)
+    keywords |= _without_none(standard_error=standard_error, trials=trials, seed=seed)
+    keywords |= _procedures(procedure=procedure, against=against)
+    keywords |= stated_effects(
         design,
         drift=drift,
         hazard_ratio=hazard_ratio,
@@ -293,6 +243,6 @@ def conditional_power(
         allocation=allocation,
         null=null,
     )
-    result = wl.conditional_power(design, p, **given)
+    result = wl.conditional_power(design, p, **keywords)
     title = f"Conditional power under the {result.attrs['under']}, cumulative by analysis"
     _show(design, result, title, form, output)

@@ -1,7 +1,6 @@
 """The commands that run a grid study and verify a procedure."""
 
 import importlib
-import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,30 +14,15 @@ from wpgsd_lab.cli.options import Format
 from wpgsd_lab.cli.output import FOR_A_PAPER, check_format, dataset_records, print_records, show
 from wpgsd_lab.exact.printing import visible
 from wpgsd_lab.inference.procedure_calls import name_of
+from wpgsd_lab.reports.power_tables import sweep_summary
 from wpgsd_lab.text_table import TextTable
-
-_OVERALL = ("power_any", "power_all", "power_any_difference", "power_any_difference_se")
 
 
 def _with_procedures(listed: Any, references: Sequence[str]) -> dict[str, Any]:
-    """Return a file's procedures, by label, with those named on the command line."""
+    """Return the study file's procedures and the command line's procedures, by label."""
     if not isinstance(listed, dict):
         listed = {p if isinstance(p, str) else name_of(p): p for p in listed}
     return {**listed, **{reference: load_procedure(reference) for reference in references}}
-
-
-def _summary(result: Any, hypotheses: Sequence[str]) -> Any:
-    """Return a few numbers for each point: its powers, or else the bounds of all hypotheses."""
-    shown = {"feasible": result.feasible}
-    if result.feasible.any():
-        last = result.isel(analysis=-1, drop=True)
-        own = "power" if "power" in last else "p_bound"
-        each = last.power if own == "power" else last.p_bound.isel(intersection=0, drop=True)
-        shown |= {f"{own} {name}": each.sel(hypothesis=name, drop=True) for name in hypotheses}
-        shown |= {name: last[name] for name in _OVERALL if name in last}
-        if "fwer" in last and (last.fwer > 0).any():
-            shown["fwer"] = last.fwer
-    return result[["feasible"]].assign(shown | {"reason": result.reason})
 
 
 def sweep(
@@ -73,7 +57,7 @@ def sweep(
     result = wl.sweep(study, grid, store=store, check=check, workers=workers)
     if output and form not in FOR_A_PAPER:
         wl.save_result(result, output)
-    columns, rows = dataset_records(_summary(result, study.design.hypotheses), list(grid))
+    columns, rows = dataset_records(sweep_summary(result, study.design.hypotheses), list(grid))
     if form in (Format.csv, Format.json):
         return print_records(form, (columns, rows))
     cells = [
@@ -93,7 +77,10 @@ def sweep(
 
 
 def load_procedure(reference: str) -> Any:
-    """Return a built-in method's name as it is, and import module:name or file.py:name."""
+    """Import the procedure that "module:name" or "file.py:name" refers to.
+
+    Text without a colon is taken as the name of a built-in method, and is returned unchanged.
+    """
     module, _, name = reference.rpartition(":")
     if not module:
         return reference
@@ -107,6 +94,15 @@ def load_procedure(reference: str) -> Any:
         return getattr(importlib.import_module(module), name)
     except (Exception, SystemExit) as error:
         raise wl.InputError(f"Cannot load {reference}: {type(error).__name__}: {error}") from None
+
+
+def _unused_path(folder: Path, stem: str) -> Path:
+    """Return the first of stem.toml, stem-2.toml and so on that does not exist in the folder."""
+    path, number = folder / f"{stem}.toml", 1
+    while path.exists():
+        number += 1
+        path = folder / f"{stem}-{number}.toml"
+    return path
 
 
 def verify(
@@ -139,30 +135,28 @@ def verify(
         raise wl.InputError(
             "--replay brings its own check and design. Leave out --check and --design."
         )
-    subject, other = load_procedure(procedure), load_procedure(against) if against else None
+    candidate, comparator = load_procedure(procedure), load_procedure(against) if against else None
     if save:
         save.mkdir(parents=True, exist_ok=True)
     if replay:
-        report = wl.replay(subject, wl.load_counterexample(replay), seed=seed, against=other)
+        report = wl.replay(candidate, wl.load_counterexample(replay), seed=seed, against=comparator)
     else:
         names = (
             [name.strip() for listed in checks for name in listed.split(",")] if checks else None
         )
         report = wl.verify(
-            subject,
+            candidate,
             names,
             seed=seed,
             effort=effort,
             design=wl.load_design(design) if design else None,
-            against=other,
+            against=comparator,
             time_limit=time_limit,
         )
     print(*map(visible, repr(report).split("\n")), sep="\n")
-    for found in report.counterexamples:
-        if save:
-            paths = (
-                save / f"{found.check}{f'-{n}' if n > 1 else ''}.toml" for n in itertools.count(1)
-            )
-            wl.save_counterexample(found, path := next(path for path in paths if not path.exists()))
+    if save:
+        for counterexample in report.counterexamples:
+            path = _unused_path(save, counterexample.check)
+            wl.save_counterexample(counterexample, path)
             print(f"Saved {path}")
     raise typer.Exit(0 if report.passed else 1)

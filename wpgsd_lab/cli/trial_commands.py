@@ -1,4 +1,4 @@
-"""The commands for one trial: its exact parts, bounds, analysis, explanation and report."""
+"""The commands for one trial: weights, correlation, bounds, analysis, explanation and report."""
 
 import itertools
 import textwrap
@@ -43,6 +43,7 @@ ExactOption = Annotated[
         "--format", callback=options.format_of_output, help="Values are exact in all but xlsx."
     ),
 ]
+# The formats that programs read, with one record on each row and full precision.
 _RECORDS = (Format.csv, Format.json)
 
 
@@ -88,11 +89,11 @@ def analyze(
     if output and form not in FOR_A_PAPER:
         wl.save_result(result.dataset(), output)
     if form in _RECORDS:
-        own = result.variables | {
+        variables = result.variables | {
             "sequential_p": (BY_HYPOTHESIS, result_tables.own_sequential_p(result))
         }
         wanted = (*_COLUMNS, *_ESTIMATES, *_HAZARD_RATIOS) if estimates else _COLUMNS
-        columns = {name: own[name] for name in wanted if name in own}
+        columns = {name: variables[name] for name in wanted if name in variables}
         return print_records(form, records_of(columns, result.coords, BY_HYPOTHESIS))
     shown = [result_tables.decision_table(result), *effect_tables(result)]
     if intersections:
@@ -140,6 +141,7 @@ def bounds(
 
 
 def _show_exact(title: str, printable: Printable, form: Format, output: Path | None) -> None:
+    """Show exact weights or correlations as a table, or as a formula for printed LaTeX."""
     if form == Format.latex and output is None:  # a formula, as in a notebook
         print(sympy.latex(printable))
     else:
@@ -248,7 +250,7 @@ def protocol(
         null=null,
     )
     frame = wl.protocol_table(design, tolerance=tolerance, **effects)
-    if form in (Format.csv, Format.json):
+    if form in _RECORDS:
         return print_records(form, (list(frame.columns), frame.to_numpy(object).tolist()))
     return show([frame_table(frame)], form, output)
 
@@ -285,6 +287,8 @@ def report(
         caution(UserWarning(f"{output} will hold HTML. For tables, use analyze or protocol."))
     design = options.load(design_file, values, counts)
     p = options.observed_values(observed, design, statistic, sheet, null) if observed else None
+    # --null always gives the margins of observed estimates. It also describes the alternative if
+    # that is a hazard ratio or a difference, or if there are no observations.
     for_effects = null and (hazard_ratio or standardized_difference or not observed)
     effects = stated_effects(
         design,

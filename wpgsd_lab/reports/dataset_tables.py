@@ -1,4 +1,8 @@
-"""Tables of any labelled numbers, such as power or a sweep, rounded by what each variable is."""
+"""Tables of any Dataset or DataFrame, such as power or a sweep.
+
+A variable's name decides how it is rounded: a p-value keeps its side of alpha, and a simulated
+estimate gets the digits that its standard error supports.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,12 @@ if TYPE_CHECKING:
 _MOST_CELLS = 50_000  # nobody reads more, and a whole sweep can have millions
 _MOST_COLUMNS = 12  # of one variable laid out across a page
 _MOST_VARIABLES = 6  # side by side, under headings of several words
-_MOST_PLACES = 6  # of an estimate, however small its standard error
+# The decimal places of variables that are always shown with the same number of them.
+_MOST_PLACES = 6
+# These variables are shown with enough digits to tell on which side of alpha they lie.
 _BESIDE_ALPHA = ("nominal_p", "repeated_p", "sequential_p", "adjusted_p", "fwer")
-# One variable alone does not carry its alpha, so it keeps its side of the nearest of these.
+# A variable taken out of its Dataset no longer records alpha, so the nearest of these usual levels
+# stands in for it.
 _USUAL_ALPHAS = (0.001, 0.005, 0.01, 0.0125, 0.025, 0.05, 0.1)
 _COUNTS = ("events", "patients", "count", "counts", "counts_saved")
 _PLACES = {
@@ -49,23 +56,28 @@ def _as_words(value: Any) -> str:
 
 
 def label_text(value: Any) -> str:
-    """Show a value that was chosen, not computed, with no padding."""
+    """Format a label, such as a grid value, with up to six digits and no trailing zeros."""
     if not _is_number(value):
         return _as_words(value)
     if not math.isfinite(value):
         return rounded(value)
-    whole = value == int(value) and abs(value) < 1e15  # such as a seed, whose digits all count
+    # A whole number, such as a seed, keeps all its digits while a float holds them exactly.
+    whole = value == int(value) and abs(value) < 1e15
     return Numeral(f"{value:.0f}" if whole else f"{value:.6g}", float(value))
 
 
 def _places_for(errors: Sequence[Any]) -> int | None:
-    """Return the decimal place of the first digit of the largest standard error."""
+    """Return the decimal place of the largest standard error's first digit, or None if it is 0."""
     worst = max((error for error in errors if _is_number(error) and error < math.inf), default=0.0)
     return min(max(math.ceil(-math.log10(worst)), 0), _MOST_PLACES) if worst > 0 else None
 
 
 def _cells(name: str, columns: Mapping[str, list[Any]], alpha: float | None) -> list[str]:
-    """Round one column. An estimate and its standard error get the digits that the error allows."""
+    """Return the column `name` as rounded text.
+
+    An estimate is rounded at the first digit of its largest standard error, which is looked up in
+    `columns`. The standard error itself gets one more digit.
+    """
     values, errors = columns[name], name if name.endswith("_se") else f"{name}_se"
     places = _places_for(columns[errors]) if errors in columns else _PLACES.get(name)
     if places is not None and name == errors:
@@ -89,7 +101,11 @@ def _cells(name: str, columns: Mapping[str, list[Any]], alpha: float | None) -> 
 
 
 def frame_table(frame: pd.DataFrame) -> TextTable:
-    """Return a DataFrame's table. Its `attrs` may give the title, notes and number of labels."""
+    """Return a DataFrame as a table.
+
+    The frame's `attrs` may give "title", "notes", "alpha" and "labels", the number of leading
+    columns that label the rows.
+    """
     about = frame.attrs
     if frame.index.dtype.kind != "i" or any(frame.index.names):
         about = {"labels": frame.index.nlevels} | about
@@ -109,6 +125,7 @@ def frame_table(frame: pd.DataFrame) -> TextTable:
 
 
 def _labels(result: xr.Dataset, dim: Hashable) -> list[str]:
+    """Return the labels along a dimension as text, with analyses under their names."""
     values = np.atleast_1d(result[dim].values).tolist()
     if dim == "analysis":
         return analysis_names(result.attrs, values)
@@ -116,6 +133,7 @@ def _labels(result: xr.Dataset, dim: Hashable) -> list[str]:
 
 
 def _title(result: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -> str:
+    """Return a title that names the variables, their dimensions and any selected coordinates."""
     shown = [in_words(name) for name in names if not name.endswith("_se")] or [in_words(names[0])]
     title = ", ".join(shown)
     if dims:
@@ -127,11 +145,17 @@ def _title(result: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -
 
 
 def _group_table(result: xr.Dataset, names: list[str], dims: Sequence[Hashable]) -> TextTable:
-    """Return variables with the same dimensions. One alone has its last dimension across."""
+    """Return one table of variables that have the same dimensions.
+
+    Several variables get a column each. A single variable has its last dimension laid out across
+    the columns, if that fits the page.
+    """
     columns = {name: result[name].transpose(*dims).values.ravel().tolist() for name in names}
     cells = {name: _cells(name, columns, result.attrs.get("alpha")) for name in names}
     notes = []
-    if set(dims) <= set(BY_BOUND) and "feasible" not in result:  # a sweep masks with NaN
+    # In one trial's result, a NaN p-value is not defined. In a sweep it may only mark an infeasible
+    # point.
+    if set(dims) <= set(BY_BOUND) and "feasible" not in result:
         for name in cells.keys() & {"repeated_p", "sequential_p", "adjusted_p"}:
             if "-" in cells[name]:
                 cells[name] = [NOT_DEFINED if cell == "-" else cell for cell in cells[name]]
@@ -162,19 +186,19 @@ def _group_table(result: xr.Dataset, names: list[str], dims: Sequence[Hashable])
 
 def _narrow_parts(names: Sequence[str]) -> list[list[str]]:
     """Split variables among tables that fit a page, with each standard error after its estimate."""
-    parts: list[list[str]] = [[]]
+    groups: list[list[str]] = [[]]
     for name in names:
         if name.endswith("_se") and name.removesuffix("_se") in names:
             continue
-        own = [name, f"{name}_se"] if f"{name}_se" in names else [name]
-        if len(parts[-1]) + len(own) > _MOST_VARIABLES:
-            parts.append([])
-        parts[-1] += own
-    return parts
+        with_error = [name, f"{name}_se"] if f"{name}_se" in names else [name]
+        if len(groups[-1]) + len(with_error) > _MOST_VARIABLES:
+            groups.append([])
+        groups[-1] += with_error
+    return groups
 
 
 def dataset_tables(result: xr.Dataset) -> list[TextTable]:
-    """Return a table for each set of dimensions that the variables have, the largest first."""
+    """Return the variables in tables, grouped by their dimensions, with most dimensions first."""
     if "feasible" in result and result.feasible.all():
         result = result.drop_vars(["feasible", "reason"], errors="ignore")
     if not result.data_vars:

@@ -1,4 +1,8 @@
-"""Why each hypothesis was or was not rejected."""
+"""Why each hypothesis was or was not rejected.
+
+The public classes come first. `_Explainer` then traces each decision of the closed test to the
+intersection and the statistic that settled it, and puts that into words.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -117,7 +121,10 @@ class Explanation:
 
 
 def with_observed_nulls(result: Result, assumed: Effects) -> Effects:
-    """Return the nulls of any observed hazard ratios, which serve a futility rule that has none."""
+    """Return the assumed effects, with the null values that came with observed hazard ratios.
+
+    A futility rule on the hazard ratio uses these margins if it states no null value itself.
+    """
     if "hazard_ratio" not in result.variables:
         return assumed
     is_hazard_ratio = ~np.isnan(result["hazard_ratio"]).all(axis=1)
@@ -126,30 +133,42 @@ def with_observed_nulls(result: Result, assumed: Effects) -> Effects:
 
 
 def futile_at(result: Result, assumed: Effects) -> dict[str, int]:
-    """Return the latest interim, from 0, at which each unrejected hypothesis was futile."""
+    """Return the latest interim analysis at which each hypothesis's Z met its futility bound.
+
+    Analyses are counted from 0. Hypotheses that are rejected, or were never futile, are left out.
+    """
     design = result.design
     if (futility := futility_bounds(design, assumed)) is None:
         return {}
     bound = futility.z[:, : result.analyses]
     futile = (-special.ndtri(result["nominal_p"]) <= bound) & np.isfinite(bound)
-    found = {}
+    latest = {}
     for i, at in enumerate(design.state.planned.tested_at):
         looks = np.flatnonzero(futile[i, : at[-1]])
         if looks.size and not result["rejected"][i, -1]:
-            found[design.hypotheses[i]] = int(looks[-1])
-    return found
+            latest[design.hypotheses[i]] = int(looks[-1])
+    return latest
 
 
 class _Ranking(NamedTuple):
-    """How near each test came to rejection, and the closure of that. At most `limit` rejects."""
+    """A measure of how near each test came to rejection, in which smaller is nearer.
+
+    `repeated` holds the measure by intersection and analysis, and `adjusted` holds the closed
+    test's value by hypothesis and analysis. A value at or below `limit` rejects. The measure is the
+    p-value where that is defined, and otherwise the ratio of a nominal p-value to its bound.
+    """
 
     repeated: Floats
     adjusted: Floats
     limit: float
 
 
-class _Reader:
-    """Reads the reasons out of a result of `analyze`."""
+class _Explainer:
+    """Finds the reasons for the decisions in a result of `analyze`, and words them.
+
+    In the methods, i and j index hypotheses, k indexes analyses from 0, and `row` indexes
+    intersections.
+    """
 
     def __init__(self, result: Result, assumed: Effects) -> None:
         self.design, self.view = result.design, view_of(result)
@@ -163,7 +182,8 @@ class _Reader:
         with np.errstate(over="ignore"):
             self.over_bound = self.p / crossable(self.bound)  # NaN where nothing can cross
         self.by_p = _Ranking(result["repeated_p"], self.adjusted, self.design.alpha)
-        # Where p-values are not defined, the least p over its bound ranks the tests at alpha.
+        # Where p-values are not defined, an intersection is ranked by the smallest ratio of a
+        # member's nominal p-value to its bound at alpha. A ratio of at most 1 rejects.
         least = np.fmin.reduce(self.over_bound, axis=1, initial=np.inf)
         self.by_bounds = _Ranking(least, close(least, self.member, self.design.look_back), 1.0)
 
@@ -171,21 +191,27 @@ class _Reader:
         return f"analysis {self.design.analyses[k]}"
 
     def _looks(self, k: int) -> range:
+        """Return the analyses that count toward a decision at k: all so far with look-back."""
         return range(k + 1)[counted_analyses(k, self.design.look_back)]
 
-    def _local(self, ranking: _Ranking, k: int) -> Floats:
+    def _intersection_values(self, ranking: _Ranking, k: int) -> Floats:
+        """Return the value by which each intersection is judged at analysis k."""
         repeated, adjusted, _ = ranking
         return intersection_p(repeated, adjusted, self.member, k, self.design.look_back)
 
     def _hardest(self, ranking: _Ranking, i: int, k: int) -> int:
-        return int(np.where(self.member[:, i], self._local(ranking, k), -1.0).argmax())
+        """Return the intersection containing hypothesis i that is hardest to reject at k."""
+        return int(
+            np.where(self.member[:, i], self._intersection_values(ranking, k), -1.0).argmax()
+        )
 
-    def _live(self, row: int, k: int) -> list[tuple[int, int]]:
-        """Return the statistics whose crossing would reject an intersection at analysis k."""
+    def _crossable_statistics(self, row: int, k: int) -> list[tuple[int, int]]:
+        """Return each (hypothesis, analysis) whose crossing would reject the intersection at k."""
         can_cross = ~np.isnan(self.over_bound[row])
         return [(int(j), at) for at in self._looks(k) for j in np.flatnonzero(can_cross[:, at])]
 
-    def _against(self, row: int, j: int, k: int) -> str:
+    def _p_against_bound(self, row: int, j: int, k: int) -> str:
+        """Return a sentence that compares a nominal p-value with its bound in an intersection."""
         p, bound = float(self.p[j, k]), float(self.bound[row, j, k])
         shown = apart([p, bound])
         verb = "crossed" if crosses(p, bound) else "came nearest"
@@ -194,6 +220,7 @@ class _Reader:
         )
 
     def _verdict(self, i: int, k: int, row: int) -> str:
+        """Return the sentences that state a decision and name the intersection that settled it."""
         name, alpha, adjusted = self.names[i], self.design.alpha, self.adjusted[i, k]
         verdict = "is rejected at" if self.rejected[i, k] else "is not rejected by"
         opening = f"{name} {verdict} {self._at(k)}"
@@ -208,13 +235,17 @@ class _Reader:
             f"{alpha}. That is set by {hardest}."
         )
 
-    def _origin(self, ranking: _Ranking, row: int, k: int) -> tuple[int, int, int | None]:
-        """Return the test that settles an intersection, and the member that carried it over.
+    def _deciding_test(self, ranking: _Ranking, row: int, k: int) -> tuple[int, int, int | None]:
+        """Trace an intersection's value at analysis k back to the test that produced it.
 
-        Without look-back, a member's standing at an earlier analysis can take its place.
+        Without look-back, an intersection may take over the adjusted value that one of its members
+        had at an earlier analysis. Return the intersection and analysis of the original test, and
+        the member through which its value came, or None if nothing was carried over.
         """
         carrier = None
-        while self._local(ranking, k)[row] < ranking.repeated[row, self._looks(k)].min():
+        while (
+            self._intersection_values(ranking, k)[row] < ranking.repeated[row, self._looks(k)].min()
+        ):
             k -= 1
             members = np.flatnonzero(self.member[row])
             carrier = int(members[ranking.adjusted[members, k].argmin()])
@@ -222,13 +253,14 @@ class _Reader:
         return row, k, carrier
 
     def decision(self, i: int) -> Decision:
+        """Explain hypothesis i at the analysis that first rejected it, or else at the latest."""
         name, rejected = self.names[i], bool(self.rejected[i, -1])
         k = int(self.rejected[i].argmax()) if rejected else self.latest
         adjusted = float(self.adjusted[i, k])
         ranking = self.by_bounds if np.isnan(adjusted) else self.by_p
         row = self._hardest(ranking, i, k)
         words = [self._verdict(i, k, row)]
-        source, at, carrier = self._origin(ranking, row, k)
+        source, at, carrier = self._deciding_test(ranking, row, k)
         if carrier is not None:
             what = "adjusted p-value" if ranking is self.by_p else "test"
             words.append(
@@ -236,13 +268,14 @@ class _Reader:
                 f"{self._at(at)}, set by {self.labels[source]}."
             )
         statistic = nominal_p = bound = None
-        if live := self._live(source, at):
+        # Name the statistic that crossed its bound, or came nearest, in the deciding test.
+        if live := self._crossable_statistics(source, at):
             j, at = min(
                 live, key=lambda s: (ranking.repeated[source, s[1]], self.over_bound[source][s])
             )
             statistic = (self.names[j], at + 1)
             nominal_p, bound = float(self.p[j, at]), float(self.bound[source, j, at])
-            words.append(f"There, {self._against(source, j, at)}")
+            words.append(f"There, {self._p_against_bound(source, j, at)}")
             if rejected and j != i and source == row:
                 words.append(
                     f"Any member that crosses rejects an intersection, so {name} need not cross "
@@ -267,7 +300,7 @@ class _Reader:
         )
 
     def _effect(self, i: int) -> list[str]:
-        """Give a hypothesis's latest estimate with its bounds as they now stand, if it has one."""
+        """Return the sentences on hypothesis i's latest estimate and its bounds, if it has any."""
         view, scale = self.view, scales_of(self.view).get(i)
         if scale is None:
             return []
@@ -283,13 +316,14 @@ class _Reader:
         ]
 
     def remarks(self) -> Iterator[str]:
+        """Yield remarks on undefined p-values, and on intersections rejected without a member."""
         ranking = self.by_p if self.all_defined else self.by_bounds
         cause = "A parametric test can do this"
         if not self.all_defined:
             cause = "That can happen"
             yield WHY_NOT_DEFINED
         empty = ~(self.member & self.rejected[:, -1]).any(axis=1)
-        local = self._local(ranking, self.latest) <= ranking.limit
+        local = self._intersection_values(ranking, self.latest) <= ranking.limit
         for row in np.flatnonzero(empty & rejected_by_closure(local, self.member))[:_MOST_REMARKS]:
             yield (
                 f"{self.labels[row]} is rejected, though none of its members is. {cause}, because "
@@ -297,12 +331,17 @@ class _Reader:
             )
 
     def steps(self) -> Iterator[Step]:
-        """Follow the graph, always rejecting the hypothesis that is furthest past its bound."""
+        """Yield the rejections of the sequentially rejective Bonferroni procedure, in order.
+
+        Where several hypotheses can be rejected, the smallest ratio of p-value to bound goes first.
+        """
         left, rows = list(self.names), {label: row for row, label in enumerate(self.labels)}
         for k in range(self.latest + 1):
             while any(self.rejected[self.names.index(name), k] for name in left):
                 row = rows[" & ".join(left)]
-                live = [(i, at) for i, at in self._live(row, k) if self.rejected[i, k]]
+                live = [
+                    (i, at) for i, at in self._crossable_statistics(row, k) if self.rejected[i, k]
+                ]
                 if not live:
                     return
                 i, at = min(live, key=self.over_bound[row].__getitem__)
@@ -310,7 +349,7 @@ class _Reader:
                 level = float(self.weight[row, i]) * self.design.alpha
                 text = (
                     f"At {self._at(k)}, {self.names[i]} holds alpha = {rounded(level)} and is "
-                    f"rejected. {self._against(row, i, at)}"
+                    f"rejected. {self._p_against_bound(row, i, at)}"
                 )
                 graph = None
                 if left:
@@ -321,13 +360,14 @@ class _Reader:
 
 
 def explanation_of(result: Result, assumed: Effects) -> Explanation:
-    reader, design = _Reader(result, assumed), result.design
+    """Return the explanation of a result of `analyze`. Futility bounds use `assumed`."""
+    explainer, design = _Explainer(result, assumed), result.design
     # The graph's shortcut is the closed test only for Bonferroni bounds that rise with the level.
-    follows_graph = not design.plan.method.parametric and reader.all_defined
+    follows_graph = not design.plan.method.parametric and explainer.all_defined
     return Explanation(
-        {name: reader.decision(i) for i, name in enumerate(design.hypotheses)},
-        tuple(reader.remarks()),
-        tuple(reader.steps()) if follows_graph else (),
+        {name: explainer.decision(i) for i, name in enumerate(design.hypotheses)},
+        tuple(explainer.remarks()),
+        tuple(explainer.steps()) if follows_graph else (),
     )
 
 

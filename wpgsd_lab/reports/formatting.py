@@ -1,4 +1,4 @@
-"""How results are labelled and rounded for reading."""
+"""Rounding numbers, wording headings, and `View`, through which tables and plots read a result."""
 
 from __future__ import annotations
 
@@ -19,56 +19,6 @@ from wpgsd_lab.warning_log import collecting
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def rounded(value: float, digits: int = 4) -> Numeral:
-    """Round to significant digits, keeping every digit before the point."""
-    value = float(value) + 0.0  # no negative zero
-    if math.isnan(value):
-        return MISSING
-    if value == 0 or math.isinf(value):
-        return Numeral(f"{value:g}", value)
-    text = f"{value:#.{digits}g}".rstrip(".").replace(".e", "e")
-    return Numeral(f"{value:.0f}" if "e+0" in text else text, value)
-
-
-def to_places(value: float, places: int) -> Numeral:
-    """Round to decimal places."""
-    if not math.isfinite(value):
-        return rounded(value)
-    return Numeral(f"{value:z.{places}f}", float(value))
-
-
-def beside(value: float, limit: float, least_digits: int = 4) -> Numeral:
-    """Round `value` with as many digits as show its side of `limit`, printed in full."""
-    for digits in range(least_digits, 17):
-        text = rounded(value, digits)
-        shown = math.nan if math.isnan(value) else float(text)
-        if (shown > limit, shown < limit) == (value > limit, value < limit):
-            return text
-    return Numeral(repr(float(value)), float(value))
-
-
-def beside_null(bound: float, null: float) -> Numeral:
-    """Round a confidence bound, with as many digits as show whether it has reached the null.
-
-    Where the estimate passes the null but the p-value does not reject, the bound stands the least
-    step short of the null, which is shown as "> 1.30" or "< 0".
-    """
-    stated = float(f"{null:.14g}")
-    if bound != null and math.isclose(bound, null, rel_tol=1e-14, abs_tol=1e-300):
-        return Numeral(f"{'>' if bound > null else '<'} {beside(stated, stated, 3)}", float(bound))
-    return beside(stated if bound == null else bound, stated, 3)
-
-
-def apart(values: Sequence[float]) -> list[str]:
-    """Round values with as many digits as keep different ones different."""
-    for digits in range(4, 17):
-        texts: list[str] = [rounded(value, digits) for value in values]
-        if len(set(texts)) == len(set(map(repr, values))):
-            return texts
-    return [repr(value) for value in values]
-
 
 _WORDS = {
     "crossing_alternative": "crossing, alternative",
@@ -94,6 +44,67 @@ _WORDS = {
     "z_bound": "Z bound",
 }
 
+# The dimensions of a result's variables. Any other variable is by hypothesis and analysis.
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("p_bound", "z_bound"), BY_BOUND),
+    **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p"), BY_INTERSECTION),
+    "null": ("hypothesis",),
+}
+
+
+def rounded(value: float, digits: int = 4) -> Numeral:
+    """Round to significant digits, keeping every digit before the point."""
+    value = float(value) + 0.0  # no negative zero
+    if math.isnan(value):
+        return MISSING
+    if value == 0 or math.isinf(value):
+        return Numeral(f"{value:g}", value)
+    text = f"{value:#.{digits}g}".rstrip(".").replace(".e", "e")
+    return Numeral(f"{value:.0f}" if "e+0" in text else text, value)
+
+
+def to_places(value: float, places: int) -> Numeral:
+    """Round to decimal places."""
+    if not math.isfinite(value):
+        return rounded(value)
+    return Numeral(f"{value:z.{places}f}", float(value))
+
+
+def beside(value: float, limit: float, least_digits: int = 4) -> Numeral:
+    """Round `value`, adding digits until it compares with `limit` as the unrounded value does.
+
+    For example, a p-value of 0.0250004 is never shown as 0.02500 when alpha is 0.025.
+    """
+    # Seventeen significant digits identify any float, so beyond sixteen the value is shown in full.
+    for digits in range(least_digits, 17):
+        text = rounded(value, digits)
+        shown = math.nan if math.isnan(value) else float(text)
+        if (shown > limit, shown < limit) == (value > limit, value < limit):
+            return text
+    return Numeral(repr(float(value)), float(value))
+
+
+def beside_null(bound: float, null: float) -> Numeral:
+    """Round a confidence bound, with enough digits to show whether it has reached the null value.
+
+    If the estimate would exclude the null value but the p-value does not reject, the bound lies
+    within rounding error of the null value. Such a bound is shown like "> 1.30" or "< 0".
+    """
+    # Fourteen digits remove the rounding error that a margin gains on the way to logs and back.
+    stated = float(f"{null:.14g}")
+    if bound != null and math.isclose(bound, null, rel_tol=1e-14, abs_tol=1e-300):
+        return Numeral(f"{'>' if bound > null else '<'} {beside(stated, stated, 3)}", float(bound))
+    return beside(stated if bound == null else bound, stated, 3)
+
+
+def apart(values: Sequence[float]) -> list[str]:
+    """Round values to the fewest digits, at least four, at which unequal values look different."""
+    for digits in range(4, 17):
+        texts: list[str] = [rounded(value, digits) for value in values]
+        if len(set(texts)) == len(set(map(repr, values))):
+            return texts
+    return [repr(value) for value in values]
+
 
 def in_words(name: object) -> str:
     """Return a heading for a variable or a dimension."""
@@ -108,40 +119,39 @@ def in_words(name: object) -> str:
 
 
 def is_difference(name: object) -> bool:
-    """Tell a paired difference between two procedures by its name."""
+    """Return True if a variable's name marks it as a paired difference between two procedures."""
     return str(name).endswith("_difference") and name != "standardized_difference"
 
 
 def carried_design(attrs: Mapping[Any, Any]) -> Design | None:
-    """Return the design that a result carries, unless it has none that can be rebuilt."""
+    """Rebuild the design stored in a result's attributes, or return None if that is impossible."""
     try:
-        with collecting():  # its cautions were given when it was made
+        # The design's warnings were issued when it was first made, so they are dropped here.
+        with collecting():
             return Design.from_dict(json.loads(attrs.get("design", "{}")))
     except InputError:  # as with a spending function written in Python
         return None
 
 
 def analysis_names(attrs: Mapping[Any, Any], numbers: list[Any]) -> list[str]:
-    """Return the names of a result's analyses, which it labels by number."""
+    """Return the names of the analyses with these numbers, from the design stored in `attrs`."""
     keys = json.loads(attrs.get("design", "{}"))
     names = keys.get("analyses", ())
-    if names and any(key.startswith("observed_") for key in keys):  # some may be unplanned
+    # Observed data may add unplanned analyses, whose names only the rebuilt design knows.
+    if names and any(key.startswith("observed_") for key in keys):
         design = carried_design(attrs)
         names = design.analyses if design else ()
     known = dict(enumerate(names, 1))
     return [known.get(k, str(k)) for k in numbers]
 
 
-_DIMENSIONS: dict[str, tuple[str, ...]] = {  # of what is not by hypothesis and analysis
-    **dict.fromkeys(("p_bound", "z_bound"), BY_BOUND),
-    **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p"), BY_INTERSECTION),
-    "null": ("hypothesis",),
-}
-
-
 @dataclass(frozen=True)
 class View:
-    """A result's arrays with their labels, whether it is whole or was selected from."""
+    """The plain arrays and labels of one trial's result, for tables and plots to read.
+
+    A `Result`, a Dataset and a selection from a Dataset all give arrays with the same axes.
+    `design` is None if the design cannot be rebuilt from the Dataset.
+    """
 
     arrays: Mapping[str, Any]
     hypotheses: Sequence[str]
@@ -154,7 +164,7 @@ class View:
         return self.arrays[name]
 
     def without_test(self, i: int, k: int) -> str:
-        """Say why there is no p-value, as far as the design is known."""
+        """Return the reason why hypothesis i has no p-value at analysis k, or else a dash."""
         design = self.design
         if design is None or self.hypotheses[i] not in design.hypotheses:
             return MISSING
@@ -163,6 +173,7 @@ class View:
 
 
 def view_of(result: Result | xr.Dataset) -> View:
+    """Return the `View` of a `Result` or of a Dataset."""
     if isinstance(result, Result):
         design = result.design
         arrays = {name: result[name] for name in result.variables}
@@ -172,6 +183,7 @@ def view_of(result: Result | xr.Dataset) -> View:
 
 
 def _view_of_dataset(result: xr.Dataset) -> View:
+    """Return a Dataset's `View`, restoring with length 1 any dimension that a selection dropped."""
     labels = {
         dim: np.atleast_1d(result[dim].values).tolist() for dim in BY_BOUND if dim in result.coords
     }
@@ -193,7 +205,10 @@ def _view_of_dataset(result: xr.Dataset) -> View:
 def by_analysis(
     view: View, names: Sequence[str], cells: Callable[[int, int], list[str]]
 ) -> list[list[str]]:
-    """Return a row for each analysis and name, unless it has no cells."""
+    """Return a table's rows, ordered by analysis and then by name.
+
+    `cells(n, k)` gives the cells of name n at analysis k. If it gives none, the row is left out.
+    """
     return [
         [analysis, name, *row]
         for k, analysis in enumerate(view.analyses)

@@ -1,4 +1,8 @@
-"""A picture of a weighting graph, with exact labels that keep clear of each other."""
+"""A picture of a weighting graph, with exact labels that do not overlap.
+
+All lengths are in inches. The margins and font sizes are choices of appearance, which trade a
+compact figure against a crowded one.
+"""
 
 import math
 import textwrap
@@ -19,14 +23,18 @@ from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.plots import colour, literal_text
 
-_BEND = 0.1  # of an edge's length, so that the two directions part
-_IN_A_ROW = 2  # entangled graphs, side by side on a page
-_HEADING = 0.35  # inches above each of them
+# Edges curve by this fraction of their length, so that opposite edges do not coincide.
+_BEND = 0.1
+# At most this many entangled graphs stand side by side, so that they fit a page.
+_IN_A_ROW = 2
+# The height left for the title above each entangled graph.
+_HEADING = 0.35
+# The parameter values at which the curve of each edge is drawn, and a label may be put.
 _ALONG = np.linspace(0, 1, 121)[:, None]
 
 
 def _label(value: sympy.Expr) -> str:
-    """Return a fraction if it is short, and otherwise whichever exact form is shorter."""
+    """Return a weight as exact text: a simple fraction, or else the shorter way to write it."""
     text = (
         str(value)
         if value.is_Rational and value.q <= 9
@@ -36,6 +44,7 @@ def _label(value: sympy.Expr) -> str:
 
 
 def _half_size(figure: Figure, text: str, size: float) -> Floats:
+    """Return half the width and half the height of a text, each with a small margin."""
     artist = figure.text(0, 0, text, fontsize=size)
     box = artist.get_window_extent()
     artist.remove()
@@ -45,7 +54,11 @@ def _half_size(figure: Figure, text: str, size: float) -> Floats:
 def _place(
     curves: list[Floats], sizes: list[Floats], centres: Floats, radius: float
 ) -> list[Floats] | None:
-    """Put each label on its own edge, clear of nodes and labels and far from other edges."""
+    """Return a position on each edge for its label, or None if some label has no room.
+
+    A label must not overlap a node or an earlier label. Among the free positions, those that cover
+    the fewest other edges are preferred. `sizes` holds the labels' half widths and half heights.
+    """
     places: list[Floats] = []
     for e, (curve, size) in enumerate(zip(curves, sizes, strict=True)):
         to_nodes = np.maximum(np.abs(curve[:, None] - centres) - size, 0)
@@ -54,7 +67,8 @@ def _place(
             free &= (np.abs(curve - other) > size + other_size).any(axis=1)
         if not free.any():
             return None
-        cost = np.abs(np.linspace(-0.3, 0.7, len(curve)))  # nearer the tail, to show the direction
+        # The best place is 30% of the way from the tail, which helps to show the edge's direction.
+        cost = np.abs(np.linspace(-0.3, 0.7, len(curve)))
         for crossing in curves[:e] + curves[e + 1 :]:
             covers = np.all(np.abs(curve[:, None] - crossing) < size * 0.8, axis=2)
             cost += np.any(covers, axis=1)
@@ -97,6 +111,8 @@ def _lay_out(figure: Figure, graph: Graph) -> _Layout:
         centres, curves = ring * np.column_stack([np.cos(angles), np.sin(angles)]), []
         for i, j, _ in edges:
             a, b = centres[i], centres[j]
+            # Each edge is a quadratic Bezier curve, without the points that lie inside its two
+            # nodes.
             control = (a + b) / 2 + _BEND * np.array([a[1] - b[1], b[0] - a[0]]) * (
                 2.2 if count < 4 else 1
             )
@@ -118,6 +134,7 @@ def _lay_out(figure: Figure, graph: Graph) -> _Layout:
 
 
 def _draw(axes: Axes, layout: _Layout) -> None:
+    """Draw the nodes, arrows and labels of a laid-out graph. An edge has its tail's colour."""
     nodes, centres, radius, edges, curves, places, low, high = layout
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set_axis_off()
@@ -158,21 +175,21 @@ def plot_graph(graph: Graph | EntangledGraph | Design) -> Figure:
     """
     graph = graph.graph if isinstance(graph, Design) else graph
     if isinstance(graph, EntangledGraph):
-        parts = graph.graphs
+        graphs = graph.graphs
         titles = [f"Graph {n}: share {_label(s)}" for n, s in enumerate(graph.shares, 1)]
     elif isinstance(graph, Graph):
-        parts, titles = (graph,), []
+        graphs, titles = (graph,), []
     else:
         raise InputError("plot_graph takes a Graph, an EntangledGraph or a Design.")
     figure = Figure()
-    layouts = [_lay_out(figure, part) for part in parts]
+    layouts = [_lay_out(figure, component) for component in graphs]
     cell = np.max([layout.high - layout.low for layout in layouts], axis=0)
     heading = _HEADING if titles else 0.0
     for title in titles:
         cell[0] = max(cell[0], 2 * _half_size(figure, title, 11)[0] + _HEADING)
-    across = min(len(parts), _IN_A_ROW)
+    across = min(len(graphs), _IN_A_ROW)
     step = cell + np.array([0, heading])
-    whole = step * [across, math.ceil(len(parts) / across)]
+    whole = step * [across, math.ceil(len(graphs) / across)]
     figure.set_size_inches(*whole)  # one data unit is one inch
     for n, layout in enumerate(layouts):
         corner = np.array([n % across * step[0], whole[1] - (n // across + 1) * step[1]])

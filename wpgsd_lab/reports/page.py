@@ -1,4 +1,8 @@
-"""The report: one self-contained HTML page for a data monitoring committee or an analysis plan."""
+"""The report: one self-contained HTML page for a data monitoring committee or an analysis plan.
+
+The private functions gather the tables and pictures for the sections of the template report.html,
+which `report` then fills in.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,6 @@ from typing import Any
 
 import jinja2
 import matplotlib
-import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from wpgsd_lab.atomic import PathLike, writable, write_text
@@ -30,38 +32,40 @@ from wpgsd_lab.planning.power import power
 from wpgsd_lab.reports import result_tables
 from wpgsd_lab.reports.dataset_tables import frame_table
 from wpgsd_lab.reports.explanation import explanation_of, futile_at, with_observed_nulls
-from wpgsd_lab.reports.formatting import in_words, rounded, to_places
+from wpgsd_lab.reports.formatting import rounded, to_places
 from wpgsd_lab.reports.graph_plot import plot_graph
 from wpgsd_lab.reports.plots import plot_bounds, plot_events, plot_forest, plot_spending
+from wpgsd_lab.reports.power_tables import page_table
 from wpgsd_lab.reports.protocol import planned_bounds, protocol_effects, protocol_frame
 from wpgsd_lab.reports.result_tables import effect_tables
 from wpgsd_lab.text_table import TextTable
 from wpgsd_lab.warning_log import collecting, pass_on, warns_once
 
-_COLUMNS = 9  # of a correlation table, which must fit a printed page
-_OVERALL = ("power_any", "power_all", "expected_rejections", "fwer")
+# A correlation table with more columns than this is split, so that it fits a printed page.
+_COLUMNS = 9
 
 
-def correlation_tables(design: Design) -> list[TextTable]:
-    found = []
+def _correlation_tables(design: Design) -> list[TextTable]:
+    """Return the correlation matrix of each block's statistics, split if it is too wide."""
+    tables = []
     for block in design.blocks:
         names = [
             f"{h}, {design.analyses[k - 1]}" for h, k in design.correlation.statistics if h in block
         ]
         matrix = design.correlation.to_numpy(block)
         for start in range(0, len(names), _COLUMNS):
-            part = slice(start, start + _COLUMNS)
+            columns = slice(start, start + _COLUMNS)
             rows = [
-                [name, *(to_places(r, 3) for r in row[part])]
+                [name, *(to_places(r, 3) for r in row[columns])]
                 for name, row in zip(names, matrix, strict=True)
             ]
             title = f"Correlation among {', '.join(block)}{' (continued)' if start else ''}"
-            found.append(TextTable(title, ["", *names[part]], rows))
-    return found
+            tables.append(TextTable(title, ["", *names[columns]], rows))
+    return tables
 
 
-def timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
-    """Return the planned dates, and what each hypothesis is expected to have by then."""
+def _timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
+    """Return tables of a survival design's expected dates, patients, events and hazard ratios."""
     planned, model = design.plan.information, timeline.model
     names = planned_analyses(design)
     enrolled = model.forecast.enrolment.by(timeline.dates).sum(axis=-1)
@@ -95,47 +99,28 @@ def timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
     ]
 
 
-def power_table(design: Design, power: xr.Dataset) -> TextTable:
-    """Return the chances of rejection under the whole procedure."""
-    shown = {name: power.power.sel(hypothesis=name) for name in design.hypotheses}
-    labels, errors = list(shown), [float(power.power_se.max())]
-    rows = list(shown.values())
-    for name in _OVERALL:
-        if name in power and power[name].max() > 0:
-            labels.append(in_words(name))
-            rows.append(power[name])
-            errors.append(float(power[f"{name}_se"].max()))
-    notes = [
-        f"From {power.attrs['trials']:,} simulated trials of normal statistics. No standard error "
-        f"is above {rounded(np.max(errors), 2)}."
-    ]
-    if "between" in power.attrs:
-        notes.append(f"The correlation between blocks is taken as {power.attrs['between']:g}.")
-    if design.plan.futility:
-        notes.append("Futility is obeyed.")
-    cells = [
-        [label, *(to_places(value, 3) for value in row.values)]
-        for label, row in zip(labels, rows, strict=True)
-    ]
-    title = "Cumulative power of the whole procedure, by analysis"
-    return TextTable(title, ["", *design.analyses], cells, 1, notes)
-
-
 def _picture(figure: Figure) -> str:
+    """Return a figure as an SVG data URL, so that the page needs no other file."""
     svg = io.BytesIO()
+    # A fixed salt and the absence of a date make the same input give the same page.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "report"}):
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _comparison(
+def _bonferroni_comparison(
     design: Design, p: Observed, tolerance: float | None
 ) -> tuple[Result | None, str | None]:
-    """Return weighted Bonferroni's result, or the reason why there is none."""
+    """Analyse the same data by weighted Bonferroni, to compare with a parametric method.
+
+    Return the result and None, or None and the reason why Bonferroni could not be run. Both are
+    None if the design's method is not parametric.
+    """
     if not design.plan.method.parametric:
         return None, None
     try:
-        with collecting():  # it decides nothing, so its cautions are not this trial's
+        # The comparison decides nothing, so its warnings are dropped.
+        with collecting():
             return adjusted_p_of(design.replace(method=BONFERRONI.name), p, tolerance), None
     except InputError as error:
         return None, str(error)
@@ -144,8 +129,9 @@ def _comparison(
 def _findings(
     result: Result, p: Observed, assumed: Effects, tolerance: float | None
 ) -> dict[str, Any]:
+    """Return the template's variables for the observed results: decisions, estimates, reasons."""
     design = result.design
-    bonferroni, why_not = _comparison(design, p, tolerance)
+    bonferroni, why_not = _bonferroni_comparison(design, p, tolerance)
     effects = effect_tables(result)
     return {
         "held": design.analyses[result.analyses - 1],
@@ -163,15 +149,16 @@ def _findings(
 def _outlook(
     plan: Result, assumed: Effects, effects: dict[str, Any], tolerance: float | None
 ) -> dict[str, Any]:
-    """Return the protocol's table, and the power if there is an alternative."""
+    """Return the table of bounds by level, and the table of power if an alternative is stated."""
     design = plan.design
     powers = None
     if assumed.has_alternative:
-        powers = power_table(design, power(design, **effects))
+        powers = page_table(design, power(design, **effects))
     return {"protocol": frame_table(protocol_frame(plan, assumed, tolerance)), "power": powers}
 
 
-def _design_parts(design: Design) -> dict[str, Any]:
+def _design_sections(design: Design) -> dict[str, Any]:
+    """Return the template's variables that describe the design, and need no observed p-values."""
     survival, weights = design.plan.information.survival, design.graph.intersection_weights()
     if survival:
         survival.check_normality(design.alpha, design.plan.information.tested_at)
@@ -183,13 +170,13 @@ def _design_parts(design: Design) -> dict[str, Any]:
         "counted": summary.counted_table(design),
         "assumptions": summary.assumption_table(design),
         "futility": summary.futility_table(design),
-        "timeline": timeline_tables(design, survival.timeline) if survival else [],
+        "timeline": _timeline_tables(design, survival.timeline) if survival else [],
         "events_picture": _picture(plot_events(design)) if survival else None,
         "entangled": isinstance(design.graph, EntangledGraph),
         "counts": summary.count_table(design),
         "spending": summary.spending_table(design),
         "spending_picture": _picture(plot_spending(design)) if len(design.analyses) > 1 else None,
-        "correlations": correlation_tables(design),
+        "correlations": _correlation_tables(design),
         "weights": summary.exact_table("Weights of each intersection", weights),
     }
 
@@ -197,6 +184,10 @@ def _design_parts(design: Design) -> dict[str, Any]:
 def _contents(
     design: Design, p: Observed | None, effects: dict[str, Any], tolerance: float | None
 ) -> dict[str, Any]:
+    """Run the computations for the page, and return its tables and pictures by name.
+
+    `effects` holds the keyword arguments for `power` that the caller of `report` gave.
+    """
     result = None if p is None else analysis_of(design, p, tolerance)
     assumed = protocol_effects(design, effects)
     in_force = with_observed_nulls(result, assumed) if result else assumed
@@ -206,7 +197,7 @@ def _contents(
         shown = shown.assign(nominal_p=result.dataset().nominal_p)
         observed, error = result["nominal_p"], max(error, result["error"].max())
     return {
-        **_design_parts(design),
+        **_design_sections(design),
         "findings": _findings(result, p, in_force, tolerance) if result and p is not None else None,
         "outlook": _outlook(plan, assumed, effects, tolerance) if effects or not result else None,
         "bounds_picture": _picture(plot_bounds(shown)),
@@ -219,8 +210,12 @@ def _contents(
     }
 
 
-def _require_none_is_idle(effects: dict[str, Any], with_data: bool) -> None:
-    """Refuse what would do nothing without an alternative. The protocol's table needs none."""
+def _refuse_unused_arguments(effects: dict[str, Any], with_data: bool) -> None:
+    """Raise InputError for arguments that would be ignored because no alternative is stated.
+
+    Without observed data, an allocation or a null is allowed: the table of bounds by level uses
+    them for the hazard ratio at each bound.
+    """
     if "between" in effects:
         raise InputError("between serves the power. Give drift or another effect beside it.")
     if effects and with_data:
@@ -296,7 +291,7 @@ def report(
     require_design(design)
     if path is not None:
         writable(path)
-    given = {
+    arguments = {
         "drift": drift,
         "hazard_ratio": hazard_ratio,
         "standardized_difference": standardized_difference,
@@ -304,15 +299,15 @@ def report(
         "null": null,
         "between": between,
     }
-    effects = {key: value for key, value in given.items() if value is not None}
+    effects = {key: value for key, value in arguments.items() if value is not None}
     if design.survival is None and not states_an_effect(effects):
-        _require_none_is_idle(effects, with_data=p is not None)
+        _refuse_unused_arguments(effects, with_data=p is not None)
     # The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss. This
     # filter matches only our own calls, and a user who saves a figure is still told.
     warnings.filterwarnings("ignore", "Glyph .* missing", module=r"wpgsd_lab\.reports\.")
-    with collecting() as found:
+    with collecting() as logged:
         contents = _contents(design, p, effects, tolerance)
-    pass_on(found)
+    pass_on(logged)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -321,7 +316,7 @@ def report(
         title=title or ("Multiplicity: boundaries" if p is None else "Multiplicity: results"),
         design=design,
         graph_picture=lambda graph: _picture(plot_graph(graph)),
-        cautions=dict.fromkeys([*summary.cautions_of(design), *map(str, found)]),
+        cautions=dict.fromkeys([*summary.cautions_of(design), *map(str, logged)]),
         version=version(),
         **contents,
     )

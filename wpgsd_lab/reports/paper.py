@@ -1,4 +1,8 @@
-"""Any result as tables for a paper or a protocol."""
+"""The public functions that turn any result into tables for a paper or a protocol.
+
+This module chooses the tables that suit a result. `table_formats` writes them, and is separate
+because the commands use it without importing pandas or xarray.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,10 @@ def _exact_title(printable: Printable) -> str:
 
 
 def _result_tables(result: xr.Dataset) -> list[TextTable]:
-    """Return the usual tables of one trial's result, and otherwise those of any dataset."""
+    """Return a Dataset's tables: decisions, estimates or bounds if it is from one trial.
+
+    Any other Dataset, such as power or a sweep, gets the general layout of `dataset_tables`.
+    """
     one_trial = set(result.dims) <= set(BY_BOUND) and {"alpha", "method"} <= result.attrs.keys()
     if one_trial and {"hypothesis", "analysis"} <= result.coords.keys() and "power" not in result:
         effects = effect_tables(result)
@@ -46,10 +53,8 @@ def _result_tables(result: xr.Dataset) -> list[TextTable]:
 
 
 def _verification_tables(result: object) -> list[TextTable]:
-    from wpgsd_lab.verification.findings import (
-        Coverage,  # these are slow to import
-        Report,
-    )
+    """Return the tables of a report of `verify` or of its coverage, and refuse anything else."""
+    from wpgsd_lab.verification.findings import Coverage, Report  # slow to import
 
     if isinstance(result, Coverage):
         return [TextTable("What the verification covered", ["about", "tried"], result.rows(), 2)]
@@ -74,20 +79,20 @@ def tables_of(result: object, title: str | None = None) -> list[TextTable]:
     """Return the tables of anything that `format_table` takes."""
     if isinstance(result, xr.DataArray):
         named = result.to_dataset(name="value" if result.name is None else result.name)
-        found = dataset_tables.dataset_tables(named.assign_attrs(result.attrs))
+        tables = dataset_tables.dataset_tables(named.assign_attrs(result.attrs))
     elif isinstance(result, xr.Dataset):
-        found = _result_tables(result)
+        tables = _result_tables(result)
     elif isinstance(result, pd.DataFrame | pd.Series):
-        found = [dataset_tables.frame_table(result.to_frame() if result.ndim == 1 else result)]
+        tables = [dataset_tables.frame_table(result.to_frame() if result.ndim == 1 else result)]
     elif isinstance(result, Design):
-        found = design_tables(result)
+        tables = design_tables(result)
     elif isinstance(result, Printable):
-        found = [exact_table(_exact_title(result), result)]
+        tables = [exact_table(_exact_title(result), result)]
     else:
-        found = _verification_tables(result)
+        tables = _verification_tables(result)
     if title is not None:
-        found[0] = dataclasses.replace(found[0], title=title)
-    return found
+        tables[0] = dataclasses.replace(tables[0], title=title)
+    return tables
 
 
 def format_table(

@@ -1,4 +1,7 @@
-"""Plots of one design: its bounds, spending, events and estimates."""
+"""Plots of one design: its bounds, spending, events and estimates.
+
+The colours, axes and legends at the top are shared with `graph_plot` and `sweep_plot`.
+"""
 
 import functools
 import json
@@ -48,6 +51,16 @@ P = ParamSpec("P")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 _MARKERS = "osD^v<>p"
 
+# Hypotheses are shifted sideways by this fraction of the distance between analyses, so that equal
+# bounds stay visible.
+_APART = 0.025
+_MOST_TICKS = 21
+
+# In a forest plot, the two bounds lie this fraction of a row above and below the estimate.
+_OFFSET = 0.16
+_NULL: dict[str, Any] = {"color": "0.4", "linewidth": 1}
+_COLUMNS = ("estimate", "simultaneous", "repeated")
+
 
 def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
@@ -58,7 +71,7 @@ def marker(index: int) -> str:
 
 
 def literal_text(plot: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Keep matplotlib from reading users' names as mathematics or TeX."""
+    """Decorate a plotting function so that matplotlib never reads names as mathematics or TeX."""
 
     @functools.wraps(plot)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
@@ -72,6 +85,7 @@ def literal_text(plot: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def new_axes(xlabel: str, ylabel: str, title: str = "") -> tuple[Figure, Axes]:
+    """Return a new figure and its axes in the package's style, without using pyplot."""
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.add_subplot(
         xlabel=xlabel, ylabel=textwrap.fill(ylabel, 45), title=textwrap.fill(title, 55)
@@ -81,6 +95,7 @@ def new_axes(xlabel: str, ylabel: str, title: str = "") -> tuple[Figure, Axes]:
 
 
 def add_legend(figure: Figure, entries: Mapping[str, Artist], title: str | None = None) -> None:
+    """Add a legend to the right of the axes, with a line for each name in `entries`."""
     legend = figure.legend(
         entries.values(),
         ["x"] * len(entries),
@@ -88,12 +103,9 @@ def add_legend(figure: Figure, entries: Mapping[str, Artist], title: str | None 
         title=title,
         frameon=False,
     )
-    for text, name in zip(legend.get_texts(), entries, strict=True):  # a leading _ would hide it
+    # The names are set afterwards, because matplotlib hides a label that starts with "_".
+    for text, name in zip(legend.get_texts(), entries, strict=True):
         text.set_text(textwrap.fill(name, 24))
-
-
-_APART = 0.025  # of the distance between analyses, so that equal bounds stay visible
-_MOST_TICKS = 21
 
 
 def _with_futility(result: xr.Dataset) -> xr.Dataset:
@@ -139,19 +151,20 @@ def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) ->
     entries: dict[str, Artist] = {}
     keys: dict[str, Any] = {}
     for place, i in enumerate(members):
-        own = chosen.sel(hypothesis=names[i])
+        of_member = chosen.sel(hypothesis=names[i])
         at = result.analysis.values + _APART * (place - (len(members) - 1) / 2)
-        finite = np.isfinite(own.z_bound.values)
+        finite = np.isfinite(of_member.z_bound.values)
         name = names[i] if finite.any() else f"{names[i]} (no alpha)"
         style: dict[str, Any] = {"color": colour(i), "marker": marker(i)}
-        entries[name] = axes.plot(at[finite], own.z_bound.values[finite], **style)[0]
-        if "futility_z" in own and (finite := np.isfinite(own.futility_z.values)).any():
+        entries[name] = axes.plot(at[finite], of_member.z_bound.values[finite], **style)[0]
+        if "futility_z" in of_member and np.isfinite(of_member.futility_z.values).any():
+            finite = np.isfinite(of_member.futility_z.values)
             keys["futility bound"] = {"ls": ":", "marker": marker(i), "markerfacecolor": "white"}
-            futility = own.futility_z.values[finite]
+            futility = of_member.futility_z.values[finite]
             axes.plot(at[finite], futility, color=colour(i), **keys["futility bound"])
-        if "nominal_p" in own:
+        if "nominal_p" in of_member:
             keys["observed Z"] = {"ls": "", "marker": "x", "markersize": 8, "markeredgewidth": 2}
-            z = -special.ndtri(own.nominal_p.values)
+            z = -special.ndtri(of_member.nominal_p.values)
             axes.plot(at, z, color=colour(i), **keys["observed Z"])
     for name, style in sorted(keys.items()):
         entries[name] = axes.plot([], [], color="black", **style)[0]
@@ -164,11 +177,12 @@ def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) ->
 
 
 def _has_curve(function: Spending) -> bool:
+    """Return True if the spending is a function of time, and not defined only at the analyses."""
     return function.family != "points" and not is_classical(function)
 
 
 def _spends(design: Design, i: int) -> tuple[tuple[float, float], ...]:
-    """Return a hypothesis's spending times, and what it would spend by each with all of alpha."""
+    """Return (spending time, cumulative alpha) at each test of hypothesis i, given all of alpha."""
     schedule = schedule_of(design.spending[i], design.state, design.spending_time, [i])
     looks = np.flatnonzero(design.tested[i] & ~design.state.void[i]).tolist()
     return tuple((design.spending_time[i, k], schedule.cumulative(design.alpha, k)) for k in looks)
@@ -206,8 +220,8 @@ def plot_spending(spending: Design | Mapping[str, SpendingLike], alpha: float = 
         for i, function in enumerate(spending.spending):
             curves.setdefault((function, _spends(spending, i)), []).append(spending.hypotheses[i])
     else:
-        for name, given in spending.items():
-            function = read_spending(given, name)
+        for name, description in spending.items():
+            function = read_spending(description, name)
             if not _has_curve(function):
                 raise InputError(f"{name} spends by analysis, so it has no curve. Plot its design.")
             curves.setdefault((function, ()), []).append(name)
@@ -290,7 +304,6 @@ def plot_events(design: Design | SurvivalModel, until: float | None = None) -> F
     return figure
 
 
-_OFFSET = 0.16  # of a row, by which each bound stands off its estimate
 _SIMULTANEOUS: dict[str, Any] = {
     "color": colour(0),
     "linewidth": 2.2,
@@ -299,12 +312,10 @@ _SIMULTANEOUS: dict[str, Any] = {
     "mew": 2,
 }
 _REPEATED: dict[str, Any] = {"color": colour(1), "linewidth": 1.2, "marker": "o", "linestyle": "--"}
-_NULL: dict[str, Any] = {"color": "0.4", "linewidth": 1}
-_COLUMNS = ("estimate", "simultaneous", "repeated")
 
 
 def _limits(values: list[float], scale: EstimateColumns) -> tuple[float, float]:
-    """Return limits with a margin around the finite values."""
+    """Return axis limits around the finite values, with a margin on the axis's scale."""
     with np.errstate(divide="ignore"):
         spread = np.log(values) if scale is HAZARD_RATIOS else np.array(values)
     spread = spread[np.isfinite(spread)]
@@ -315,7 +326,7 @@ def _limits(values: list[float], scale: EstimateColumns) -> tuple[float, float]:
 
 
 def _label(view: View, i: int, k: int, now: int) -> str:
-    """Name a hypothesis, the analysis of its estimate, and its decision by the analysis `now`."""
+    """Return a forest plot's row label: the hypothesis, analysis k, and any rejection by `now`."""
     verdict = ""
     if "rejected" in view.arrays and view["rejected"][i, now]:
         verdict = ", rejected"
@@ -327,10 +338,10 @@ def _label(view: View, i: int, k: int, now: int) -> str:
 def _panel(
     axes: Axes, side: Axes, view: View, scale: EstimateColumns, rows: dict[int, int], now: int
 ) -> None:
-    """Draw the hypotheses of one scale, with their numbers at the side.
+    """Draw the forest plot of one scale on `axes`, and write its numbers on `side`.
 
-    `rows` gives the analysis of each estimate. Simultaneous bounds and decisions are those of the
-    analysis `now`, since they can change after a hypothesis's last test.
+    `rows` maps each hypothesis to the analysis of its estimate. Simultaneous bounds and decisions
+    are taken from the analysis `now`, since they can change after a hypothesis's last test.
     """
     values = {}
     for i, k in rows.items():

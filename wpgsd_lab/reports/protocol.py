@@ -1,4 +1,4 @@
-"""The table that a protocol has: each hypothesis's bounds at each level that it can hold."""
+"""The table for a protocol: each hypothesis's bounds at each level that the graph can give it."""
 
 from __future__ import annotations
 
@@ -42,17 +42,24 @@ _PARAMETRIC = (
 
 
 def protocol_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
-    """Read the effects that `power` takes. There may be none, or only an allocation or a null."""
+    """Read the keyword arguments for effects as `power` does, but allow there to be no effect.
+
+    An allocation or a null hazard ratio may be given alone, for the hazard ratios at the bounds.
+    """
     if design.survival or states_an_effect(keywords):
         return read_effects(design, keywords)
     effects = read_margins(design, keywords, HAZARD_RATIO)
-    if (effects.null == HAZARD_RATIO.no_effect).all():  # then nothing says that counts are events
+    # Without a margin, nothing says that the counts are events, so only the allocation is kept.
+    if (effects.null == HAZARD_RATIO.no_effect).all():
         return dataclasses.replace(Effects.unstated(design), ratio=effects.ratio)
     return effects
 
 
 def planned_bounds(design: Design, effects: Effects, tolerance: float | None) -> Result:
-    """Return the bounds, with any futility on the assumed allocation and null, as in `power`."""
+    """Return the design's bounds, with any futility bounds computed as `power` computes them.
+
+    A futility rule can depend on the allocation and the null value, which come from `effects`.
+    """
     bounds = boundaries_of(design, tolerance)
     if futility := futility_bounds(design, effects):
         variables = bounds.variables | {"futility_z": (BY_HYPOTHESIS, futility.z)}
@@ -61,7 +68,12 @@ def planned_bounds(design: Design, effects: Effects, tolerance: float | None) ->
 
 
 def _can_be_events(design: Design, effects: Effects) -> Bools:
-    """Tell whose counts can be events: by the scale of the effect, or else by their look."""
+    """Return, for each hypothesis, whether its counts may be taken as numbers of events.
+
+    The scale of the stated effect decides, if it implies a kind of count. Otherwise the counts
+    qualify if they reach `SMALL_COUNT`, unless the design has ADaM data that do not cover the
+    hypothesis, which suggests another kind of endpoint.
+    """
     events = np.zeros(len(design.hypotheses), bool)
     if not design.counts:
         return events
@@ -75,12 +87,16 @@ def _can_be_events(design: Design, effects: Effects) -> Bools:
 
 
 def _uses_correlation(design: Design) -> bool:
+    """Return True if the method tests any two hypotheses jointly, using their correlation."""
     groups = design.plan.method.tested_jointly(design.plan.information.blocks)
     return any(len(group) > 1 for group in groups)
 
 
 def _levels(design: Design, bounds: Result, i: int) -> Iterator[tuple[Any, Floats]]:
-    """Yield each exact weight that a hypothesis can have, with its strictest p bounds there."""
+    """Yield each positive weight that hypothesis i can have, with its p-value bounds by analysis.
+
+    If several intersections give the same weight, the smallest bound at each analysis is taken.
+    """
     weights = design.graph.intersection_weights().by_index()
     rows: dict[Any, list[int]] = {}
     for row, (members, exact) in enumerate(weights):
@@ -91,9 +107,13 @@ def _levels(design: Design, bounds: Result, i: int) -> Iterator[tuple[Any, Float
 
 
 def _crossing(design: Design, i: int, upper: Floats, lower: Floats, mean: Floats) -> Floats:
-    """Return the cumulative chance, by analysis, that one hypothesis crosses its upper bounds."""
+    """Return the chance that hypothesis i has crossed its efficacy bound by each analysis.
+
+    `upper` and `lower` are the efficacy and futility bounds on Z, and `mean` is the mean of Z. A
+    path that crosses a futility bound stops there. The other hypotheses are ignored.
+    """
     tested, chance = design.tested[i], np.zeros(len(upper))
-    # A look at futility where no test is planned still ends some paths.
+    # A futility bound stops some paths even at an analysis that has no efficacy test.
     looks = tested | np.isfinite(lower)
     seen = np.zeros_like(design.tested)
     seen[i] = looks
@@ -106,6 +126,7 @@ def _crossing(design: Design, i: int, upper: Floats, lower: Floats, mean: Floats
 def _rows(
     design: Design, bounds: Result, effects: Effects, tolerance: float | None
 ) -> Iterator[dict[str, Any]]:
+    """Yield a row of the table for each hypothesis, level and analysis at which it is tested."""
     events, analyses = _can_be_events(design, effects), len(design.analyses)
     null = effects.null_on(HAZARD_RATIO)
     count = "events" if events.all() else "count"
@@ -139,8 +160,8 @@ def _rows(
                 yield labels | {key: values[k] for key, values in columns.items()}
 
 
-def _each(design: Design, values: Floats, form: str) -> str:
-    """Say one value for all hypotheses, or else that of each."""
+def _text_by_hypothesis(design: Design, values: Floats, form: str) -> str:
+    """Format a value once if all hypotheses share it, and otherwise as "2 for H1, 1 for H2"."""
     texts = [form.format(value) for value in values]
     if len(set(texts)) == 1:
         return texts[0]
@@ -148,6 +169,7 @@ def _each(design: Design, values: Floats, form: str) -> str:
 
 
 def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
+    """Yield the notes under the table. `shown` names the hypotheses that have rows."""
     yield (
         "The level is the alpha that the graph can give a hypothesis. The chances of crossing are "
         "cumulative, for that hypothesis alone if it had that level throughout."
@@ -157,15 +179,15 @@ def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
     if _can_be_events(design, effects).any():
         margin, null = "", effects.null_on(HAZARD_RATIO)
         if (null != 1).any():
-            margin = f", and the null hazard ratio {_each(design, null, '{:g}')}"
+            margin = f", and the null hazard ratio {_text_by_hypothesis(design, null, '{:g}')}"
         yield (
             "The hazard ratio at the bound is approximate (Schoenfeld 1981), and only for an "
             "endpoint whose counts are events. It takes treatment to control as "
-            f"{_each(design, effects.ratio, '{:.4g}:1')}{margin}."
+            f"{_text_by_hypothesis(design, effects.ratio, '{:.4g}:1')}{margin}."
         )
     if effects.has_alternative:
         last = [effects.mean[i, np.flatnonzero(at)[-1]] for i, at in enumerate(design.tested)]
-        means = _each(design, np.array(last), "{:.3f}")
+        means = _text_by_hypothesis(design, np.array(last), "{:.3f}")
         yield f"Under the alternative, the mean of Z at the last test is {means}."
     if design.plan.futility:
         yield (

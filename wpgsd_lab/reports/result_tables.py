@@ -31,10 +31,18 @@ WHY_NOT_DEFINED = (
     "Some p-values are not defined, because with this spending a bound can fall as the level "
     "rises. The decisions compare the nominal p-values with the bounds at alpha, and are valid."
 )
+_WHICH_BOUND = (
+    "The simultaneous bounds hold for all hypotheses and analyses together, and reach the null "
+    "value exactly when a hypothesis is rejected; they stay at it until all are. A repeated bound "
+    "allows for the analyses but not for the other hypotheses, and decides nothing."
+)
 
 
 def own_sequential_p(result: Result) -> Floats:
-    """Return each hypothesis's sequential p-values: those of the intersection of it alone."""
+    """Return each hypothesis's sequential p-values when tested alone, or NaN if not computed.
+
+    The intersections with a single member come last in a result, in the order of the hypotheses.
+    """
     if "sequential_p" not in result.variables:
         return np.full(result["nominal_p"].shape, np.nan)
     return np.asarray(result["sequential_p"][-len(result.design.hypotheses) :])
@@ -45,10 +53,15 @@ def _p_value(p: float, view: View) -> str:
 
 
 def _undefined_note(*p_values: Floats) -> list[str]:
+    """Return the note that explains undefined p-values, or no note if none is NaN."""
     return [WHY_NOT_DEFINED] if any(np.isnan(p).any() for p in p_values) else []
 
 
 def decision_table(result: Result | xr.Dataset, bonferroni: Result | None = None) -> TextTable:
+    """Return each hypothesis's p-values and decision at each analysis.
+
+    `bonferroni` adds a column with that result's adjusted p-values, for comparison.
+    """
     view, shown = view_of(result), {}
     if "sequential_p" in view.arrays and set(view.hypotheses) <= set(view.intersections):
         alone = [view.intersections.index(name) for name in view.hypotheses]
@@ -80,6 +93,7 @@ def decision_table(result: Result | xr.Dataset, bonferroni: Result | None = None
 
 
 def intersection_table(result: Result | xr.Dataset) -> TextTable:
+    """Return the repeated and sequential p-values of each intersection at each analysis."""
     view = view_of(result)
     shown = [view["repeated_p"], view["sequential_p"]]
     return TextTable(
@@ -96,7 +110,11 @@ def intersection_table(result: Result | xr.Dataset) -> TextTable:
 def bound_table(
     result: Result | xr.Dataset, z: bool = False, observed: Floats | None = None
 ) -> TextTable:
-    """Return the bounds, with enough digits to show the side of any `observed` p-value."""
+    """Return the bounds of each intersection at each analysis, as p-values or else as Z.
+
+    Given the `observed` p-values by hypothesis and analysis, each p-value bound gets enough digits
+    to show whether it was crossed.
+    """
     view = view_of(result)
 
     def cell(row: int, i: int, k: int) -> str:
@@ -137,7 +155,11 @@ def futility_tables(result: Result | xr.Dataset) -> list[TextTable]:
 
 @dataclass(frozen=True)
 class EstimateColumns:
-    """The variables in which some effects are shown, and the side that their bounds are on."""
+    """The names of the result's variables for one scale: hazard ratios, or other estimates.
+
+    `simultaneous` and `repeated` name the two confidence bounds, and `side` says whether these are
+    "upper" or "lower" bounds.
+    """
 
     title: str
     estimate: str
@@ -155,17 +177,13 @@ HAZARD_RATIOS = EstimateColumns(
     "Hazard ratios", "hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper", "upper"
 )
 ESTIMATES = EstimateColumns("Estimates", "estimate", "lower", "repeated_lower", "lower")
-WHICH_BOUND = (
-    "The simultaneous bounds hold for all hypotheses and analyses together, and reach the null "
-    "value exactly when a hypothesis is rejected; they stay at it until all are. A repeated bound "
-    "allows for the analyses but not for the other hypotheses, and decides nothing."
-)
 
 
 def scales_of(view: View) -> dict[int, EstimateColumns]:
-    """Return the scale of each hypothesis that has an estimate."""
+    """Return the scale on which to show each hypothesis that has an estimate, by its position."""
     scales: dict[int, EstimateColumns] = {}
-    for scale in (ESTIMATES, HAZARD_RATIOS):  # a hazard ratio has an estimate too, of its log
+    # A hazard ratio also has an estimate on the log scale, so hazard ratios come last to win.
+    for scale in (ESTIMATES, HAZARD_RATIOS):
         if {scale.estimate, scale.simultaneous, scale.repeated} <= view.arrays.keys():
             known = ~np.isnan(view[scale.estimate]).all(axis=1)
             scales |= dict.fromkeys(np.flatnonzero(known).tolist(), scale)
@@ -180,6 +198,7 @@ def latest_estimate(view: View, scale: EstimateColumns, i: int) -> int:
 def _effect_table(
     view: View, scale: EstimateColumns, members: Sequence[int], notes: list[str]
 ) -> TextTable:
+    """Return the estimates and confidence bounds of the hypotheses `members`, on one scale."""
     plain = [scale.estimate]
     if scale is ESTIMATES and "standard_error" in view.arrays:
         plain.append("standard_error")
@@ -211,7 +230,7 @@ def _effect_table(
 
 
 def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
-    """Return a table of hazard ratios and one of other estimates, for those that there are."""
+    """Return a table of hazard ratios and a table of other estimates, where there are any."""
     view = view_of(result)
     scales = scales_of(view)
     used = [scale for scale in (HAZARD_RATIOS, ESTIMATES) if scale in scales.values()]
@@ -220,7 +239,7 @@ def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
             view,
             scale,
             [i for i in scales if scales[i] is scale],
-            [WHICH_BOUND] if scale is used[-1] else [],
+            [_WHICH_BOUND] if scale is used[-1] else [],
         )
         for scale in used
     ]

@@ -23,12 +23,15 @@ if TYPE_CHECKING:
     from wpgsd_lab.exploration.optimize import Optimum
 Mark: TypeAlias = 'Optimum | Mapping[Any, Any] | Literal["max", "min"] | bool | None'
 
+# A heat map labels at most this many values on an axis, so that the labels stay legible.
 _MOST_TICKS = 11
+# For these variables, the highest point is marked by default.
 _MORE_IS_BETTER = ("power", "power_any", "power_all", "power_success", "expected_rejections")
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 16, "mfc": "white", "mec": "black", "ls": ""}
 
 
 def _ticks(values: xr.DataArray, dim: str) -> list[str]:
+    """Return the tick labels for a dimension, with analyses under their names."""
     labels = values[dim].values.tolist()
     if dim == "analysis":
         return analysis_names(values.attrs, labels)
@@ -40,7 +43,7 @@ def _is_numeric(values: xr.DataArray, dim: str) -> bool:
 
 
 def _dimensions(values: xr.DataArray, x: str | None, hue: str | None) -> tuple[str, str | None]:
-    """Return the horizontal dimension, and the other if there are two."""
+    """Check `x` and `hue`, and return the horizontal dimension and any second dimension."""
     dims = [str(dim) for dim in values.dims]
     if not 1 <= len(dims) <= 2 or (hue and (len(dims) < 2 or hue == x)):
         raise InputError(
@@ -54,7 +57,10 @@ def _dimensions(values: xr.DataArray, x: str | None, hue: str | None) -> tuple[s
 
 
 def _marked(values: xr.DataArray, optimum: Mark) -> tuple[str, dict[str, Any], float | None] | None:
-    """Return the name of the point to mark, its place, and its value if it is on the grid."""
+    """Interpret `optimum` as a legend entry, coordinates and a value, or None to mark nothing.
+
+    The value is known only for the grid's highest or lowest point, and is otherwise None.
+    """
     if optimum is None:
         optimum = values.name in _MORE_IS_BETTER
     if optimum is False:
@@ -69,15 +75,19 @@ def _marked(values: xr.DataArray, optimum: Mark) -> tuple[str, dict[str, Any], f
         place = {str(d): values[d].values[n] for d, n in zip(values.dims, index, strict=True)}
         value = float(values.values[index])
         return f"{word}: {rounded(value)}", place, value
-    given = optimum if isinstance(optimum, Mapping) else optimum.values
-    place = {str(name): value for name, value in given.items() if str(name) in values.dims}
+    coordinates = optimum if isinstance(optimum, Mapping) else optimum.values
+    place = {str(name): value for name, value in coordinates.items() if str(name) in values.dims}
     if not place:
         raise InputError(f"optimum has a value for none of {list(values.dims)}. Name one of them.")
     return "optimum", place, None
 
 
 def _position(values: xr.DataArray, dim: str, value: Any) -> float:
-    """Return where a value lies along a dimension, in cells. It may lie between or beyond them."""
+    """Return the index of a value along a dimension, as a heat map's axis measures it.
+
+    A number that is not on the grid gets a fractional index, by linear interpolation or
+    extrapolation.
+    """
     labels = values[dim].values
     if not _is_numeric(values, dim):
         texts = [str(label) for label in labels]
@@ -96,7 +106,7 @@ def _position(values: xr.DataArray, dim: str, value: Any) -> float:
 
 
 def _heat_map(axes: Axes, values: xr.DataArray, label: str, difference: bool) -> None:
-    """Draw values (y, x), with masked points grey."""
+    """Draw values with the dimensions (y, x) as a heat map, in which masked points are grey."""
     colours = matplotlib.colormaps["RdBu" if difference else "viridis"].with_extremes(bad="0.7")
     table, norm = values.values.astype(float), None
     if difference:  # a scale of no width would give 0 the colour of one end
@@ -109,6 +119,7 @@ def _heat_map(axes: Axes, values: xr.DataArray, label: str, difference: bool) ->
 
 
 def _curves(axes: Axes, values: xr.DataArray, x: str, hue: str | None) -> dict[str, Artist]:
+    """Draw a curve against `x` for each value of `hue`, and return the lines by label."""
     names = _ticks(values, hue) if hue else [""]
     curves = values.transpose(hue, x).values if hue else [values.values]
     at = values[x].values if _is_numeric(values, x) else _ticks(values, x)
@@ -263,9 +274,9 @@ def plot_fwer(curve: xr.Dataset, *, hue: str | None = None, label: str | None = 
     figure, axes = new_axes(label or words, in_words("fwer"))
     lines = _curves(axes, curve.fwer, x, hue)
     for n in range(len(lines)):
-        own = curve.isel({hue: n}) if hue else curve
-        edges = own.fwer - 2 * own.fwer_se, own.fwer + 2 * own.fwer_se
-        band = axes.fill_between(own[x], *edges, color=colour(n), alpha=0.25, linewidth=0)
+        one_curve = curve.isel({hue: n}) if hue else curve
+        edges = one_curve.fwer - 2 * one_curve.fwer_se, one_curve.fwer + 2 * one_curve.fwer_se
+        band = axes.fill_between(one_curve[x], *edges, color=colour(n), alpha=0.25, linewidth=0)
     entries = lines if hue else {"estimate": lines[""]}
     entries["± 2 standard errors"] = band
     alphas = curve["alpha"].values if "alpha" in curve.coords else curve.attrs.get("alpha", [])

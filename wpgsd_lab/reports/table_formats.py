@@ -1,4 +1,8 @@
-"""Tables as LaTeX, Markdown and xlsx. In each, text stays text and numbers stay numbers."""
+"""Writing a `TextTable` as LaTeX, Markdown or xlsx.
+
+In every format, users' names are escaped so that they are never read as markup or as formulas, and
+numbers are written as numbers.
+"""
 
 import math
 import re
@@ -14,7 +18,8 @@ from wpgsd_lab.text_table import MISSING, Numeral, TextTable
 
 SUFFIXES = {".tex": "latex", ".md": "markdown", ".xlsx": "xlsx"}
 _ROWS_ON_A_PAGE = 36  # a longer table cannot float, and is set as a longtable
-_COLUMNS_ON_A_PAGE = 8  # at the usual size
+# A table with more columns than this is set in a smaller font.
+_COLUMNS_ON_A_PAGE = 8
 _WIDEST_HEADING = 12  # characters on a line, so that a dozen columns fit a page
 _LONGEST_LINE = 50  # characters; longer sentences in a table of text are wrapped
 _WIDEST_COLUMN = 60  # characters, in a worksheet
@@ -22,10 +27,12 @@ _WIDEST_COLUMN = 60  # characters, in a worksheet
 _SIGNS = {"≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "\N{MINUS SIGN}": "-"}
 _SCRIPTS = {"<sub>": "textsubscript", "<super>": "textsuperscript"}
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+# The characters that Markdown could read as formatting, an entity, a link or an emoji.
 _MARKUP = re.compile(r"[\\`*_\[\]<>|~$^@{}]|&(?=#?\w+;)|:(?=//|[a-z_]+:)|(?<=www)\.")
 
 
 def _latex_character(character: str) -> str:
+    """Return LaTeX for a sign, subscript, superscript or Greek letter; keep other characters."""
     if character in _SIGNS:
         return f"${_SIGNS[character]}$"
     kind, _, plain = unicodedata.decomposition(character).partition(" ")
@@ -38,13 +45,16 @@ def _latex_character(character: str) -> str:
 
 
 def _latex_words(text: str) -> str:
+    """Escape text so that LaTeX prints it literally."""
     escaped = latex_escaped(visible(text))
-    # A rule or a line break would take [ or * as its own, and some pairs make one sign.
+    # At the start of a row, [ or * would be read as an argument of the preceding rule or line
+    # break. Pairs such as -- would be joined into a ligature. Braces prevent both.
     escaped = re.sub(r"^\s*[\[*]|[-`',](?=[-`',])|(?<=[!?])`", r"{\g<0>}{}", escaped)
     return "".join(map(_latex_character, escaped))
 
 
 def _latex_cell(cell: str) -> str:
+    """Return LaTeX for a cell: a number in math mode, escaped text, or a dash if missing."""
     if cell is MISSING:
         return "--"
     if not isinstance(cell, Numeral):
@@ -56,6 +66,7 @@ def _latex_cell(cell: str) -> str:
 
 
 def _latex_heading(text: str, side: str) -> str:
+    """Return a column heading, stacked on several lines if long. `side` is "l" or "r"."""
     lines = [""]
     for word in text.split(" "):
         if lines[-1] and len(f"{lines[-1]} {word}") > _WIDEST_HEADING:
@@ -68,8 +79,8 @@ def _latex_heading(text: str, side: str) -> str:
     return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
 
 
-def as_latex(table: TextTable) -> str:
-    """Return a table for the package booktabs, and if it is long, for longtable."""
+def _as_latex(table: TextTable) -> str:
+    """Return a table as LaTeX that needs the package booktabs, and longtable if it is long."""
     sides = "l" * table.labels + "r" * (len(table.columns) - table.labels)
     headings = " & ".join(map(_latex_heading, table.columns, sides))
     if table.labels == len(table.columns) and any(len(r[-1]) > _LONGEST_LINE for r in table.rows):
@@ -93,7 +104,8 @@ def as_latex(table: TextTable) -> str:
         lines += [r"\end{longtable}}", *notes]
     else:
         lines = [r"\begin{table}[htbp]", rf"\centering{spacing}", caption]
-        opening, closing = (r"\makebox[\linewidth]{", "}") if wide else ("", "")  # both margins
+        # The box lets a wide table extend equally into both margins.
+        opening, closing = (r"\makebox[\linewidth]{", "}") if wide else ("", "")
         lines += [rf"{opening}\begin{{tabular}}{{{sides}}}", *head, *body, r"\bottomrule"]
         lines += [rf"\end{{tabular}}{closing}\smallskip", *notes, r"\end{table}"]
     return "\n".join(lines) + "\n"
@@ -103,7 +115,7 @@ def _markdown_words(text: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", visible(text))
 
 
-def as_markdown(table: TextTable) -> str:
+def _as_markdown(table: TextTable) -> str:
     """Return a pipe table, as GitHub, Pandoc and Quarto read it."""
     cells = [[_markdown_words(cell) for cell in row] for row in (table.columns, *table.rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
@@ -127,11 +139,11 @@ def as_markdown(table: TextTable) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-TEXT_FORMATS: dict[str, Callable[[TextTable], str]] = {"latex": as_latex, "markdown": as_markdown}
+TEXT_FORMATS: dict[str, Callable[[TextTable], str]] = {"latex": _as_latex, "markdown": _as_markdown}
 
 
 def _number_format(numeral: Numeral) -> str:
-    """Return the format in which a spreadsheet shows the digits that we do."""
+    """Return the spreadsheet number format that shows the same digits as the printed table."""
     if isinstance(numeral.value, sympy.Expr):
         return "0" if numeral.value.is_Integer else "0.0000"
     digits, _, exponent = numeral.partition("e")
@@ -140,6 +152,7 @@ def _number_format(numeral: Numeral) -> str:
 
 
 def _fill(cell: Any, shown: str) -> None:
+    """Put a value in a worksheet cell: a finite number at full precision, and otherwise text."""
     if isinstance(shown, Numeral) and getattr(shown.value, "is_number", True):
         value = float(shown.value)
         if math.isfinite(value):
@@ -147,11 +160,13 @@ def _fill(cell: Any, shown: str) -> None:
             return
     if shown and shown is not MISSING:
         cell.value = visible(shown)
-        # The first keeps "=1+1" from being a formula, and the second does when it is edited.
+        # The data type keeps text like "=1+1" from being a formula, and the quote prefix keeps it
+        # text after someone edits the cell.
         cell.data_type, cell.quotePrefix = "s", True
 
 
 def _write_workbook(tables: Sequence[TextTable], path: PathLike) -> None:
+    """Write an xlsx file with a sheet for each table, and a last sheet of titles and notes."""
     from openpyxl import Workbook
     from openpyxl.styles import Alignment, Font
 
@@ -181,11 +196,12 @@ def _write_workbook(tables: Sequence[TextTable], path: PathLike) -> None:
 
 
 def as_text(tables: Sequence[TextTable], form: str) -> str:
+    """Return tables as one text, in the format "latex" or "markdown"."""
     return "\n".join(map(TEXT_FORMATS[form], tables))
 
 
 def write_tables(tables: Sequence[TextTable], form: str, path: PathLike) -> None:
-    """Write tables to one file, whole or not at all."""
+    """Write tables to one file. An existing file is replaced only once the new one is complete."""
     if form == "xlsx":
         _write_workbook(tables, path)
     else:
