@@ -1,4 +1,8 @@
-"""Design files in TOML or JSON, and the study files and counterexamples that extend them."""
+"""Design files in TOML or JSON, and the study files and counterexamples that extend them.
+
+A study or a counterexample is a design file with one further table. Designs come first in this
+module, then studies, then counterexamples.
+"""
 
 import functools
 import json
@@ -38,7 +42,51 @@ from wpgsd_lab.procedures.published import (
 from wpgsd_lab.verification.findings import Counterexample
 from wpgsd_lab.warning_log import warns_once
 
-ATTACHMENTS = ("counterexample", "study")  # tables that other readers take from a design file
+# The tables that a design file may hold beside the design, and that `load_design` ignores.
+_ATTACHMENTS = ("counterexample", "study")
+
+_PROCEDURES = ("procedure", "against")
+_STUDY_KEYS = {
+    "grid": Key(
+        dict[str, list[Any] | dict[str, Any]],
+        "a table of lists, or of { start, stop, count }",
+        True,
+    ),
+    **{name: Key(Any, "numbers") for name in EFFECTS},
+    "correlation": Key(list[list[Any]], "a matrix, as a list of rows"),
+    **{name: Key(str, "the name of a method or of a published procedure") for name in _PROCEDURES},
+    "obey_futility": Key(bool, "true or false"),
+    "patients": Key(bool, "true or false"),
+    "bounds": Key(str, "planned or observed"),
+    "screen": Key(bool, "true or false"),
+    "standard_error": Key(float, "a number"),
+    "trials": Key(int, "a whole number"),
+    "seed": Key(int, "a whole number"),
+}
+_RANGE_KEYS = {
+    "start": Key(Any, "a number", True),
+    "stop": Key(Any, "a number", True),
+    "count": Key(int, "a whole number", True),
+}
+# The limit on a range's length, so that a mistyped count cannot exhaust the memory.
+_MOST_VALUES = 10_000
+# A file can never name code to import. It may ask only for a built-in method or one of these.
+_PUBLISHED = {
+    "simes": simes,
+    "hochberg": hochberg,
+    "common_constant": common_constant,
+    "group_sequential_hochberg": group_sequential_hochberg(),
+    "delayed_recycling": delayed_recycling(),
+}
+
+_COUNTEREXAMPLE_VERSION = 1
+_COUNTEREXAMPLE_KEYS = {
+    "format_version": Key(int, "a whole number", True),
+    **{name: Key(str, "text", True) for name in ("check", "observed", "required")},
+    "p": Key(dict[str, list[Any]], "a table of p-values by hypothesis"),
+    "drift": Key(dict[str, float], "a table of numbers by hypothesis"),
+    "between": Key(float, "a correlation"),
+}
 
 
 def _is_json(path: PathLike) -> bool:
@@ -46,6 +94,7 @@ def _is_json(path: PathLike) -> bool:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object as a dict, refusing a repeated key, which json would silently accept."""
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -55,13 +104,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_mapping(path: PathLike) -> dict[str, Any]:
+    """Return the keys of a TOML or JSON file, without checking what they mean."""
     text = decode(read_bytes(path), path)
     as_json = _is_json(path) or text.lstrip().startswith("{")
     try:
         mapping = (
             json.loads(text, object_pairs_hook=_without_repeats) if as_json else tomllib.loads(text)
         )
-        mapping = walk(lambda value: value, mapping)  # fails here, not later, if nested too deeply
+        # Walking the whole mapping makes excessive nesting fail here, with a clear message.
+        mapping = walk(lambda value: value, mapping)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid {'JSON' if as_json else 'TOML'}: {error}.") from None
     if not isinstance(mapping, dict):
@@ -69,7 +120,9 @@ def read_mapping(path: PathLike) -> dict[str, Any]:
     return mapping
 
 
-def write_mapping(path: PathLike, mapping: Mapping[str, Any]) -> None:
+def _write_mapping(path: PathLike, mapping: Mapping[str, Any]) -> None:
+    """Write keys with the format's version: as JSON for the suffix .json, and otherwise TOML."""
+
     def storable(value: Any) -> Any:
         if callable(value):
             raise InputError(
@@ -88,7 +141,10 @@ def write_mapping(path: PathLike, mapping: Mapping[str, Any]) -> None:
 
 
 def _count_table(keys: Mapping[str, Any], path: PathLike, observed: bool) -> dict[str, list[float]]:
-    """Read a table of counts by the names in a design's keys, which are not yet validated."""
+    """Read a table of counts, using the names of hypotheses and analyses in a design's raw keys.
+
+    A table of `observed` counts also covers any unplanned analyses.
+    """
     from wpgsd_lab.files.tables.read_tables import read_counts
 
     needed = {name: DESIGN_KEYS[name] for name in ("hypotheses", "analyses", "unplanned")}
@@ -101,7 +157,7 @@ def _count_table(keys: Mapping[str, Any], path: PathLike, observed: bool) -> dic
 
 
 def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Replace the names of count tables and ADaM data by the counts that they hold."""
+    """Replace the paths of count tables and ADaM data in a design's keys by their counts."""
     for key in ("counts", "observed_counts"):
         if isinstance(keys.get(key), str):
             keys[key] = _count_table(keys, folder / keys[key], key == "observed_counts")
@@ -113,12 +169,12 @@ def _with_linked_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def design_in(mapping: Mapping[str, Any], path: PathLike, counts: PathLike | None = None) -> Design:
-    """Return the design that a file's keys describe.
+    """Return the design that the keys read from the file `path` describe.
 
-    A table of `counts` displaces the file's observed counts before anything is validated, since
-    keys such as `unplanned` hold only together with the counts.
+    `counts` is the path of a table that replaces the file's observed counts. The replacement is
+    made before validation, since keys such as `unplanned` are valid only together with the counts.
     """
-    keys = {key: value for key, value in mapping.items() if key not in ATTACHMENTS}
+    keys = {key: value for key, value in mapping.items() if key not in _ATTACHMENTS}
     with prefixed(path):
         if counts is None:
             return Design.from_dict(_with_linked_files(keys, Path(path).parent))
@@ -200,71 +256,40 @@ def save_design(design: Design, path: PathLike) -> None:
     ...     wl.load_design(f"{folder}/trial.toml") == wl.example_design()
     True
     """
-    write_mapping(path, design.to_dict())
-
-
-_PROCEDURES = ("procedure", "against")
-_STUDY_KEYS = {
-    "grid": Key(
-        dict[str, list[Any] | dict[str, Any]],
-        "a table of lists, or of { start, stop, count }",
-        True,
-    ),
-    **{name: Key(Any, "numbers") for name in EFFECTS},
-    "correlation": Key(list[list[Any]], "a matrix, as a list of rows"),
-    **{name: Key(str, "the name of a method or of a published procedure") for name in _PROCEDURES},
-    "obey_futility": Key(bool, "true or false"),
-    "patients": Key(bool, "true or false"),
-    "bounds": Key(str, "planned or observed"),
-    "screen": Key(bool, "true or false"),
-    "standard_error": Key(float, "a number"),
-    "trials": Key(int, "a whole number"),
-    "seed": Key(int, "a whole number"),
-}
-_RANGE_KEYS = {
-    "start": Key(Any, "a number", True),
-    "stop": Key(Any, "a number", True),
-    "count": Key(int, "a whole number", True),
-}
-_MOST_VALUES = 10_000
-# A file never names code to import, so these are all that it can ask for beside the methods.
-_PUBLISHED = {
-    "simes": simes,
-    "hochberg": hochberg,
-    "common_constant": common_constant,
-    "group_sequential_hochberg": group_sequential_hochberg(),
-    "delayed_recycling": delayed_recycling(),
-}
+    _write_mapping(path, design.to_dict())
 
 
 def _procedure(name: Any, where: str) -> Reject | str:
+    """Return the built-in method's name, or the published procedure, that a study file names."""
     known: dict[str, Reject | str] = {**{method: method for method in METHOD_NAMES}, **_PUBLISHED}
     if (key := str(name).strip().lower()) not in known:
         raise unknown("procedure", name, known, where)
     return known[key]
 
 
-def _evenly_spaced(given: dict[str, Any], where: str) -> list[Any]:
-    keys = checked_keys(given, _RANGE_KEYS, where)
+def _evenly_spaced(entry: dict[str, Any], where: str) -> list[Any]:
+    """Expand a table { start, stop, count } into exact, evenly spaced values, with both ends."""
+    keys = checked_keys(entry, _RANGE_KEYS, where)
     start, stop = (numbers.exact(keys[end], f"{end} in {where}") for end in ("start", "stop"))
     if not 2 <= keys["count"] <= _MOST_VALUES:
         raise InputError(f"count in {where} must be from 2 to {_MOST_VALUES:,}.")
     return [start + (stop - start) * n / (keys["count"] - 1) for n in range(keys["count"])]
 
 
-def _values(
-    name: str, given: list[Any] | dict[str, Any], symbols: Sequence[str]
+def _grid_values(
+    name: str, entry: list[Any] | dict[str, Any], symbols: Sequence[str]
 ) -> list[Any] | dict[str, Any]:
+    """Return the values of one parameter of a study's grid: procedures, a range, or a list."""
     where = f"the grid of {name}"
     if name == "procedure" and name not in symbols:
-        if isinstance(given, list):
-            return [_procedure(value, where) for value in given]
-        return {label: _procedure(value, where) for label, value in given.items()}
-    if isinstance(given, dict):
-        return _evenly_spaced(given, where)
+        if isinstance(entry, list):
+            return [_procedure(value, where) for value in entry]
+        return {label: _procedure(value, where) for label, value in entry.items()}
+    if isinstance(entry, dict):
+        return _evenly_spaced(entry, where)
     if name in symbols or name == "alpha":
-        return [numbers.exact(value, f"A value in {where}") for value in given]
-    return given
+        return [numbers.exact(value, f"A value in {where}") for value in entry]
+    return entry
 
 
 @warns_once
@@ -316,17 +341,9 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
         for key in options.keys() & _PROCEDURES:
             options[key] = _procedure(options[key], f"the key {key!r}")
         study = Study(design, **options)
-        return study, {name: _values(name, given, study.symbols) for name, given in grid.items()}
-
-
-COUNTEREXAMPLE_VERSION = 1
-_COUNTEREXAMPLE_KEYS = {
-    "format_version": Key(int, "a whole number", True),
-    **{name: Key(str, "text", True) for name in ("check", "observed", "required")},
-    "p": Key(dict[str, list[Any]], "a table of p-values by hypothesis"),
-    "drift": Key(dict[str, float], "a table of numbers by hypothesis"),
-    "between": Key(float, "a correlation"),
-}
+        return study, {
+            name: _grid_values(name, entry, study.symbols) for name, entry in grid.items()
+        }
 
 
 def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
@@ -357,13 +374,13 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
     """
     if not isinstance(counterexample, Counterexample):
         raise InputError("Pass a Counterexample, such as report.counterexamples[0].")
-    table = {"format_version": COUNTEREXAMPLE_VERSION, **vars(counterexample)}
+    table = {"format_version": _COUNTEREXAMPLE_VERSION, **vars(counterexample)}
     if counterexample.p:  # JSON has no NaN, and TOML no null
         table["p"] = {
             h: ["NA" if math.isnan(v) else v for v in row] for h, row in counterexample.p.items()
         }
     kept = {key: table[key] for key in _COUNTEREXAMPLE_KEYS if table[key] is not None}
-    write_mapping(path, counterexample.design.to_dict() | {"counterexample": kept})
+    _write_mapping(path, counterexample.design.to_dict() | {"counterexample": kept})
 
 
 def load_counterexample(path: PathLike) -> Counterexample:
@@ -402,7 +419,7 @@ def load_counterexample(path: PathLike) -> Counterexample:
     with prefixed(path):
         if not isinstance(table, dict):
             raise InputError("This design has no table 'counterexample'.")
-        check_version(table.get("format_version"), COUNTEREXAMPLE_VERSION, "The counterexample")
+        check_version(table.get("format_version"), _COUNTEREXAMPLE_VERSION, "The counterexample")
         keys = checked_keys(table, _COUNTEREXAMPLE_KEYS, "counterexample")
         del keys["format_version"]
         by_hypothesis(keys.get("drift", {}), design.hypotheses, "drift")

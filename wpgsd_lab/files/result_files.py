@@ -15,7 +15,8 @@ from wpgsd_lab.design.schema import check_version
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.inference.results import BY_BOUND, FORMAT_VERSION, text_array
 
-# Two attributes keep, as JSON, what netCDF cannot. A file has them only where it needs them.
+# These two attributes hold, as JSON, the names and the attributes that netCDF cannot store. They
+# are written only when needed.
 _TRUE_NAMES = "wpgsd_lab_names"
 _OTHER_ATTRIBUTES = "wpgsd_lab_attributes"
 _NOT_IN_NAMES = r"[/\0]|^\.?$"  # HDF5 reads a name as a path
@@ -23,13 +24,15 @@ _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}  #
 
 
 def _stored_names(result: xr.Dataset) -> dict[Hashable, str]:
-    """Return a free name for each variable or dimension whose own netCDF cannot hold."""
+    """Return an unused substitute for each variable or dimension name that netCDF cannot store."""
     names = list(dict.fromkeys([*result.variables, *result.dims]))
     stored: dict[Hashable, str] = {}
     for name in names:
         if not isinstance(name, str):
             raise InputError(f"Cannot save the variable {name!r}: a name must be text. Rename it.")
-        listed = name in result.coords and name not in result.dims  # in a list split at spaces
+        # NetCDF lists the coordinates that are not dimensions in one text, separated by spaces, so
+        # their names cannot contain spaces either.
+        listed = name in result.coords and name not in result.dims
         new = re.sub(_NOT_IN_NAMES + r"|\s" if listed else _NOT_IN_NAMES, "_", name)
         if new != name:
             while new in names or new in stored.values():
@@ -39,10 +42,12 @@ def _stored_names(result: xr.Dataset) -> dict[Hashable, str]:
 
 
 def _with_attributes(result: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
+    """Return the objects that carry attributes: the Dataset and each of its variables."""
     return [result, *result.variables.values()]
 
 
 def _fits_netcdf(name: Hashable, value: Any) -> bool:
+    """Return True if netCDF can store an attribute with this name and value as it is."""
     if not isinstance(name, str) or re.search(_NOT_IN_NAMES, name):
         return False
     if isinstance(value, list | tuple):  # a list of one would come back as its item
@@ -56,6 +61,8 @@ def _fits_netcdf(name: Hashable, value: Any) -> bool:
 
 
 def _stored_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """Return attributes for netCDF, with all that it cannot store packed into one JSON text."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):
             return value.tolist()
@@ -115,8 +122,8 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
         raise InputError(f"save_result takes a Dataset and then a path, not {type(result)}.")
     names = _stored_names(result)
     stored = result.drop_encoding().rename(names).copy()
-    for part in _with_attributes(stored):
-        part.attrs = _stored_attributes(part.attrs)
+    for holder in _with_attributes(stored):
+        holder.attrs = _stored_attributes(holder.attrs)
     if names:
         stored.attrs[_TRUE_NAMES] = json.dumps({new: name for name, new in names.items()})
     with replacing(path) as temporary:
@@ -163,8 +170,8 @@ def load_result(path: PathLike) -> xr.Dataset:
         if engine is None:
             raise ValueError("it is another kind of file. Give one that save_result wrote.")
         result = xr.load_dataset(path, engine=engine).drop_encoding()
-        for part in _with_attributes(result):
-            part.attrs.update(json.loads(part.attrs.pop(_OTHER_ATTRIBUTES, "{}")))
+        for holder in _with_attributes(result):
+            holder.attrs.update(json.loads(holder.attrs.pop(_OTHER_ATTRIBUTES, "{}")))
         result = result.rename(json.loads(result.attrs.pop(_TRUE_NAMES, "{}")))
     except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
         reason = str(error).partition("\n")[0]

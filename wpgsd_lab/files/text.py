@@ -1,4 +1,4 @@
-"""The one place where a file's bytes become text."""
+"""Reading a file's bytes, recognising its format, and decoding it as text."""
 
 import codecs
 import unicodedata
@@ -8,13 +8,16 @@ from pathlib import Path
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.errors import InputError
 
-LARGEST_FILE = 5 * 10**6  # bytes, for a design or a table
-_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
+# The limit, in bytes, for a design or a table. A larger file is probably the wrong file.
+LARGEST_FILE = 5 * 10**6
+# Byte order marks. UTF-32 comes first, because its little-endian mark begins like UTF-16's.
+_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# The legacy encodings in which spreadsheet programs save CSV, with Western European first.
 _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850)
 ]
@@ -42,17 +45,17 @@ _FORMATS = {  # by their first bytes
 
 
 def format_of(data: bytes) -> str | None:
-    """Name the format of a file that is not a plain table, if it is a known one."""
+    """Return a description of a known format other than plain text, from the first bytes."""
     return next((name for start, name in _FORMATS.items() if data.startswith(start)), None)
 
 
 def fold(text: str) -> str:
-    """Return text without differences of case, spacing or Unicode form."""
+    """Normalise the case, spacing and Unicode form of a text, so that names can be compared."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
 
 
 def read_bytes(path: PathLike, limit: int = LARGEST_FILE) -> bytes:
-    """Return a file's content, unless it has more than `limit` bytes."""
+    """Return a file's content. Raise InputError if it is unreadable or exceeds `limit` bytes."""
     try:
         with Path(path).open("rb") as file:
             # A pipe has no size to ask for, so the read is limited too.
@@ -67,9 +70,15 @@ def read_bytes(path: PathLike, limit: int = LARGEST_FILE) -> bytes:
 
 
 def decode(data: bytes, path: PathLike, expected: Sequence[str] | None = None) -> str:
-    """Decode Unicode in any form, or a code page where the names `expected` can confirm it."""
+    """Return the text of a file, with Unix line endings.
+
+    UTF-8, UTF-16 and UTF-32 are always accepted. A legacy code page is accepted only if `expected`,
+    the names that should occur in the text, is given. The code page in which these names occur most
+    often is chosen, and a statistical guess breaks ties.
+    """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     try:
+        # Zero bytes suggest UTF-16 or UTF-32 without a byte order mark.
         if encoding == "utf-8" and b"\0" in data:
             encoding = (
                 _detect(data, ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]) or encoding
@@ -95,6 +104,7 @@ def decode(data: bytes, path: PathLike, expected: Sequence[str] | None = None) -
 
 
 def _detect(data: bytes, candidates: list[str]) -> str | None:
+    """Return the candidate encoding that best fits the start of the data, or None if none fits."""
     from charset_normalizer import from_bytes
 
     best = from_bytes(data[:100_000], cp_isolation=candidates, threshold=1.0).best()

@@ -1,4 +1,9 @@
-"""The table `adam` of a design file, joined by hypothesis with the counts that are typed."""
+"""Turning the table `adam` of a design file into the design's counts.
+
+Some hypotheses may be counted in ADaM data, while others have counts typed in the file, and the
+file may also hold planned counts. `with_adam_counts`, at the end, merges these sources. Counts are
+keyed by pairs of positions (i, j), where (i, i) is the count of hypothesis i.
+"""
 
 import itertools
 import math
@@ -29,15 +34,20 @@ _ADAM_KEYS = {
     "arm": Key(str, "the name of a column"),
     "allocation": Key(dict[str, Any], "a table of the arms' sizes, like { E = 1, C = 2 }"),
 }
-# Chance moves a correlation by a few hundredths. The wrong allocation moves it by about 1/3.
+# A larger gap between a planned and an observed correlation draws a warning. Chance moves a
+# correlation by a few hundredths, and a wrong allocation moves it by about 1/3.
 _OTHER_CORRELATION = 0.15
 
 
-class _Typed:
-    """What the rest of the design file says about counts and their schedule."""
+class _TypedCounts:
+    """The counts and the schedule that are typed in the design file, outside the table `adam`.
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        self.keys = keys = checked_keys(given, DESIGN_KEYS, "the design")
+    `planned` holds the planned counts, from the keys `counts`, `trial` or `survival`.
+    `trial_is_plan` is True if the described trial gives planned counts for every hypothesis.
+    """
+
+    def __init__(self, stated_keys: Mapping[str, Any]) -> None:
+        self.keys = keys = checked_keys(stated_keys, DESIGN_KEYS, "the design")
         if clash := [key for key in ("correlation", "counted") if key in keys]:
             raise InputError(f"The design has both adam and {clash[0]}. Keep one of them.")
         self.names = names = labels.hypothesis_names(keys["hypotheses"])
@@ -56,19 +66,20 @@ class _Typed:
         )
 
     def _trial_of(self, members: Sequence[int], events: Any) -> Trial:
-        """Return the trial of some of the hypotheses alone, with these events."""
-        own = {self.names[i]: self.comparisons[i] for i in members}
-        table = self.trial | {"comparisons": own, "events": events}
-        return read_trial(table, list(own), self.symbols)
+        """Return the described trial with these events, restricted to the hypotheses `members`."""
+        comparisons = {self.names[i]: self.comparisons[i] for i in members}
+        table = self.trial | {"comparisons": comparisons, "events": events}
+        return read_trial(table, list(comparisons), self.symbols)
 
     def _from_trial(self, events: Any, members: Sequence[int]) -> CountLists:
+        """Return the counts that these events by arm imply for the hypotheses `members`."""
         if not (events and members):
             return {}
         counts = self._trial_of(members, events).counts()
         return {(members[a], members[b]): row for (a, b), row in counts.items()}
 
     def _with_shared_derived(self, typed: CountLists, members: Sequence[int]) -> CountLists:
-        """Return typed counts in which those that `members` share follow from the trial."""
+        """Return the typed counts, with the shared counts of `members` derived from the trial."""
         trial = self._trial_of(members, self.trial["events"])
         rows = {(a, b): typed.get((members[a], members[b])) for a, b in trial.pairs}
         stopped = labels.by_hypothesis(
@@ -84,7 +95,7 @@ class _Typed:
         return typed | {(members[a], members[b]): row for (a, b), row in derived.counts.items()}
 
     def observed(self, counted: Sequence[int]) -> CountLists:
-        """Return the observed counts of the hypotheses that are not `counted` in ADaM data."""
+        """Return the observed counts typed in the file. `counted` lists the ADaM hypotheses."""
         events = self.keys.get("observed_events")
         others = sorted(self.comparisons.keys() - set(counted))
         if events and not others:
@@ -95,13 +106,14 @@ class _Typed:
         typed = exact_counts(
             self.keys.get("observed_counts", {}), self.names, "observed_counts", ()
         )
-        # A trial that describes only some hypotheses is kept as counts, so derive those here.
+        # A trial that describes only some hypotheses is replaced by its counts before the design is
+        # built, so the shared counts must be derived here.
         if typed and others and self.trial.get("events") and not self.trial_is_plan:
             typed = self._with_shared_derived(typed, others)
         return self._from_trial(events, others) | typed
 
     def analyses(self, held: int) -> int:
-        """Return the number of planned analyses, as far as any key shows it."""
+        """Return the number of planned analyses, inferred from the keys and the number held."""
         lists = [*self.planned.values(), self.keys.get("analyses", ())]
         listed = [k for at in self.keys.get("tested_at", {}).values() for k in at]
         if self.planned and all((i, i) in self.planned for i in range(len(self.names))):
@@ -109,7 +121,10 @@ class _Typed:
         return max(held - len(self.keys.get("unplanned", ())), *map(len, lists), *listed)
 
     def tested(self, held: int) -> list[list[int]]:
-        """Return each hypothesis's analyses from 0, unplanned ones too, until it is stopped."""
+        """Return the analyses at which each hypothesis is tested, counted from 0.
+
+        Unplanned analyses are included, and analyses after a hypothesis was stopped are left out.
+        """
         planned, unplanned = self.analyses(held), self.keys.get("unplanned", [])
         if planned > MOST_ANALYSES:
             raise InputError(f"The design has {planned} analyses. Give at most {MOST_ANALYSES}.")
@@ -128,12 +143,16 @@ class _Typed:
         ]
 
 
-def _trial_allocation(typed: _Typed, selections: Sequence[Selection]) -> Allocation | None:
-    """Return the trial's allocation under the arms' names in the data, if those can be matched."""
-    given = typed.trial["allocation"]
-    if not isinstance(given, Mapping):
+def _trial_allocation(typed: _TypedCounts, selections: Sequence[Selection]) -> Allocation | None:
+    """Return `trial.allocation` under the arms' names in the ADaM data, or None if that fails.
+
+    Arms are matched by name, or else by being the only treatment or the only control of the same
+    hypothesis. Every arm in the data must get exactly one numeric size.
+    """
+    by_arm = typed.trial["allocation"]
+    if not isinstance(by_arm, Mapping):
         raise InputError("Give trial.allocation by arm, like { E1 = 1, E2 = 1, C = 2 }.")
-    stated = read_allocation(given, (), typed.symbols)
+    stated = read_allocation(by_arm, (), typed.symbols)
     arms = {arm for selection in selections for arm in selection.arms}
     sizes = {(arm, stated[arm]) for arm in arms & stated.keys()}
     for selection in selections:
@@ -149,26 +168,35 @@ def _trial_allocation(typed: _Typed, selections: Sequence[Selection]) -> Allocat
     return dict(sizes) if matched and all(size.is_number for _, size in sizes) else None
 
 
-def _allocation(typed: _Typed, adam: Mapping[str, Any], tally: EventCounts) -> ChosenAllocation:
+def _allocation(
+    typed: _TypedCounts, adam: Mapping[str, Any], event_counts: EventCounts
+) -> ChosenAllocation:
+    """Return the allocation from `adam`, from `trial` or from the data, refusing a conflict."""
     if "allocation" not in typed.trial:
-        return tally.allocation(adam.get("allocation"))
-    of_trial = _trial_allocation(typed, tally.selections)
+        return event_counts.allocation(adam.get("allocation"))
+    of_trial = _trial_allocation(typed, event_counts.selections)
     if of_trial is None and "allocation" not in adam:
         raise InputError(
             "trial.allocation does not give a number for each arm of the ADaM data. Add "
             "allocation to adam, with the arms' names as the data have them."
         )
-    chosen = tally.allocation(adam.get("allocation", of_trial))
+    chosen = event_counts.allocation(adam.get("allocation", of_trial))
     sizes = chosen.sizes
     if of_trial and sizes and not is_equal({arm: sizes[arm] / n for arm, n in of_trial.items()}):
         raise InputError("adam.allocation and trial.allocation differ. Correct or remove one.")
     return chosen
 
 
-def _blocks(typed: _Typed, tally: EventCounts, counted: Sequence[int]) -> list[list[str]]:
-    """Return a block for each PARAMCD, and for each set of hypotheses that typed pairs link."""
+def _blocks(
+    typed: _TypedCounts, event_counts: EventCounts, counted: Sequence[int]
+) -> list[list[str]]:
+    """Return the blocks of hypotheses with known correlation, for a design that states none.
+
+    Two hypotheses are in one block if they have the same PARAMCD or a typed shared count, or are
+    linked by a chain of such pairs.
+    """
     names = typed.names
-    links = [{selection.name for selection in group} for group in tally.endpoints()]
+    links = [{selection.name for selection in group} for group in event_counts.endpoints()]
     links += [{names[i], names[j]} for i, j in typed.planned if not {i, j} <= set(counted)]
     blocks: list[set[str]] = []
     for link in links:
@@ -187,15 +215,20 @@ def _blocks(typed: _Typed, tally: EventCounts, counted: Sequence[int]) -> list[l
     return listed
 
 
-def _plan(typed: _Typed, found: CountLists, tested: Sequence[Sequence[int]]) -> CountLists:
-    """Return the planned counts. A hypothesis with none typed takes those of its data."""
+def _plan(
+    typed: _TypedCounts, adam_counts: CountLists, tested: Sequence[Sequence[int]]
+) -> CountLists:
+    """Return the planned counts: as typed, or else as counted in the data.
+
+    The data can stand in for a hypothesis's plan only if all of its analyses have been held.
+    """
     names, unplanned = typed.names, typed.keys.get("unplanned", ())
     stopped = labels.by_hypothesis(typed.keys.get("stopped_after", {}), names, "stopped_after")
     without = {i for i in range(len(names)) if (i, i) not in typed.planned}
     for i in sorted(without):
-        if (i, i) not in found:
+        if (i, i) not in adam_counts:
             raise InputError(f"{names[i]} is in neither adam.hypotheses nor counts. Add it to one.")
-        if i in stopped or tested[i][-1] >= len(found[i, i]):
+        if i in stopped or tested[i][-1] >= len(adam_counts[i, i]):
             reason = "was stopped" if i in stopped else "has an analysis still to come"
             raise InputError(
                 f"{names[i]} {reason}, so its data do not show its plan. Give its planned count "
@@ -203,26 +236,33 @@ def _plan(typed: _Typed, found: CountLists, tested: Sequence[Sequence[int]]) -> 
             )
     from_data = {
         pair: [n for k, n in enumerate(row, 1) if k not in unplanned]
-        for pair, row in found.items()
+        for pair, row in adam_counts.items()
         if without & set(pair)
     }
     return from_data | typed.planned
 
 
 def _observed(
-    typed: _Typed, plan: CountLists, found: CountLists, seen: CountLists, held: int
+    typed: _TypedCounts,
+    plan: CountLists,
+    adam_counts: CountLists,
+    typed_observed: CountLists,
+    held: int,
 ) -> CountLists:
-    """Return the observed counts: from the data, or else as typed, or else as planned."""
+    """Return the observed counts: from the ADaM data, or else as typed, or else as planned.
+
+    Warn if a planned count stands in for an observed count that can affect a bound.
+    """
     names, tested = typed.names, typed.tested(held)
     stopped = labels.by_hypothesis(typed.keys.get("stopped_after", {}), names, "stopped_after")
     observed = {
         pair: row[: min(stopped.get(i, held) for i in pair)]  # a dropped arm's control goes on
-        for pair, row in found.items()
+        for pair, row in adam_counts.items()
         if pair in plan
-    } | seen
+    } | typed_observed
     assumed = []
     for pair in sorted(plan.keys() - observed.keys()):
-        if any((i, i) in found for i in pair):
+        if any((i, i) in adam_counts for i in pair):
             raise InputError(
                 f"{pair_label(pair, names)!r} has planned counts, but adam does not count it. "
                 "Give it in observed_counts, or remove it from counts."
@@ -244,36 +284,42 @@ def _observed(
     return observed
 
 
-def _warn_of_plan(typed: _Typed, found: CountLists) -> None:
-    """Warn if the analyses to come are planned with shared counts that ignore the arms."""
+def _warn_of_plan(typed: _TypedCounts, adam_counts: CountLists) -> None:
+    """Warn if a pair's planned correlation at a future analysis is far from the observed one.
+
+    The usual cause is a typed shared count that ignores an unequal allocation.
+    """
 
     def correlation(counts: CountLists, i: int, j: int, k: int) -> sympy.Expr:
         return counts[i, j][k] / sympy.sqrt(counts[i, i][k] * counts[j, j][k])
 
     plan = typed.planned
-    for i, j in found:
+    for i, j in adam_counts:
         entries = list(itertools.combinations_with_replacement((i, j), 2))
         last = min(len(plan.get(pair, ())) for pair in entries) - 1
-        if last < len(found[i, j]) or not found[i, j]:
+        if last < len(adam_counts[i, j]) or not adam_counts[i, j]:
             continue
-        planned, seen = (
+        planned, observed = (
             correlation(plan, i, j, last),
-            correlation(found, i, j, len(found[i, j]) - 1),
+            correlation(adam_counts, i, j, len(adam_counts[i, j]) - 1),
         )
-        if (planned - seen).is_comparable and abs(planned - seen) > _OTHER_CORRELATION:
+        if (planned - observed).is_comparable and abs(planned - observed) > _OTHER_CORRELATION:
             caution(
                 AssumptionWarning(
                     f"The plan gives {pair_label((i, j), typed.names)} the correlation "
-                    f"{float(planned):.2f}, and the data with their allocation {float(seen):.2f}. "
+                    f"{float(planned):.2f}, and the data with their allocation "
+                    f"{float(observed):.2f}. "
                     "The bounds of analyses not yet held follow the plan: describe it with trial "
                     "and trial.allocation."
                 )
             )
 
 
-def _warn_of_typed_pairs(typed: _Typed, allocation: Allocation, found: CountLists) -> None:
-    """Warn if other endpoints' shared counts may ignore the allocation that the data have."""
-    pairs = [(i, j) for i, j in typed.planned if i != j and (i, j) not in found]
+def _warn_of_typed_pairs(
+    typed: _TypedCounts, allocation: Allocation, adam_counts: CountLists
+) -> None:
+    """Warn that a typed shared count may ignore the unequal allocation of three or more arms."""
+    pairs = [(i, j) for i, j in typed.planned if i != j and (i, j) not in adam_counts]
     if pairs and len(allocation) > 2 and "allocation" not in typed.trial:
         caution(
             AssumptionWarning(
@@ -285,62 +331,76 @@ def _warn_of_typed_pairs(typed: _Typed, allocation: Allocation, found: CountList
 
 
 def _record(
-    tally: EventCounts, allocation: Allocation | None, cautions: list[Warning]
+    event_counts: EventCounts, allocation: Allocation | None, cautions: list[Warning]
 ) -> dict[str, Any]:
-    """Return the key `counted`."""
+    """Return the design's key `counted`, which records what was counted in the ADaM data."""
     record: dict[str, Any] = {"subjects": {}, "events": {}}
-    for row in tally.table().itertuples():
+    for row in event_counts.table().itertuples():
         for key, by_hypothesis in record.items():
             listed = by_hypothesis.setdefault(row.hypothesis, {}).setdefault(row.arm, [])
             listed += [0] * (row.analysis - 1 - len(listed)) + [getattr(row, key)]
     comparisons = {
         s.name: {"endpoint": s.endpoint, "treatment": list(s.treatment), "control": list(s.control)}
-        for s in tally.selections
+        for s in event_counts.selections
     }
     texts = [str(warning) for warning in cautions]
     return record | {"comparisons": comparisons, "allocation": allocation, "cautions": texts}
 
 
 def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a design's keys with counts, blocks and `counted` in place of `adam`."""
+    """Return a design's keys with the table `adam` replaced by counts, blocks and `counted`.
+
+    The paths of the ADaM files are relative to `folder`.
+    """
     adam = checked_keys(keys["adam"], _ADAM_KEYS, "adam")
     held = len(adam["adtte"])
     if len(adam["adsl"]) != held or not held:
         raise InputError("adam needs one adsl and one adtte for each analysis held.")
-    typed = _Typed({key: value for key, value in keys.items() if key != "adam"})
+    typed = _TypedCounts({key: value for key, value in keys.items() if key != "adam"})
     names, tested, joined = typed.names, typed.tested(held), dict(typed.keys)
     selected = labels.by_hypothesis(adam["hypotheses"], names, "adam.hypotheses")
     with collecting() as cautions:
-        tally = EventCounts(
+        event_counts = EventCounts(
             [(folder / a, folder / b) for a, b in zip(adam["adsl"], adam["adtte"], strict=True)],
             {names[i]: selection for i, selection in selected.items()},
             adam.get("arm", "TRT01P"),
             [tested[i] for i in selected],
         )
-        chosen = _allocation(typed, adam, tally)
-        found = exact_counts(tally.counts(chosen, joined.get("blocks")), names, "adam", ())
+        chosen = _allocation(typed, adam, event_counts)
+        adam_counts = exact_counts(
+            event_counts.counts(chosen, joined.get("blocks")), names, "adam", ()
+        )
         allocation = chosen.sizes
-        if allocation is None and tally.pools_arms():  # record that the counts allow for the sizes
-            allocation = equal_allocation(sorted({a for s in tally.selections for a in s.arms}))
-        plan, seen = _plan(typed, found, tested), typed.observed(list(selected))
-        if twice := sorted(found.keys() & seen.keys()):
+        if (
+            allocation is None and event_counts.pools_arms()
+        ):  # record that the counts allow for the sizes
+            allocation = equal_allocation(
+                sorted({a for s in event_counts.selections for a in s.arms})
+            )
+        plan, typed_observed = _plan(typed, adam_counts, tested), typed.observed(list(selected))
+        if twice := sorted(adam_counts.keys() & typed_observed.keys()):
             raise InputError(
                 f"{pair_label(twice[0], names)!r} is counted by adam and given in "
                 "observed_counts. Keep one."
             )
-        if seen or "unplanned" in joined or found.keys() & typed.planned.keys():
-            joined["observed_counts"] = by_label(_observed(typed, plan, found, seen, held), names)
+        # Observed counts are stored only where they may differ from the plan.
+        if typed_observed or "unplanned" in joined or adam_counts.keys() & typed.planned.keys():
+            joined["observed_counts"] = by_label(
+                _observed(typed, plan, adam_counts, typed_observed, held), names
+            )
             joined.pop("observed_events", None)
         unequal = allocation is not None and not is_equal(allocation)
-        not_plain_events = tally.pools_arms() or any(n < 0 for row in found.values() for n in row)
+        not_plain_events = event_counts.pools_arms() or any(
+            n < 0 for row in adam_counts.values() for n in row
+        )
         if unequal or (not_plain_events and not typed.trial_is_plan):
-            _warn_of_plan(typed, found)
+            _warn_of_plan(typed, adam_counts)
         if allocation and unequal:
-            _warn_of_typed_pairs(typed, allocation, found)
+            _warn_of_typed_pairs(typed, allocation, adam_counts)
         if not typed.trial_is_plan:
             joined["counts"] = by_label(plan, names)
             joined.pop("trial", None)
         if "blocks" not in joined:
-            joined["blocks"] = _blocks(typed, tally, list(selected))
+            joined["blocks"] = _blocks(typed, event_counts, list(selected))
     pass_on(cautions)
-    return joined | {"counted": _record(tally, allocation, cautions)}
+    return joined | {"counted": _record(event_counts, allocation, cautions)}

@@ -1,4 +1,9 @@
-"""An ADaM data set in any format, as a DataFrame whose values have one spelling."""
+"""Reading an ADaM data set from any supported format into a DataFrame of normalised text.
+
+The readers of SAS files come first, then Dataset-JSON, then the normalising of values, CSV and
+parquet. `read_data_set` chooses among them. Each reader checks as far as its format allows that the
+file is complete, since lost rows would silently lower the event counts.
+"""
 
 import io
 import json
@@ -20,32 +25,57 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.files.tables.sheets import Source, Unreadable, delimited, is_note
 from wpgsd_lab.files.text import decode, format_of, read_bytes
 
-DATA_SET_START = b"\0" * 12 + b"\xc2\xea\x81\x60"
-TRANSPORT_START = b"HEADER RECORD*******LIB"
+# The first bytes of a sas7bdat file, and of a SAS transport (xpt) file.
+_SAS7BDAT_START = b"\0" * 12 + b"\xc2\xea\x81\x60"
+_TRANSPORT_START = b"HEADER RECORD*******LIB"
 _RECORD = 80  # a transport file is made of records of this many bytes, the last padded by blanks
 _LIBRARY_HEADER = 3 * _RECORD
+# The header records that begin a data set, and its rows, in versions 5 and 8 of xpt.
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}(?P<count>.{15}).{17}")
 _BYTES_AS_TEXT = "ISO-8859-1"  # one character for each byte, so that nothing is lost
 _Reader = Callable[..., Any]
 
+# The specification of compressed Dataset-JSON puts these bytes before a zlib stream.
+_GZIP_MARK = b"\x1f\x8b\x08\0\0\0\0\0"
+_ZLIB_STARTS = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
+# Adding 32 to the window size makes zlib detect either kind of header.
+_ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
+_SPACE = re.compile(r"\s*")
+
+# The limit in bytes, before and after decompression, since the whole file is held in memory.
+_LARGEST_DATA_SET = 200 * 10**6
+_WHOLE = re.compile(r"(-?[0-9]+)[.,]0*")
+_MAY_BE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,]000")
+_SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE][+-][0-9]{2}")
+_DECIMAL_COMMA = re.compile(r"-?(0,[0-9]+|[0-9]+,[0-9]{1,2})")
+_THREE_DECIMALS = re.compile(r"(-?[0-9]+\.[0-9]{3})?")
+_BINARY_SUFFIXES = (".sas7bdat", ".xpt", ".parquet")
+_EXPORT = "Export it as sas7bdat, xpt, Dataset-JSON, parquet or CSV."
+
 
 def _parse(read: _Reader, data: bytes, source: str, **options: Any) -> tuple[pd.DataFrame, Any]:
+    """Return the rows and metadata from a reader of pyreadstat, or raise InputError if it fails."""
     try:
-        frame, about = read(io.BytesIO(data), disable_datetime_conversion=True, **options)
+        frame, metadata = read(io.BytesIO(data), disable_datetime_conversion=True, **options)
     except Exception as error:  # a damaged file can fail anywhere in pyreadstat
         raise _not_whole(source, str(error)) from None
-    return frame, about
+    return frame, metadata
 
 
 def _not_whole(source: str, sign: str) -> InputError:
+    """Return the error for a truncated or damaged file. `sign` says what revealed the damage."""
     return InputError(f"{source} is cut short or damaged ({sign}). Copy or export it again.")
 
 
 def _decoded(
     frame: pd.DataFrame, columns: Collection[str], declared: str | None, expected: Sequence[str]
 ) -> pd.DataFrame:
-    """Decode text as UTF-8, or else as the file declares, or else as `expected` confirms."""
+    """Decode the text in `columns`, which was read with one character for each byte.
+
+    UTF-8 is tried first, then the encoding that the file declares, and last the code page in which
+    the `expected` values appear.
+    """
 
     def text(value: Any) -> Any:
         if not isinstance(value, str) or value.isascii():
@@ -64,34 +94,37 @@ def _decoded(
     return frame
 
 
-def read_sas7bdat(
+def _read_sas7bdat(
     data: bytes, source: str, columns: Collection[str], expected: Sequence[str]
 ) -> pd.DataFrame:
-    """Return a sas7bdat file's rows, but for those marked deleted, with `columns` decoded."""
+    """Return the rows of a sas7bdat file that are not marked deleted, with `columns` decoded."""
     read = pyreadstat.read_sas7bdat
     try:
         declared = _parse(read, data, source, metadataonly=True)[1].file_encoding
     except InputError:  # a label is not in the encoding that the file declares
         declared = None
-    frame, about = _parse(read, data, source, encoding=_BYTES_AS_TEXT)
-    if about.number_rows != len(frame):
-        raise _not_whole(source, f"it has {len(frame)} of its {about.number_rows} rows")
+    frame, metadata = _parse(read, data, source, encoding=_BYTES_AS_TEXT)
+    if metadata.number_rows != len(frame):
+        raise _not_whole(source, f"it has {len(frame)} of its {metadata.number_rows} rows")
     return _decoded(frame, columns, declared, expected)
 
 
 def _members(data: bytes) -> list[bytes]:
-    """Return each data set of a library as a file of its own: pyreadstat runs them together."""
+    """Split a transport file into a file for each data set, which pyreadstat cannot do."""
     starts = [match.start() for match in _MEMBER.finditer(data) if match.start() % _RECORD == 0]
     ends = [*starts[1:], len(data)]
     return [data[:_LIBRARY_HEADER] + data[a:b] for a, b in zip(starts, ends, strict=False)]
 
 
 def _choose(members: list[bytes], source: str, name: str) -> bytes:
+    """Return a transport file's only data set, or else the data set called `name`."""
     if len(members) == 1:
         return members[0]
     options = {"metadataonly": True, "encoding": _BYTES_AS_TEXT}
     names = [_parse(pyreadstat.read_xport, m, source, **options)[1].table_name for m in members]
-    chosen = [m for m, own in zip(members, names, strict=True) if str(own).upper() == name]
+    chosen = [
+        m for m, member_name in zip(members, names, strict=True) if str(member_name).upper() == name
+    ]
     if len(chosen) != 1:
         raise InputError(
             f"{source} holds the data sets {names}. Name exactly one of them {name}, or export "
@@ -100,7 +133,7 @@ def _choose(members: list[bytes], source: str, name: str) -> bytes:
     return chosen[0]
 
 
-def read_transport(
+def _read_transport(
     data: bytes, source: str, name: str, columns: Collection[str], expected: Sequence[str]
 ) -> pd.DataFrame:
     """Return the only data set of an xpt file (version 5 or 8), or else the one called `name`."""
@@ -111,8 +144,10 @@ def read_transport(
     header = _ROWS.search(member)
     if header is None:
         raise _not_whole(source, "it ends before its rows begin")
-    frame, about = _parse(pyreadstat.read_xport, member, source, encoding=_BYTES_AS_TEXT)
-    body, width = member[header.end() :], max(sum(about.variable_storage_width.values()), 1)
+    frame, metadata = _parse(pyreadstat.read_xport, member, source, encoding=_BYTES_AS_TEXT)
+    # A file cut at the end of a record still parses, so count the rows from the bytes, without the
+    # padding, and compare that count with the header's and with the rows that were read.
+    body, width = member[header.end() :], max(sum(metadata.variable_storage_width.values()), 1)
     begun = math.ceil(len(body.rstrip(b" \0")) / width)
     if begun * width > len(body):
         raise _not_whole(source, "it ends inside a row")
@@ -124,18 +159,13 @@ def read_transport(
     return _decoded(frame[:begun].copy(), columns, None, expected)
 
 
-_GZIP_MARK = b"\x1f\x8b\x08\0\0\0\0\0"  # the specification puts this before a zlib stream
-_ZLIB_STARTS = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
-_ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
-_SPACE = re.compile(r"\s*")
-
-
-def is_packed(data: bytes) -> bool:
+def _is_compressed(data: bytes) -> bool:
+    """Return True if the data begin like a gzip or a zlib stream."""
     return data.startswith((b"\x1f\x8b", *_ZLIB_STARTS))
 
 
-def decompressed(data: bytes, source: str, limit: int) -> bytes:
-    """Return the content of a dsjc file, which is written as zlib or as gzip."""
+def _decompressed(data: bytes, source: str, limit: int) -> bytes:
+    """Decompress zlib or gzip data, such as a dsjc file, to at most `limit` bytes."""
     if data.startswith(tuple(_GZIP_MARK + start for start in _ZLIB_STARTS)):
         data = data.removeprefix(_GZIP_MARK)
     content = bytearray()
@@ -154,39 +184,40 @@ def decompressed(data: bytes, source: str, limit: int) -> bytes:
 
 
 def _documents(text: str) -> Iterator[Any]:
-    """Yield the one JSON value of a json file, or each of those of an ndjson file."""
+    """Yield each top-level JSON value: one for a json file, and one per line for ndjson."""
     decoder, at = json.JSONDecoder(), 0
     while (space := _SPACE.match(text, at)) and space.end() < len(text):
         value, at = decoder.raw_decode(text, space.end())
         yield value
 
 
-def _as_version_1_1(about: dict[str, Any]) -> dict[str, Any]:
-    outer = about.get("clinicalData") or about.get("referenceData")
+def _as_version_1_1(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Return a Dataset-JSON document with the keys of version 1.1, converting from version 1.0."""
+    outer = metadata.get("clinicalData") or metadata.get("referenceData")
     if outer is None:
-        return about
+        return metadata
     (group,) = outer["itemGroupData"].values()
     return {"columns": group["items"], "rows": group["itemData"], "records": group.get("records")}
 
 
-def read_dataset_json(text: str, source: str) -> pd.DataFrame:
-    """Return the rows, if there are as many as the file says."""
+def _read_dataset_json(text: str, source: str) -> pd.DataFrame:
+    """Return the rows of a Dataset-JSON file, checked against its stated number of records."""
     try:
-        about, *lines = _documents(text)
+        metadata, *lines = _documents(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is cut short, or is not valid JSON: {error}.") from None
     try:
-        about = _as_version_1_1(about)
-        names = [str(column["name"]) for column in about["columns"]]
-        rows = [*about.get("rows", []), *lines]
+        metadata = _as_version_1_1(metadata)
+        names = [str(column["name"]) for column in metadata["columns"]]
+        rows = [*metadata.get("rows", []), *lines]
     except (LookupError, TypeError, AttributeError, ValueError):
         raise InputError(
             f"{source} is JSON, but not one data set in CDISC Dataset-JSON, which has columns "
             "and rows. Export it as that, or as xpt or CSV."
         ) from None
-    if str(about.get("records")) not in ("None", str(len(rows)), f"{len(rows)}.0"):
+    if str(metadata.get("records")) not in ("None", str(len(rows)), f"{len(rows)}.0"):
         raise InputError(
-            f"{source} has {len(rows)} rows, but says that it has {about['records']} records. "
+            f"{source} has {len(rows)} rows, but says that it has {metadata['records']} records. "
             "It may be cut short: copy or export it again."
         )
     for n, row in enumerate(rows):
@@ -201,18 +232,12 @@ def read_dataset_json(text: str, source: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names, dtype=object)
 
 
-LARGEST_DATA_SET = 200 * 10**6  # bytes
-_WHOLE = re.compile(r"(-?[0-9]+)[.,]0*")
-_MAY_BE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,]000")
-_SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE][+-][0-9]{2}")
-_DECIMAL_COMMA = re.compile(r"-?(0,[0-9]+|[0-9]+,[0-9]{1,2})")
-_THREE_DECIMALS = re.compile(r"(-?[0-9]+\.[0-9]{3})?")
-_BINARY_SUFFIXES = (".sas7bdat", ".xpt", ".parquet")
-_EXPORT = "Export it as sas7bdat, xpt, Dataset-JSON, parquet or CSV."
-
-
 def spelling(value: Any, expected: Sequence[str] = ()) -> str:
-    """Return one spelling of a value, whether its file holds it as bytes, text or a number."""
+    """Return a value as normalised text, so that the same value compares equal across formats.
+
+    For example 1, 1.0, "1.0" and b"1" all give "1", and a missing value gives "". Text like "1.000"
+    is left alone, because it may mean a thousand.
+    """
     if isinstance(value, bytes):
         value = decode(value.rstrip(b"\0"), "An ADaM value", expected)
     if pd.isna(value) is True:
@@ -230,15 +255,22 @@ def spelling(value: Any, expected: Sequence[str] = ()) -> str:
 
 
 def _spellings(values: Iterable[Any], expected: Sequence[str]) -> list[str]:
+    """Return the normalised text of every value in a column."""
     listed = list(values)
     spelled = {value: spelling(value, expected) for value in set(listed)}
     texts = [value.strip() for value in spelled if isinstance(value, str)]
-    if all(map(_THREE_DECIMALS.fullmatch, texts)):  # a column formatted so: 1.000 is 1
+    # If the whole column has three decimals, then "1.000" means 1 and not a thousand.
+    if all(map(_THREE_DECIMALS.fullmatch, texts)):
         spelled = {value: text.removesuffix(".000") for value, text in spelled.items()}
     return [spelled[value] for value in listed]
 
 
 def _read_delimited(text: str, source: str) -> pd.DataFrame:
+    """Read delimited text whose header is the first line with USUBJID, or else the first line.
+
+    The delimiter is the candidate that occurs most often in the header. Blank lines and footnotes
+    are skipped, and a row of the wrong length is an error.
+    """
     heading = re.search(r"(?im)(^|[,;\t|]) *\"? *USUBJID *\"? *($|[,;\t|])", text)
     start = text.rfind("\n", 0, heading.start()) + 1 if heading else 0  # past any titles
     delimiter = max(",;\t|", key=text[start:].partition("\n")[0].count)
@@ -262,6 +294,7 @@ def _read_delimited(text: str, source: str) -> pd.DataFrame:
 
 
 def _read_parquet(data: bytes, source: str) -> pd.DataFrame:
+    """Read and validate a parquet file, with the optional dependency pyarrow."""
     try:
         import pyarrow
         import pyarrow.parquet
@@ -281,17 +314,17 @@ def _read_parquet(data: bytes, source: str) -> pd.DataFrame:
 def _read_file(
     path: PathLike, name: str, columns: Collection[str], expected: Sequence[str]
 ) -> pd.DataFrame:
-    """Read a file as what its first bytes say that it is."""
+    """Read a data set with the reader that the file's first bytes call for."""
     source, suffix = str(path), Path(path).suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
         raise InputError(f"{source} is an R file ({suffix[1:]}), which is not read. {_EXPORT}")
-    data = read_bytes(path, LARGEST_DATA_SET)
-    if is_packed(data):
-        data = decompressed(data, source, LARGEST_DATA_SET)
-    if data.startswith(DATA_SET_START):
-        return read_sas7bdat(data, source, columns, expected)
-    if data.startswith(TRANSPORT_START):
-        return read_transport(data, source, name, columns, expected)
+    data = read_bytes(path, _LARGEST_DATA_SET)
+    if _is_compressed(data):
+        data = _decompressed(data, source, _LARGEST_DATA_SET)
+    if data.startswith(_SAS7BDAT_START):
+        return _read_sas7bdat(data, source, columns, expected)
+    if data.startswith(_TRANSPORT_START):
+        return _read_transport(data, source, name, columns, expected)
     if data.startswith(b"PAR1"):
         return _read_parquet(data, source)
     if kind := format_of(data):
@@ -302,16 +335,18 @@ def _read_file(
         raise InputError(f"{source} does not begin as {suffix[1:]} files do. {_EXPORT}")
     text = decode(data, source, expected)
     if text.lstrip().startswith(("{", "[{")) or suffix in (".json", ".ndjson", ".dsjc"):
-        return read_dataset_json(text, source)
+        return _read_dataset_json(text, source)
     return _read_delimited(text, source)
 
 
 def read_data_set(
     source: Source, name: str, columns: Collection[str], expected: Sequence[str]
 ) -> pd.DataFrame:
-    """Return a data set with upper-case headings, and those of `columns` that it has as text.
+    """Return a data set with upper-case headings, and with `columns` as normalised text.
 
-    `name` chooses the member of a library, and the values `expected` confirm a code page.
+    `name` is "ADSL" or "ADTTE", and selects the data set if a transport file holds several. The
+    values in `expected` help to choose a code page. Rows that are blank in all `columns` are
+    dropped.
     """
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=source.index.name in (None, *source.columns))

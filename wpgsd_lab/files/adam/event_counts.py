@@ -1,4 +1,9 @@
-"""Event counts from CDISC ADaM data: one ADSL and one ADTTE for each analysis."""
+"""Event counts from CDISC ADaM data: one ADSL and one ADTTE for each analysis.
+
+The correlation of comparisons that share an arm depends on the allocation, so the first part of
+this module chooses the allocation and checks it against the arms' sizes. `EventCounts` then counts
+the events, and the public functions come last.
+"""
 
 import itertools
 from collections import Counter, defaultdict
@@ -20,33 +25,39 @@ from wpgsd_lab.files.adam.subjects import DataCut, Selection, read_selection
 from wpgsd_lab.files.tables.sheets import Source
 from wpgsd_lab.warning_log import caution, warns_once
 
-# Simple randomisation departs this far from its ratio in 1 trial of 100, and blocks less often.
-# A false alarm only puts the true sizes to use, while a miss can give a false rejection.
+# The level of the test that the arms' sizes fit the allocation. Simple randomisation fails it in 1
+# trial of 100, and blocked randomisation less often. A false alarm only causes the actual sizes to
+# be used, while a miss can lead to a false rejection.
 _LEVEL = 0.01
+
+_Events: TypeAlias = dict[str, str]  # the arm of each subject who has had an event
+Schedule: TypeAlias = Sequence[Collection[int]]
+_Membership: TypeAlias = tuple[bool, ...]  # whether a subject is in each hypothesis's population
 
 
 class ChosenAllocation(NamedTuple):
-    """The arms' sizes, or None if they are taken to be equal, and the first cut that uses them.
+    """The arms' relative sizes (None if equal), and the first data cut to which they apply.
 
-    Sizes that only a later cut shows to be unequal apply from that cut on, so that they move no
-    bound of an earlier analysis.
+    If only a later data cut shows the arms to be unequal, the sizes apply from that cut on, so that
+    the bounds of earlier analyses do not change.
     """
 
     sizes: Allocation | None
     first_cut: int = 0
 
     def at(self, k: int) -> Allocation | None:
+        """Return the allocation in force at data cut k, counted from 0, or None for equal arms."""
         return self.sizes if k >= self.first_cut else None
 
 
-class Tests(NamedTuple):
+class _TestedCut(NamedTuple):
     """A data cut, and the hypotheses that are tested on it."""
 
     cut: DataCut
     selections: Sequence[Selection]
 
     def sizes(self) -> dict[str, int]:
-        """Count the subjects of the arms compared that pass the filters common to all."""
+        """Count the subjects in each compared arm, using the filters that all hypotheses share."""
         first, *others = (_population(selection) for selection in self.selections)
         common = {c: v for c, v in first.items() if all(other.get(c) == v for other in others)}
         sizes = self.cut.arm_sizes(common)
@@ -54,6 +65,7 @@ class Tests(NamedTuple):
 
 
 def _population(selection: Selection) -> dict[str, tuple[str, ...]]:
+    """Return the filters that define a hypothesis's population, which are all except PARAMCD."""
     return {column: values for column, values in selection.filters.items() if column != "PARAMCD"}
 
 
@@ -65,8 +77,8 @@ def _listed(sizes: Mapping[str, Any]) -> str:
     return ", ".join(f"{arm} = {size}" for arm, size in sizes.items())
 
 
-def _departs(sizes: Sequence[int], ratios: Sequence[Any], level: float) -> bool:
-    """Pearson's test that subjects were randomised in these ratios."""
+def _departs_from_ratios(sizes: Sequence[int], ratios: Sequence[Any], level: float) -> bool:
+    """Return True if Pearson's chi-squared test rejects that the sizes follow these ratios."""
     if not sum(sizes):
         return False
     expected = [sum(sizes) * float(ratio / sum(ratios)) for ratio in ratios]
@@ -74,15 +86,19 @@ def _departs(sizes: Sequence[int], ratios: Sequence[Any], level: float) -> bool:
     return bool(special.chdtrc(len(sizes) - 1, statistic) < level)
 
 
-def _from_sizes(held: Sequence[Tests], arms: Sequence[str]) -> ChosenAllocation:
-    """Return the sizes at the first cut with unequal arms, so that later ones move nothing."""
+def _inferred_allocation(held: Sequence[_TestedCut], arms: Sequence[str]) -> ChosenAllocation:
+    """Infer the allocation when none is stated, and warn if it is unequal.
+
+    The arms are taken as equal unless their sizes at some data cut contradict that. The sizes at
+    the first such cut are then used, so that later data do not change the allocation.
+    """
     for k, tests in enumerate(held):
         sizes = tests.sizes() if tests.selections else {}
-        if not _departs(list(sizes.values()), [1] * len(sizes), _LEVEL):
+        if not _departs_from_ratios(list(sizes.values()), [1] * len(sizes), _LEVEL):
             continue
         any_test_before = any(earlier.selections for earlier in held[:k])
         since = " from that analysis on" if any_test_before else ""
-        # An arm that is not tested here takes its size from the cut's ADSL, or else the mean.
+        # An arm that is not tested at this cut takes its size from ADSL, or else the mean size.
         others, mean = tests.cut.arm_sizes({}), round(sum(sizes.values()) / len(sizes))
         sizes = {arm: sizes.get(arm) or others.get(arm) or max(mean, 1) for arm in arms}
         caution(
@@ -97,29 +113,33 @@ def _from_sizes(held: Sequence[Tests], arms: Sequence[str]) -> ChosenAllocation:
     return ChosenAllocation(None)
 
 
-def _contradiction(tests: Tests, allocation: Allocation | None) -> str | None:
-    """Describe arms, in all or in one hypothesis's population, that do not fit the allocation."""
+def _contradiction(tests: _TestedCut, allocation: Allocation | None) -> str | None:
+    """Return a description of arm sizes that contradict the allocation, or None if they fit.
+
+    The sizes are tested overall, and in each hypothesis's population at a level that is divided by
+    the number of tests.
+    """
     populations = {"": (tests.sizes(), _LEVEL)}
     for selection in tests.selections:
         sizes = tests.cut.arm_sizes(_population(selection))
-        own = {arm: sizes.get(arm, 0) for arm in selection.arms}
-        populations[f" of {selection.name}"] = own, _LEVEL / (1 + len(tests.selections))
+        compared = {arm: sizes.get(arm, 0) for arm in selection.arms}
+        populations[f" of {selection.name}"] = compared, _LEVEL / (1 + len(tests.selections))
     for whose, (sizes, level) in populations.items():
         ratios = [allocation[arm] if allocation else 1 for arm in sizes]
-        if _departs(list(sizes.values()), ratios, level):
+        if _departs_from_ratios(list(sizes.values()), ratios, level):
             return f"The arms{whose} at {tests.cut.where} have the sizes {_listed(sizes)}"
     return None
 
 
-def choose_allocation(
-    given: Mapping[Any, Any] | None, held: Sequence[Tests], selections: Sequence[Selection]
+def _choose_allocation(
+    stated: Mapping[Any, Any] | None, held: Sequence[_TestedCut], selections: Sequence[Selection]
 ) -> ChosenAllocation:
     """Return the allocation to count with, and warn if the arms' sizes contradict it."""
     arms = _arms(selections)
-    if given is None:
-        chosen = _from_sizes(held, arms)
-    elif isinstance(given, Mapping):
-        chosen = ChosenAllocation(read_allocation({spelling(a): given[a] for a in given}, arms))
+    if stated is None:
+        chosen = _inferred_allocation(held, arms)
+    elif isinstance(stated, Mapping):
+        chosen = ChosenAllocation(read_allocation({spelling(a): stated[a] for a in stated}, arms))
     else:
         raise InputError("Give allocation by arm, like { E1 = 1, E2 = 1, C = 2 }.")
     allocation = chosen.sizes
@@ -140,13 +160,8 @@ def choose_allocation(
     return chosen
 
 
-_Events: TypeAlias = dict[str, str]  # the arm of each subject who has had an event
-Schedule: TypeAlias = Sequence[Collection[int]]
-_Membership: TypeAlias = tuple[bool, ...]  # whether a subject is in each hypothesis's population
-
-
 def _tested_where_present(cuts: Sequence[DataCut], selection: Selection) -> range:
-    """Return the analyses from the first to the last whose ADTTE has the endpoint, or else all."""
+    """Return the range of analyses whose ADTTE has the endpoint, or all analyses if none has it."""
     present = [k for k, cut in enumerate(cuts) if cut.has_endpoint(selection)]
     return range(present[0], present[-1] + 1) if present else range(len(cuts))
 
@@ -158,8 +173,9 @@ def _contrast(selection: Selection) -> Contrast:
 class EventCounts:
     """Each hypothesis's subjects and events at each analysis held.
 
-    `tested` lists each one's analyses from 0, and may go past those held. Without it, a
-    hypothesis is tested where its endpoint is in the data.
+    The argument `tested` lists, for each hypothesis, the analyses at which it is tested. These
+    count from 0, and may include analyses not yet held. If it is None, a hypothesis is tested from
+    the first to the last analysis whose data contain its endpoint.
     """
 
     def __init__(
@@ -185,41 +201,47 @@ class EventCounts:
         self.events = {name: self._events(name) for name in names}
 
     def _where_present(self) -> Schedule:
-        found = [_tested_where_present(self.cuts, selection) for selection in self.selections]
-        # A cut that holds no endpoint at all is the wrong file, which the checks must see.
-        idle = set(range(len(self.cuts))).difference(*found)
-        return [{*analyses, *idle} for analyses in found]
+        """Infer each hypothesis's analyses from the data cuts that contain its endpoint."""
+        present = [_tested_where_present(self.cuts, selection) for selection in self.selections]
+        # A data cut with none of the endpoints is probably the wrong file. Every hypothesis is
+        # marked as tested there, so that the checks report it.
+        idle = set(range(len(self.cuts))).difference(*present)
+        return [{*analyses, *idle} for analyses in present]
 
     def _tested_on(self, k: int) -> list[Selection]:
         return [s for s in self.selections if k in self.tested[s.name]]
 
     def _events(self, name: str) -> list[_Events]:
+        """Return, for each analysis, the arm of each subject with an event for a hypothesis."""
         by_analysis: list[_Events] = []
         for k, rows in enumerate(self.subjects[name]):
             events = {row.subject: row.arm for row in rows.itertuples() if row.event}
-            if k and k not in self.tested[name]:  # it needs no rows here, and keeps its events
+            # Where a hypothesis is not tested, the data may lack its rows, so earlier events are
+            # kept.
+            if k and k not in self.tested[name]:
                 events = by_analysis[-1] | events
             by_analysis.append(events)
         return by_analysis
 
     def length(self, name: str) -> int:
-        """Return how many analyses a hypothesis's counts cover: those that it has or needs."""
+        """Return the number of analyses held, up to the hypothesis's last test or last data."""
         with_rows = [k for k, rows in enumerate(self.subjects[name]) if len(rows)]
         return min(max([0, *with_rows, *self.tested[name]]) + 1, len(self.cuts))
 
     def endpoints(self) -> list[list[Selection]]:
-        """Return the hypotheses in groups of one PARAMCD."""
+        """Return the hypotheses grouped by their PARAMCD."""
         groups: dict[str, list[Selection]] = {}
         for selection in self.selections:
             groups.setdefault(selection.endpoint, []).append(selection)
         return list(groups.values())
 
-    def allocation(self, given: Mapping[Any, Any] | None) -> ChosenAllocation:
-        held = [Tests(cut, self._tested_on(k)) for k, cut in enumerate(self.cuts)]
-        return choose_allocation(given, held, self.selections)
+    def allocation(self, stated: Mapping[Any, Any] | None) -> ChosenAllocation:
+        """Return the stated allocation, or else an inferred one, checked against the data."""
+        held = [_TestedCut(cut, self._tested_on(k)) for k, cut in enumerate(self.cuts)]
+        return _choose_allocation(stated, held, self.selections)
 
     def table(self) -> pd.DataFrame:
-        """Return the subjects and events that the data hold."""
+        """Return the numbers of subjects and events by hypothesis, analysis and arm."""
         records = []
         for selection in self.selections:
             for k, rows in enumerate(self.subjects[selection.name], 1):
@@ -235,9 +257,10 @@ class EventCounts:
     def counts(
         self, allocation: ChosenAllocation, blocks: Sequence[Collection[str]] | None = None
     ) -> dict[str, list[float]]:
-        """Return each hypothesis's events, and what each pair on one endpoint shares.
+        """Return the cumulative counts of each hypothesis, and of each pair with one endpoint.
 
-        A pair that `blocks` keeps apart draws no warning, since no bound uses what it shares.
+        A pair that selects different rows of the same subjects draws a warning, unless `blocks`
+        separates the pair, in which case no bound uses its shared count.
         """
         counts: dict[str, list[float]] = {}
         for group in self.endpoints():
@@ -264,7 +287,11 @@ class EventCounts:
     def _added_in_period(
         self, group: Sequence[Selection], k: int, sizes: Allocation | None
     ) -> dict[tuple[str, str], sympy.Expr]:
-        """Return what analysis k adds to each count of one endpoint, by filling its cells."""
+        """Return the increase at analysis k in each count of the hypotheses on one endpoint.
+
+        The keys are pairs of names, and a name paired with itself stands for that hypothesis's
+        count. Where the arms' sizes matter, the increase is computed stratum by stratum.
+        """
         added = {}
         strata = self._new_events(group, k, sizes) if sizes else {}
         for a, b in itertools.combinations_with_replacement(group, 2):
@@ -279,7 +306,7 @@ class EventCounts:
         return added
 
     def _new_common_events(self, a: Selection, b: Selection, k: int) -> dict[str, sympy.Expr]:
-        """Return the events that two hypotheses both count and the cut before lacks, by arm."""
+        """Return, by arm, the increase at analysis k in the events that both hypotheses count."""
 
         def common(k: int) -> Counter[str]:
             first, second = self.events[a.name][k], self.events[b.name][k]
@@ -291,7 +318,10 @@ class EventCounts:
     def _new_events(
         self, group: Sequence[Selection], k: int, sizes: Allocation
     ) -> dict[str, dict[_Membership, cells.Stratum]]:
-        """Return each hypothesis's cells in the finest strata that the populations make."""
+        """Return each hypothesis's new events at analysis k, by stratum and arm.
+
+        A stratum consists of the subjects who belong to exactly the same hypotheses' populations.
+        """
         populations = [set(self.cuts[k].population(selection).USUBJID) for selection in group]
         strata = {}
         for selection in group:
@@ -300,7 +330,8 @@ class EventCounts:
             new: dict[_Membership, Counter[str]] = defaultdict(Counter)
             for subject in now.keys() - before.keys():
                 new[tuple(subject in members for members in populations)][now[subject]] += 1
-            # An event that is withdrawn on review comes off the new ones, so that no cell falls.
+            # Events that were withdrawn on review are taken off the new events in proportion, so
+            # that no stratum's cumulative count falls.
             total = sum(by_arm.total() for by_arm in new.values())
             kept = sympy.Rational(max(len(now) - len(before), 0), max(total, 1))
             strata[selection.name] = {
@@ -312,7 +343,11 @@ class EventCounts:
         return strata
 
     def _warn_of_gaps(self, group: Sequence[Selection]) -> None:
-        """Warn where a count that is not known may still set a block's spending time."""
+        """Warn if a hypothesis has no rows at an analysis that tests its endpoint.
+
+        This matters only before the hypothesis's last test. Its count is carried forward, and may
+        affect the spending time of its block.
+        """
         for k in range(len(self.cuts)):
             if not any(k in self.tested[selection.name] for selection in group):
                 continue
@@ -326,6 +361,7 @@ class EventCounts:
                     )
 
     def _warn_of_other_rows(self, a: Selection, b: Selection) -> None:
+        """Warn if two hypotheses use different ADTTE rows of the same subjects."""
         for one, other in zip(self.subjects[a.name], self.subjects[b.name], strict=True):
             common_rows = one.index.intersection(other.index)
             if len(set(one.subject) & set(other.subject)) > len(common_rows):
@@ -341,6 +377,7 @@ class EventCounts:
 def _schedule(
     tested_at: Mapping[str, Sequence[int]] | None, hypotheses: Mapping[str, Any]
 ) -> Schedule | None:
+    """Check the argument `tested_at`, and return each hypothesis's analyses counted from 0."""
     if tested_at is None:
         return None
     key = {"tested_at": DESIGN_KEYS["tested_at"]}
@@ -416,8 +453,8 @@ def adam_counts(
     >>> wl.adam_counts([(adsl, adtte)], doses, allocation={"E1": 1, "E2": 1, "C": 2})
     {'E1': [450], 'E1 & E2': [150], 'E2': [450]}
     """
-    tally = EventCounts(analyses, hypotheses, arm, _schedule(tested_at, hypotheses))
-    return tally.counts(tally.allocation(allocation))
+    event_counts = EventCounts(analyses, hypotheses, arm, _schedule(tested_at, hypotheses))
+    return event_counts.counts(event_counts.allocation(allocation))
 
 
 @warns_once

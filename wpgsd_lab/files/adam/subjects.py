@@ -16,6 +16,7 @@ from wpgsd_lab.warning_log import caution
 _ROLES = ("treatment", "control")
 _ANALYSIS_FLAG = re.compile(r"ANL[0-9]{2}FL")
 _BLANK = ("", "NA", ".")  # as R and SAS write a missing value
+# An error message lists at most this many of a column's values.
 _MOST_LISTED = 20
 _IF_NOT_TESTED = (
     "If the plan has no test of it there, say so with tested_at; if it was dropped during the "
@@ -25,7 +26,10 @@ _IF_NOT_TESTED = (
 
 @dataclass(frozen=True)
 class Selection:
-    """What one hypothesis compares. `filters` are the values that columns must have."""
+    """The arms that one hypothesis compares, and the rows of the data that it uses.
+
+    `filters` maps each column, including PARAMCD, to the values that a selected row may have.
+    """
 
     name: str
     treatment: tuple[str, ...]
@@ -41,13 +45,14 @@ class Selection:
         return self.filters["PARAMCD"][0]
 
 
-def read_selection(name: str, given: Mapping[str, Any]) -> Selection:
-    if not isinstance(given, Mapping):
+def read_selection(name: str, table: Mapping[str, Any]) -> Selection:
+    """Check one hypothesis's table of arms and column values, and return it as a `Selection`."""
+    if not isinstance(table, Mapping):
         raise InputError(
             f"The hypothesis {name} needs a table with PARAMCD, treatment and control."
         )
     chosen: dict[str, tuple[str, ...]] = {}
-    for key, values in given.items():
+    for key, values in table.items():
         column = key.lower() if key.lower() in _ROLES else key.upper()
         listed = values if pd.api.types.is_list_like(values) else [values]
         if column in chosen:
@@ -62,14 +67,17 @@ def read_selection(name: str, given: Mapping[str, Any]) -> Selection:
 
 
 def _matching(frame: pd.DataFrame, filters: Mapping[str, Collection[str]]) -> pd.DataFrame:
-    """Return the rows that pass those of the filters whose columns the frame has."""
+    """Return the rows that pass the filters, ignoring any filter on a column that is absent."""
     for column in filters.keys() & set(frame.columns):
         frame = frame[frame[column].isin(filters[column])]
     return frame
 
 
 def _readings(value: str) -> set[str | float]:
-    """Return what a value may be meant as: its text in any case, and any number that it spells."""
+    """Return the possible meanings of a value: its text in lower case, and any number it spells.
+
+    Two values that share a meaning, like "Y" and "y", are probably two spellings of one thing.
+    """
     readings: set[str | float] = {fold(value).rstrip(".")}
     if re.fullmatch(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}", value):
         readings.add(float(re.sub("[.,]", "", value)))
@@ -81,12 +89,17 @@ def _readings(value: str) -> set[str | float]:
 
 
 def _some(subjects: Iterable[str]) -> str:
+    """Name one subject for a message, with the number of subjects if there are several."""
     listed = sorted(set(subjects))
     return f"{len(listed)} subjects, such as {listed[0]!r}," if listed[1:] else repr(listed[0])
 
 
 class DataCut:
-    """The data of one analysis. `rows` are those of ADTTE, with the columns of ADSL."""
+    """The ADSL and ADTTE of one analysis.
+
+    `rows` holds the rows of ADTTE joined with the subjects' columns from ADSL. `arm` is the name of
+    the column of arms, and `where` names the analysis in messages.
+    """
 
     def __init__(
         self, pair: Sequence[Source], selections: Sequence[Selection], arm: str, analysis: int
@@ -113,6 +126,7 @@ class DataCut:
             )
 
     def _joined(self, adtte: pd.DataFrame, used: set[str]) -> pd.DataFrame:
+        """Join ADSL to ADTTE by subject, and raise InputError if the two are inconsistent."""
         adsl, where = self.adsl, self.where
         if twice := list(adsl.USUBJID[adsl.USUBJID.duplicated()]):
             raise InputError(f"ADSL of {where} has two rows for subject {twice[0]!r}. Keep one.")
@@ -130,7 +144,7 @@ class DataCut:
         return joined
 
     def has_endpoint(self, selection: Selection) -> bool:
-        """Tell whether ADTTE holds the PARAMCD, in any spelling."""
+        """Return True if ADTTE has rows with the hypothesis's PARAMCD, in any spelling."""
         meant = _readings(selection.endpoint)
         return any(meant & _readings(value) for value in set(self.rows.PARAMCD))
 
@@ -159,7 +173,7 @@ class DataCut:
         return pd.DataFrame({"subject": rows.USUBJID, "arm": rows[self.arm], "event": codes == 0})
 
     def arm_sizes(self, filters: Mapping[str, Collection[str]]) -> dict[str, int]:
-        """Count each arm's subjects that pass the filters: in ADSL, if it has the columns."""
+        """Count each arm's subjects who pass the filters, in ADSL if it has all the columns."""
         frame = self.adsl if {self.arm, *filters} <= set(self.adsl.columns) else self.rows
         if self.arm not in frame:
             return {}
@@ -167,7 +181,7 @@ class DataCut:
         return {arm: int(n) for arm, n in subjects[self.arm].value_counts().items()}
 
     def check(self, selection: Selection) -> None:
-        """Refuse a selection that the data do not hold, and warn of subjects it may miscount."""
+        """Raise InputError if the data lack what is selected, and warn of doubtful rows."""
         for column, values in (*selection.filters.items(), (self.arm, selection.arms)):
             self._require_values(selection, column, values)
         population = self.population(selection)
@@ -183,6 +197,7 @@ class DataCut:
         self._warn_of_flags(selection, population[population[self.arm].isin(selection.arms)])
 
     def _require_values(self, selection: Selection, column: str, values: Sequence[str]) -> None:
+        """Raise InputError if a column lacks a selected value, or spells it in two ways."""
         if column not in self.rows:
             columns = sorted(name for name in self.rows if not name.endswith(" in ADSL"))
             raise unknown("column", column, columns, f"the data of {self.where}")
@@ -202,8 +217,10 @@ class DataCut:
         caution(AssumptionWarning(f"At {self.where}, {message}"))
 
     def _warn_of_missing_rows(self, selection: Selection) -> None:
+        """Warn of subjects who are selected in ADSL, but have no ADTTE row for the endpoint."""
         chosen = _matching(self.adsl, {**selection.filters, self.arm: selection.arms}).USUBJID
-        # A subject needs a row of each such column's value, like PARQUAL, if others have several.
+        # A column such as PARQUAL can distinguish several rows of one subject and endpoint. Each
+        # subject then needs a row with the selected value of that column too.
         endpoint = self.rows[self.rows.PARAMCD.eq(selection.endpoint)]
         qualifiers = {
             column: values
@@ -220,6 +237,7 @@ class DataCut:
             )
 
     def _warn_of_blank_arms(self, selection: Selection) -> None:
+        """Warn of subjects in the hypothesis's population whose arm is missing."""
         frame = self.adsl if self.arm in self.adsl else self.rows
         blank = [value for value in _BLANK if value not in selection.arms]
         if subjects := list(_matching(frame, {**selection.filters, self.arm: blank}).USUBJID):
@@ -229,6 +247,7 @@ class DataCut:
             )
 
     def _warn_of_flags(self, selection: Selection, rows: pd.DataFrame) -> None:
+        """Warn if an ANLzzFL flag marks only some rows, and the hypothesis selects on no flag."""
         flags = [column for column in rows if _ANALYSIS_FLAG.fullmatch(column)]
         if selection.filters.keys() & set(flags):  # the others serve other analyses
             return

@@ -1,4 +1,9 @@
-"""One hypothesis's estimates or hazard ratios, and their precision, from the cells of a table."""
+"""One hypothesis's estimates or hazard ratios, and their precision, from the cells of a table.
+
+`read_estimates` chooses one measure of precision for the confidence bounds, and refuses cells that
+contradict each other. `read_facts` keeps every readable number, so that `analyze` can check the
+numbers against each other. All comparisons allow for the rounding of the printed digits.
+"""
 
 import contextlib
 import math
@@ -15,22 +20,26 @@ from wpgsd_lab.files.tables.sheets import SheetCell
 
 Columns: TypeAlias = dict[str, list[float | None]]
 _Values: TypeAlias = dict[str, float]
-USUAL_LEVEL = 0.95
+_USUAL_LEVEL = 0.95
 _ERRORS = ("standard error", "standard error of the log", "standard error of the ratio")
+# The kinds of cell that hold several numbers, with the meaning of each number in order.
 _SEVERAL = {
     "interval": ("lower", "upper"),
     "hazard ratio and interval": ("hazard ratio", "lower", "upper"),
 }
 _EFFECTS = ("estimate", "hazard ratio", "log hazard ratio", "hazard ratio and interval")
 _BETWEEN_NUMBERS = re.compile(r"([\s,;:()\[\]\u2013\u2014-]|to)*")
-# A profile-likelihood interval is a little lopsided, and a little wider than Wald's. These
-# fractions of its half-width allow for that, and not for another scale or quantity.
+# A profile-likelihood interval is slightly asymmetric on the log scale, and slightly wider than
+# Wald's. These fractions of the half-width are large enough to accept such an interval, and small
+# enough to refuse one of another scale or quantity.
 _LOPSIDED = 0.25
 _WIDER = 0.1
 _LARGEST_LOG = 700  # exp overflows beyond
 
 
 class _Number(NamedTuple):
+    """A number read from a cell, with the largest error that its rounding can have caused."""
+
     value: float
     rounding: float  # half a unit of its last digit
     entry: Entry
@@ -41,12 +50,13 @@ class _Number(NamedTuple):
 
 
 def _split(entry: Entry) -> list[Entry]:
-    """Return the parts of a cell like "0.70 (0.55, 0.89)" as cells of their own."""
+    """Split a cell like "0.70 (0.55, 0.89)" into an entry for each number. Keep any other cell."""
     kinds, cell = _SEVERAL.get(entry.meaning.kind), entry.cell
     if kinds is None:
         return [entry]
     if cell.is_empty:
         return []
+    # A comma can be a decimal comma only if the cell has no decimal point.
     number = r"[0-9]*\.?[0-9]+" if "." in cell.text else r"[0-9]+(?:,[0-9]+)?"
     parts = re.findall(number, cell.text)
     if len(parts) == 2:  # a heading like "HR 95% CI" may be over the interval alone
@@ -63,6 +73,7 @@ def _split(entry: Entry) -> list[Entry]:
 
 
 def _number(entries: Entries, *kinds: str, positive: bool = True) -> _Number | None:
+    """Return the number in the entry of one of these kinds, or None if no such cell is filled."""
     entry = Entries(e for e in entries if not e.cell.is_empty).one(*kinds)
     value = entry.cell.number(may_be_thousands="events" in kinds) if entry else None
     if entry is None or value is None:
@@ -70,12 +81,13 @@ def _number(entries: Entries, *kinds: str, positive: bool = True) -> _Number | N
     if not math.isfinite(value) or (positive and value <= 0):
         rule = "above 0" if positive else "finite"
         raise entry.cell.error(f"the {entry.meaning.kind} is {value:g}. It must be {rule}.")
+    # Every number is taken to be precise to at least one decimal place, even if written as "1".
     last_digit = Decimal(entry.cell.digits).as_tuple().exponent
     return _Number(value, 10.0 ** min(int(last_digit), -1) / 2, entry)
 
 
 def _level(entries: Entries, lower: _Number, upper: _Number) -> float:
-    """Return the interval's two-sided level, from the headings or a column of levels."""
+    """Return an interval's two-sided level, from its headings or a column, or else 95%."""
     below, above = lower.entry.meaning.level, upper.entry.meaning.level
     if below and above and below < above and math.isclose(below + above, 1):  # 2.5% and 97.5%
         below = above = round(above - below, 12)
@@ -85,7 +97,7 @@ def _level(entries: Entries, lower: _Number, upper: _Number) -> float:
         if (value := cell.number()) is None:
             raise cell.error("the interval's level is missing. Give it, like 0.95.")
         stated.add(round(value / 100, 12) if value > 1 else value)
-    levels = sorted(level for level in stated if level is not None) or [USUAL_LEVEL]
+    levels = sorted(level for level in stated if level is not None) or [_USUAL_LEVEL]
     if len(levels) > 1 or not 0.5 < levels[0] < 1:
         raise cell.error(
             f"the interval's level is given as {' and '.join(f'{100 * v:g}%' for v in levels)}. "
@@ -95,10 +107,16 @@ def _level(entries: Entries, lower: _Number, upper: _Number) -> float:
 
 
 def _log_rounding(*numbers: _Number) -> float:
+    """Return the sum of the errors that rounding can cause in the logs of these numbers."""
     return sum(number.rounding / number.value for number in numbers)
 
 
 def _interval(entries: Entries, ratio: _Number) -> _Values | None:
+    """Return a hazard ratio's confidence limits and their level, or None if a limit is missing.
+
+    Raise InputError unless the interval is roughly symmetric about the ratio on the log scale, and
+    agrees with any standard error beside it.
+    """
     lower, upper = _number(entries, "lower"), _number(entries, "upper")
     if lower is None or upper is None:
         return None
@@ -126,6 +144,7 @@ def _interval(entries: Entries, ratio: _Number) -> _Values | None:
 
 
 def _error_of_log(entries: Entries, _: _Number) -> _Values | None:
+    """Return the standard error if it is known to be that of the log hazard ratio, or else None."""
     error = _number(entries, "standard error of the log")
     if error is None and _number(entries, "estimate", "log hazard ratio", positive=False):
         error = _number(entries, "standard error")  # it stands beside a Cox coefficient
@@ -133,18 +152,20 @@ def _error_of_log(entries: Entries, _: _Number) -> _Values | None:
 
 
 def _plain_error(entries: Entries, _: _Number) -> _Values | None:
+    """Return a standard error whose heading does not state its scale, or None if there is none."""
     error = _number(entries, "standard error")
     return {"standard_error": error.value} if error else None
 
 
 def _events(entries: Entries, _: _Number) -> _Values | None:
+    """Return the number of events, which must be whole, or None if there is none."""
     events = _number(entries, "events")
     if events and not events.value.is_integer():
         raise events.cell.error(f"{events.value:g} is not a number of events. Give a whole number.")
     return {"events": events.value} if events else None
 
 
-# From the surest to the roughest.
+# The ways to read a hazard ratio's precision, from the most reliable to the roughest.
 _PRECISIONS: tuple[Callable[[Entries, _Number], _Values | None], ...] = (
     _error_of_log,
     _interval,
@@ -154,7 +175,10 @@ _PRECISIONS: tuple[Callable[[Entries, _Number], _Values | None], ...] = (
 
 
 def _hazard_ratio(entries: Entries) -> _Number | None:
-    """Return the hazard ratio, if any log or estimate beside it is the same effect."""
+    """Return the hazard ratio, given directly or as its log, or None if there is neither.
+
+    Raise InputError if a log hazard ratio or an estimate beside the ratio contradicts it.
+    """
     ratio = _number(entries, "hazard ratio")
     log = _number(entries, "log hazard ratio", positive=False)
     if ratio is None and log is not None:
@@ -175,12 +199,15 @@ def _hazard_ratio(entries: Entries) -> _Number | None:
     return ratio
 
 
-def _hazard_ratios(held: Sequence[Entries], ratios: dict[int, _Number]) -> dict[int, _Values]:
+def _hazard_ratios(
+    per_analysis: Sequence[Entries], ratios: dict[int, _Number]
+) -> dict[int, _Values]:
+    """Return the hazard ratios by analysis, with the best measure of precision that all have."""
     for precision in _PRECISIONS:
-        found = {k: precision(held[k], ratio) for k, ratio in ratios.items()}
-        if all(found.values()):
-            return {k: {"hazard_ratio": ratios[k].value, **(found[k] or {})} for k in ratios}
-    lacking = [k for k in ratios if not any(way(held[k], ratios[k]) for way in _PRECISIONS)]
+        measures = {k: precision(per_analysis[k], ratio) for k, ratio in ratios.items()}
+        if all(measures.values()):
+            return {k: {"hazard_ratio": ratios[k].value, **(measures[k] or {})} for k in ratios}
+    lacking = [k for k in ratios if not any(way(per_analysis[k], ratios[k]) for way in _PRECISIONS)]
     raise ratios[min(lacking or ratios)].cell.error(
         "a hazard ratio needs the same one of these at each analysis: 'lower' and 'upper', "
         "'se of log HR', or 'events' (of both arms together)."
@@ -188,6 +215,7 @@ def _hazard_ratios(held: Sequence[Entries], ratios: dict[int, _Number]) -> dict[
 
 
 def _estimate(entries: Entries, estimate: _Number) -> _Values:
+    """Return an estimate with its standard error. Refuse it if its interval shows it is a ratio."""
     error = _number(entries, *_ERRORS)
     if error is None or error.entry.meaning.kind != "standard error":
         raise estimate.cell.error(
@@ -196,7 +224,8 @@ def _estimate(entries: Entries, estimate: _Number) -> _Values:
         )
     lower, upper = (_number(entries, kind, positive=False) for kind in ("lower", "upper"))
     if lower and upper and min(lower.value, upper.value, estimate.value) > 0:
-        # R's broom calls a ratio "estimate" too, and gives the standard error of its log.
+        # A difference lies at the arithmetic mean of its limits, and a ratio at their geometric
+        # mean. R's broom heads a ratio "estimate" too, and gives the standard error of its log.
         off_middle = abs((lower.value + upper.value) / 2 - estimate.value)
         off_log_middle = abs(math.sqrt(lower.value * upper.value) - estimate.value)
         rounding = estimate.rounding + max(lower.rounding, upper.rounding)
@@ -209,24 +238,28 @@ def _estimate(entries: Entries, estimate: _Number) -> _Values:
 
 
 def _has(entries: Entries, kinds: Sequence[str]) -> bool:
+    """Return True if a cell of any of these kinds is filled."""
     return any(entry.meaning.kind in kinds and not entry.cell.is_empty for entry in entries)
 
 
 def lacks_effect(entries: Entries) -> bool:
-    """Tell whether there is a standard error or an interval, but nothing that it belongs to."""
+    """Return True if the cells hold a standard error or an interval, but no estimate or ratio."""
     precision = (*_ERRORS, "lower", "upper", "interval")
     return _has(entries, precision) and not _has(entries, _EFFECTS)
 
 
-def _with_parts(entries: Entries) -> Entries:
+def _with_intervals_split(entries: Entries) -> Entries:
     """Return the cells, with any that hold a hazard ratio's interval split into its numbers."""
     if not _has(entries, [kind for kind in _EFFECTS if kind != "estimate"]):
         return entries
     return Entries(part for entry in entries for part in _split(entry))
 
 
-def _legible(entries: Entries, kind: str, positive: bool = True) -> _Number | None:
-    """Return a number that serves only for comparison, and so is no reason to refuse a table."""
+def _number_if_readable(entries: Entries, kind: str, positive: bool = True) -> _Number | None:
+    """Return a number as `_number` does, but None in place of an error.
+
+    This is for numbers that are only cross-checked, and so are no reason to refuse a table.
+    """
     try:
         return _number(entries, kind, positive=positive)
     except InputError:
@@ -234,14 +267,17 @@ def _legible(entries: Entries, kind: str, positive: bool = True) -> _Number | No
 
 
 def _effect_facts(entries: Entries) -> _Values:
-    """Return an effect with each of its precisions, of which `read_estimates` keeps the surest."""
+    """Return the effect at one analysis, with both its standard error and its interval if given."""
     ratio = _hazard_ratio(entries)
-    lower, upper = (_legible(entries, end, positive=bool(ratio)) for end in ("lower", "upper"))
+    lower, upper = (
+        _number_if_readable(entries, end, positive=bool(ratio)) for end in ("lower", "upper")
+    )
     facts: _Values = {}
     if ratio:
         facts["hazard_ratio"] = ratio.value
         facts |= _error_of_log(entries, ratio) or {}
-        if "standard_error" not in facts and not (lower and upper):  # Stata's is not of the log
+        # Beside an interval, a plain standard error may be that of the ratio itself, as in Stata.
+        if "standard_error" not in facts and not (lower and upper):
             facts |= _plain_error(entries, ratio) or {}
     elif estimate := _number(entries, "estimate", positive=False):
         facts |= _estimate(entries, estimate)
@@ -253,27 +289,37 @@ def _effect_facts(entries: Entries) -> _Values:
 
 
 def read_facts(by_analysis: Sequence[Entries]) -> Columns:
-    """Return every legible fact in the cells, as lists by analysis, for comparing them."""
-    held = []
+    """Return every readable statistic in one hypothesis's cells, as lists by analysis.
+
+    `analyze` checks these against each other. If some analyses have estimates and others hazard
+    ratios, only the p-values, Z statistics and events are kept.
+    """
+    per_analysis = []
     for entries in by_analysis:
-        found = {kind: _legible(entries, kind, kind == "events") for kind in ("p", "z", "events")}
-        facts = {kind: number.value for kind, number in found.items() if number}
+        statistics = {
+            kind: _number_if_readable(entries, kind, kind == "events")
+            for kind in ("p", "z", "events")
+        }
+        facts = {kind: number.value for kind, number in statistics.items() if number}
         with contextlib.suppress(InputError):  # `read_estimates` says what is wrong
-            facts |= _effect_facts(_with_parts(entries))
-        held.append(facts)
-    keys = {key for facts in held for key in facts}
+            facts |= _effect_facts(_with_intervals_split(entries))
+        per_analysis.append(facts)
+    keys = {key for facts in per_analysis for key in facts}
     if {"estimate", "hazard_ratio"} <= keys:
         keys &= {"p", "z", "events"}
-    return {key: [facts.get(key) for facts in held] for key in sorted(keys)}
+    return {key: [facts.get(key) for facts in per_analysis] for key in sorted(keys)}
 
 
 def read_estimates(by_analysis: Sequence[Entries]) -> Columns:
-    """Return lists by analysis in one of the forms that `analyze` takes, or none at all."""
-    held = [_with_parts(entries) for entries in by_analysis]
-    ratios = {k: ratio for k, entries in enumerate(held) if (ratio := _hazard_ratio(entries))}
+    """Return one hypothesis's effects and their precision, as lists by analysis for `analyze`.
+
+    The dict is empty if the cells hold no estimate and no hazard ratio.
+    """
+    per_analysis = [_with_intervals_split(entries) for entries in by_analysis]
+    ratios = {k: ratio for k, ratio in enumerate(map(_hazard_ratio, per_analysis)) if ratio}
     estimates = {
         k: estimate
-        for k, entries in enumerate(held)
+        for k, entries in enumerate(per_analysis)
         if k not in ratios and (estimate := _number(entries, "estimate", positive=False))
     }
     if ratios and estimates:
@@ -282,8 +328,8 @@ def read_estimates(by_analysis: Sequence[Entries]) -> Columns:
             "the same one at each."
         )
     if ratios:
-        values = _hazard_ratios(held, ratios)
+        values = _hazard_ratios(per_analysis, ratios)
     else:
-        values = {k: _estimate(held[k], estimate) for k, estimate in estimates.items()}
+        values = {k: _estimate(per_analysis[k], estimate) for k, estimate in estimates.items()}
     keys = next(iter(values.values()), {})
-    return {key: [values.get(k, {}).get(key) for k in range(len(held))] for key in keys}
+    return {key: [values.get(k, {}).get(key) for k in range(len(per_analysis))] for key in keys}

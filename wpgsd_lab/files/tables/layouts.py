@@ -1,4 +1,9 @@
-"""What a table's headings mean, and which hypothesis and analysis each of its cells belongs to."""
+"""What a table's headings mean, and which hypothesis and analysis each of its cells belongs to.
+
+A table has one of three layouts. A long table has a row for each hypothesis and analysis. A wide
+table has a row for each analysis and columns for the hypotheses. A transposed table has a row for
+each hypothesis and columns for the analyses. `TableLayout` reads all three.
+"""
 
 import re
 import unicodedata
@@ -49,18 +54,26 @@ _LEVEL = re.compile(r"(?:^x)?(?P<number>[0-9]+(?:[.,_][0-9]+)?) ?(?P<percent>%|p
 _PUNCTUATION = re.compile(r"[ _.,:/()\[\]-]")
 _LONGEST = 80  # characters; longer text is a title
 
+Members: TypeAlias = tuple[int, ...]  # the position of a hypothesis, or those of a pair
+# The headings that R and pandas give to a column of row numbers.
+_ROW_NAMES = re.compile(r"|x|\.\.\.1|unnamed: 0|index|row\.?names?")
+_LIKE_A_NUMBER = re.compile(r"[<>=\s+-]*[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
+
 
 class Meaning(NamedTuple):
+    """The kind of quantity that a heading announces, with any confidence level that it states."""
+
     kind: str
     level: float | None = None  # the 0.9 of "lower 90%"
 
 
 def _kind(bare: str, patterns: dict[str, str]) -> str | None:
+    """Return the first kind whose pattern matches the whole of a heading without punctuation."""
     return next((kind for kind, pattern in patterns.items() if re.fullmatch(pattern, bare)), None)
 
 
 def _fraction(number: str, percent: bool) -> float:
-    """Read the level in "95%", "97.5", "0.95" or R's ".975"."""
+    """Convert the digits of a level like "95%", "97.5", "0.95" or R's ".975" to a fraction."""
     if number.isdigit() and not percent:
         return float(f"0.{number}")
     value = float(re.sub("[,_]", ".", number))
@@ -68,13 +81,14 @@ def _fraction(number: str, percent: bool) -> float:
 
 
 def meaning_of(heading: str) -> Meaning | None:
-    """Return what a column with this heading holds, if that is known."""
+    """Return what a column with this heading holds, or None if the heading is not recognised."""
     text = fold(heading)
     if len(text) > _LONGEST:
         return None
     bare = _PUNCTUATION.sub("", text)
     if kind := _kind(_SIDED.sub("", bare), _TESTS) or _kind(bare, _PLAIN):
         return Meaning(kind)
+    # Only the headings of confidence limits remain. Take out any level, and match the rest.
     level = None
     if stated := _LEVEL.search(text):
         level = _fraction(stated["number"], bool(stated["percent"]))
@@ -85,8 +99,12 @@ def meaning_of(heading: str) -> Meaning | None:
     return Meaning(kind, level) if kind else None
 
 
-def position_of(text: str, names: Sequence[str]) -> int | None:
-    """Match a name exactly, or else apart from case, spacing and a spreadsheet's quote mark."""
+def _position_of(text: str, names: Sequence[str]) -> int | None:
+    """Return the index of the one name that the text matches, or None.
+
+    An exact match is tried first, and then one that ignores case and spacing. A leading apostrophe,
+    by which a spreadsheet marks text, may be ignored in both.
+    """
     for form in (str.strip, fold):
         for spelling in (text, text.removeprefix("'")):
             matches = [i for i, name in enumerate(names) if form(name) == form(spelling)]
@@ -95,8 +113,8 @@ def position_of(text: str, names: Sequence[str]) -> int | None:
     return None
 
 
-def tagged(heading: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
-    """Return each way to read a heading like "hr_H1" or "H1 lower": a name, and a meaning."""
+def _tagged_readings(heading: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
+    """Return each (index of a name, meaning) that a heading like "hr_H1" or "H1 lower" can give."""
     text, apart = fold(heading), _PUNCTUATION.pattern
     readings = set()
     for i, name in enumerate(names):
@@ -105,17 +123,19 @@ def tagged(heading: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
             if meaning and meaning.kind not in ("analysis", "hypothesis", "value"):
                 readings.add((i, meaning))
     written = unicodedata.normalize("NFKC", heading)
-    alike = len({fold(names[i]) for i, _ in readings}) == 1  # names that differ only in case
-    return ({r for r in readings if names[r[0]].strip() in written} if alike else None) or readings
+    # If the candidate names differ only in case, prefer the name that is written exactly.
+    alike = len({fold(names[i]) for i, _ in readings}) == 1
+    exact = {(i, meaning) for i, meaning in readings if names[i].strip() in written}
+    return exact if alike and exact else readings
 
 
-Members: TypeAlias = tuple[int, ...]  # the position of a hypothesis, or those of a pair
+# The meaning of a column whose heading does not say what kind of value it holds.
 UNTAGGED = Meaning("value")
-_ROW_NAMES = re.compile(r"|x|\.\.\.1|unnamed: 0|index|row\.?names?")
-_LIKE_A_NUMBER = re.compile(r"[<>=\s+-]*[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
 
 
 class Entry(NamedTuple):
+    """A cell, with the meaning that its heading gives it."""
+
     cell: SheetCell
     meaning: Meaning  # what its heading says that it holds
 
@@ -127,18 +147,19 @@ class Entries(list[Entry]):
     """The cells of one hypothesis, or pair, at one analysis."""
 
     def one(self, *kinds: str) -> Entry | None:
-        """Return the only entry of these kinds, if there is one."""
-        found = [entry for entry in self if entry.meaning.kind in kinds]
-        if len(found) > 1:
-            first, second = found[0].cell, found[1].cell
+        """Return the entry of one of these kinds, or None. Raise InputError if there are two."""
+        matches = [entry for entry in self if entry.meaning.kind in kinds]
+        if len(matches) > 1:
+            first, second = matches[0].cell, matches[1].cell
             raise second.error(
-                f"a duplicate of {first.place}: both give the {found[0].meaning.kind} of the same "
-                "hypothesis at the same analysis. Keep one."
+                f"a duplicate of {first.place}: both give the {matches[0].meaning.kind} of the "
+                "same hypothesis at the same analysis. Keep one."
             )
-        return found[0] if found else None
+        return matches[0] if matches else None
 
 
 def grouped(placed: Iterable[Placed]) -> dict[tuple[Members, int], Entries]:
+    """Collect entries by their hypothesis (or pair) and analysis."""
     groups: dict[tuple[Members, int], Entries] = {}
     for members, k, entry in placed:
         groups.setdefault((members, k), Entries()).append(entry)
@@ -146,7 +167,11 @@ def grouped(placed: Iterable[Placed]) -> dict[tuple[Members, int], Entries]:
 
 
 class TableLayout:
-    """Finds a table's cells. `kinds` are the columns of which a long table must have one."""
+    """Recognises a table's layout, and assigns its cells to hypotheses and analyses.
+
+    `names` and `analyses` are the design's names. A long table needs a column of one of the
+    `kinds`, or a column "value". If `pairs` is True, labels like "H1 & H2" are allowed.
+    """
 
     def __init__(
         self, names: Sequence[str], analyses: Sequence[str], kinds: Sequence[str], pairs: bool
@@ -154,15 +179,17 @@ class TableLayout:
         self._names, self._analyses, self._kinds, self._pairs = names, analyses, kinds, pairs
 
     def _members(self, text: str) -> Members | None:
+        """Return the positions of the hypothesis or pair that a text names, or None."""
         parts = text.split("&") if self._pairs else [text]
-        found = [position_of(part, self._names) for part in parts]
-        return None if None in found else tuple(sorted({i for i in found if i is not None}))
+        positions = [_position_of(part, self._names) for part in parts]
+        return None if None in positions else tuple(sorted({i for i in positions if i is not None}))
 
     def _number(self, text: str) -> int | None:
+        """Return the number, from 1, of the analysis that a text names, or None."""
         return analysis_number(fold(text), [fold(name) for name in self._analyses])
 
     def _tags(self, text: str, names: Sequence[str]) -> set[tuple[int, Meaning]]:
-        return set() if self._pairs else tagged(text, names)
+        return set() if self._pairs else _tagged_readings(text, names)
 
     def _names_hypothesis(self, text: str) -> bool:
         return bool(self._members(text) or self._tags(text, self._names))
@@ -171,6 +198,7 @@ class TableLayout:
         return bool(self._number(text) or self._tags(text, self._analyses))
 
     def is_header(self, texts: list[str]) -> bool:
+        """Return True if a row with these texts is the header of a table in any layout."""
         kinds = {meaning.kind for meaning in map(meaning_of, texts) if meaning}
         if len(texts) > 1 and not texts[0]:  # a matrix from R, with names on both sides
             named = {fold(name) for name in self._analyses if not name.isdigit()}
@@ -191,7 +219,8 @@ class TableLayout:
                 else ", or name the analyses with the design's key 'analyses'"
             )
             raise cell.error(f"{cell.text!r} is not an analysis. Give its number, from 1{named}.")
-        if k > (most := len(self._analyses) or MOST_ANALYSES):
+        most = len(self._analyses) or MOST_ANALYSES
+        if k > most:
             raise cell.error(f"this is analysis {k}, but the design has at most {most} analyses.")
         return k
 
@@ -202,14 +231,21 @@ class TableLayout:
         return members
 
     def _tag(self, heading: SheetCell, names: Sequence[str]) -> tuple[int, Meaning] | None:
+        """Split a heading like "hr_H1" into a name's index and a meaning, refusing ambiguity."""
         readings = self._tags(heading.text, names)
         if len(readings) > 1:
             ways = sorted(f"the {meaning.kind} of {names[i]}" for i, meaning in readings)
             raise heading.error(f"{heading.text!r} could be {' or '.join(ways)}. Rename it.")
         return next(iter(readings), None)
 
-    def _values(self, sheet: Sheet, used: int, known: Callable[[str], bool]) -> Iterator[int]:
-        """Yield the columns of a wide table's values, passing over row names and remarks."""
+    def _value_columns(
+        self, sheet: Sheet, used: int, known: Callable[[str], bool]
+    ) -> Iterator[int]:
+        """Yield the columns that hold values, skipping row numbers and columns of remarks.
+
+        `used` is the column that labels the rows. A numeric column is yielded even if `known` does
+        not accept its heading, so that a misspelt name is reported and not ignored.
+        """
         for c, heading in enumerate(sheet.header):
             texts = [row[c].text for row in sheet.rows]
             numeric = any(map(_LIKE_A_NUMBER.fullmatch, texts))
@@ -220,15 +256,17 @@ class TableLayout:
                 yield c
 
     def _wide(self, sheet: Sheet, analysis: int) -> Iterator[Placed]:
-        for c in self._values(sheet, analysis, self._names_hypothesis):
+        """Yield the entries of a table whose rows are analyses, named in the given column."""
+        for c in self._value_columns(sheet, analysis, self._names_hypothesis):
             heading = sheet.header[c]
             tag = None if self._members(heading.text) else self._tag(heading, self._names)
             members, meaning = ((tag[0],), tag[1]) if tag else (self.members(heading), UNTAGGED)
             for row in sheet.rows:
                 yield members, self.analysis(row[analysis]), Entry(row[c], meaning)
 
-    def _turned(self, sheet: Sheet, hypothesis: int) -> Iterator[Placed]:
-        for c in self._values(sheet, hypothesis, self._names_analysis):
+    def _transposed(self, sheet: Sheet, hypothesis: int) -> Iterator[Placed]:
+        """Yield the entries of a table whose rows are hypotheses, named in the given column."""
+        for c in self._value_columns(sheet, hypothesis, self._names_analysis):
             heading = sheet.header[c]
             tag = None if self._number(heading.text) else self._tag(heading, self._analyses)
             k, meaning = (tag[0] + 1, tag[1]) if tag else (self.analysis(heading), UNTAGGED)
@@ -236,7 +274,9 @@ class TableLayout:
                 yield self.members(row[hypothesis]), k, Entry(row[c], meaning)
 
     def _long(self, sheet: Sheet, hypothesis: int, analysis: int) -> Iterator[Placed]:
-        meanings = {c: found for c, h in enumerate(sheet.header) if (found := meaning_of(h.text))}
+        """Yield the entries of a table with a row for each hypothesis and analysis."""
+        headed = enumerate(meaning_of(heading.text) for heading in sheet.header)
+        meanings = {c: meaning for c, meaning in headed if meaning}
         if any(meaning.kind in self._kinds for meaning in meanings.values()):
             meanings = {c: meaning for c, meaning in meanings.items() if meaning != UNTAGGED}
         elif UNTAGGED not in meanings.values():
@@ -249,6 +289,7 @@ class TableLayout:
                 yield members, k, Entry(row[c], meaning)
 
     def _column_of(self, sheet: Sheet, kind: str) -> int | None:
+        """Return the index of the column headed "hypothesis" or "analysis" (`kind`), or None."""
         headed = [c for c, h in enumerate(sheet.header) if meaning_of(h.text) == Meaning(kind)]
         # A hypothesis may itself be called "Stage" or "Look".
         columns = [c for c in headed if self._members(sheet.header[c].text) is None]
@@ -257,18 +298,19 @@ class TableLayout:
         return next(iter(columns or (headed if kind == "analysis" else [])), None)
 
     def _placed(self, sheet: Sheet) -> Iterator[Placed]:
+        """Choose the layout from the columns that label the rows, and return the entries."""
         hypothesis, analysis = (self._column_of(sheet, kind) for kind in ("hypothesis", "analysis"))
         if hypothesis is not None and analysis is not None:
             return self._long(sheet, hypothesis, analysis)
         if analysis is not None:
             return self._wide(sheet, analysis)
         if hypothesis is not None:
-            return self._turned(sheet, hypothesis)
+            return self._transposed(sheet, hypothesis)
         if sheet.rows[0][0].text.isdigit():  # row numbers need not be analyses
             raise sheet.header[0].error("if this column holds the analyses, head it 'analysis'.")
         if self._names_hypothesis(sheet.header[1].text):
             return self._wide(sheet, 0)
-        return self._turned(sheet, 0)
+        return self._transposed(sheet, 0)
 
     def entries(self, sheet: Sheet) -> dict[tuple[Members, int], Entries]:
         """Return the cells by hypothesis (or pair) and analysis."""

@@ -1,4 +1,4 @@
-"""Tables of observed values and of counts, in the layouts that people keep them in."""
+"""The public readers of tables of p-values, estimates and counts."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -32,7 +32,11 @@ _COUNTS = ("events", "count")
 
 
 def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
-    """Return the cell that gives the p-value: of the kind asked for, if there are both."""
+    """Return the entry that holds the test's p-value or Z statistic, or None.
+
+    If the table has both, the p-value is taken unless `statistic` is "z". Raise InputError if the
+    heading contradicts `statistic`, or if an unlabelled value might be an estimate.
+    """
     first, second = ("z", "p") if statistic == "z" else ("p", "z")
     entry = entries.one(first, UNTAGGED.kind) if entries.one(first) else None
     entry = entry or entries.one(second, UNTAGGED.kind)
@@ -51,16 +55,21 @@ def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
 def _read_observed_table(
     source: Source, design: Design, statistic: str | None, sheet: str | None
 ) -> tuple[Columns, dict[str, list[Entries]]]:
-    """Return each hypothesis's p-values by analysis, and its cells where it has a p-value."""
+    """Return each hypothesis's checked p-values by analysis, and its cells by analysis.
+
+    Z statistics are converted to one-sided p-values. An analysis without a p-value has no cells.
+    """
     if statistic not in (None, *_STATISTICS):
         raise unknown("statistic", statistic, _STATISTICS)
     names = design.hypotheses
     layout = TableLayout(names, design.analyses, _STATISTICS, pairs=False)
     wanted = f"a column 'analysis', and one for each hypothesis ({', '.join(names)})"
     table = read_sheet(source, layout.is_header, (*names, *design.analyses), sheet, wanted)
-    found = layout.entries(table)
-    held = range(1, max(k for _, k in found) + 1)
-    cells = {name: [found.get(((i,), k), Entries()) for k in held] for i, name in enumerate(names)}
+    by_position = layout.entries(table)
+    held = range(1, max(k for _, k in by_position) + 1)
+    cells = {
+        name: [by_position.get(((i,), k), Entries()) for k in held] for i, name in enumerate(names)
+    }
     p: Columns = {name: [] for name in names}
     for i, name in enumerate(names):
         for k, entries in enumerate(cells[name]):
@@ -86,14 +95,18 @@ def _read_observed_table(
 def _with_facts(
     name: str, p: Sequence[float | None], cells: Sequence[Entries], statistic: str | None
 ) -> TablePValues:
-    """Return p-values that keep the table's other facts, and warn if its p and Z disagree."""
+    """Attach the table's other statistics to one hypothesis's p-values, for `analyze` to check.
+
+    Warn if a p-value disagrees with the Z statistic beside it.
+    """
     facts = read_facts(cells)
     tests = zip(facts.get("p", ()), facts.get("z", ()), strict=False)
     for k, (stated, z) in enumerate(tests, 1):
         if stated is not None and z is not None:
             for text in p_against_z(f"{name} at analysis {k}", stated, z):
                 caution(AssumptionWarning(text))
-    if statistic != "z":  # the table's p-values are those that decide
+    # Unless Z was asked for, the table's p-values are the list itself, and need no comparison.
+    if statistic != "z":
         facts.pop("p", None)
     return TablePValues(p, facts)
 
@@ -225,7 +238,11 @@ def read_observed(
 
 
 def _wpgsd_cells(sheet: Sheet, layout: TableLayout, count: int) -> Iterator[Placed] | None:
-    """Read wpgsd's event table, if this is one: H1 and H2 hold the positions of a pair."""
+    """Return the entries of an event table of the R package wpgsd, or None for another layout.
+
+    In that layout, the columns H1 and H2 hold the numbers of a pair's two hypotheses. `count` is
+    the number of hypotheses in the design.
+    """
     meanings = [meaning_of(cell.text) for cell in sheet.header]
     at = {
         meaning.kind if meaning else fold(cell.text): c
@@ -304,17 +321,18 @@ def read_counts(
     )
     table = read_sheet(source, layout.is_header, (*names, *analyses), sheet, wanted)
     placed = _wpgsd_cells(table, layout, len(names))
-    found = grouped(placed) if placed else layout.entries(table)
+    by_position = grouped(placed) if placed else layout.entries(table)
     cells = {
         place: entry.cell
-        for place in sorted(found)
-        if (entry := found[place].one(*_COUNTS, UNTAGGED.kind))
+        for place in sorted(by_position)
+        if (entry := by_position[place].one(*_COUNTS, UNTAGGED.kind))
     }
     counts: dict[str, list[float]] = {}
     for (members, k), cell in cells.items():
         if (value := cell.number(may_be_thousands=True)) is not None:
             name = labels.label(members, names)
-            if len(listed := counts.setdefault(name, [])) != k - 1:
+            listed = counts.setdefault(name, [])
+            if len(listed) != k - 1:
                 raise cell.error(
                     f"{name} has a count here but none at analysis {len(listed) + 1}. Add it."
                 )

@@ -1,4 +1,9 @@
-"""CSV, TSV and xlsx files as rows of cells that know their place."""
+"""Finding a table in a CSV, TSV or xlsx file, or in a DataFrame.
+
+`read_sheet` returns the header and rows as cells that remember their position, so that an error can
+name the cell. The reading of workbooks comes first, then the cells, then the search for the header.
+What the headings mean is left to `layouts`.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +26,33 @@ from wpgsd_lab.inference.p_value_input import is_frame
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_CELLS = 10**6
+# These two limits keep a wrong or highly compressed file from exhausting the memory.
+_MOST_CELLS = 10**6
 _LARGEST_UNPACKED = 4 * LARGEST_FILE
 # openpyxl warns of the formatting that it would lose in saving. We save nothing.
 _ABOUT_FORMATTING = r".*(default style|no stylesheet|extension is not supported|header or footer)"
 
+Source: TypeAlias = "PathLike | pd.DataFrame"
+# The ways in which people, R, SAS, pandas and spreadsheets write a missing value.
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "none", "null"}
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
+# A number like 1,234 or 1.234, whose separator may mark either thousands or decimals.
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# The header must be within this many lines of the top, which leaves room for titles.
+_TITLE_ROWS = 50
+# This Unicode noncharacter is appended to a text, to reveal a quote that is never closed.
+_END = "\uffff"
+
+_Rows: TypeAlias = Iterable[tuple[int, Sequence[Any]]]
+_IsHeader: TypeAlias = Callable[[list[str]], bool]
+
 
 @dataclass(frozen=True)
 class Unreadable:
-    """What stands in a cell that has no value to trust. A table that holds one is refused."""
+    """A stand-in for a cell without a usable value, such as a formula that was never calculated.
+
+    A table that contains such a cell is refused, with `reason` as the message.
+    """
 
     text: str
     reason: str
@@ -40,6 +63,7 @@ class Unreadable:
 
 @contextlib.contextmanager
 def _reading(source: str) -> Iterator[None]:
+    """Turn any failure while reading a workbook into an InputError that names the file."""
     try:
         yield
     except InputError:
@@ -51,9 +75,10 @@ def _reading(source: str) -> Iterator[None]:
 
 
 def _uncalculated(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int, str]]:
-    """Yield the row, column and text of each formula that has no result.
+    """Yield the row, column and text of each formula in a worksheet that has no stored result.
 
-    openpyxl shows these as empty cells, just as it does a formula whose result is "".
+    The XML is read directly, because openpyxl cannot tell such a formula from one whose result is
+    "". If `zero_is_stand_in`, a stored 0 is a placeholder and also counts as no result.
     """
     from openpyxl.utils.cell import coordinate_to_tuple
 
@@ -72,7 +97,7 @@ def _uncalculated(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int
 
 
 @dataclass(frozen=True)
-class Worksheet:
+class _Worksheet:
     """One worksheet, which is read only when its rows are asked for."""
 
     source: str
@@ -85,14 +110,14 @@ class Worksheet:
         return bool(self.page.sheet_state != "visible")
 
     def rows(self) -> list[list[Any]]:
-        """Return the values, stopping just past `MOST_CELLS`."""
+        """Return the rows of values, stopping once there are more than `_MOST_CELLS` cells."""
         rows, cells = [], 0
         with _reading(self.source):
             self.page.reset_dimensions()  # some programs record them wrongly
             for row in self.page.iter_rows(values_only=True):
                 rows.append(list(row))
                 cells += len(row) + 1
-                if cells > MOST_CELLS:
+                if cells > _MOST_CELLS:
                     return rows
             for line, column, formula in _uncalculated(self.xml, self.zero_is_stand_in):
                 rows[line - 1][column - 1] = Unreadable(
@@ -103,8 +128,8 @@ class Worksheet:
         return rows
 
 
-def read_workbook(data: bytes, source: str) -> dict[str, Worksheet]:
-    """Return the worksheets by title."""
+def _read_workbook(data: bytes, source: str) -> dict[str, _Worksheet]:
+    """Open an xlsx file from its bytes, and return the worksheets by title."""
     from openpyxl.reader.excel import ExcelReader
 
     warnings.filterwarnings("ignore", _ABOUT_FORMATTING, UserWarning, r"openpyxl\.")
@@ -122,20 +147,14 @@ def read_workbook(data: bytes, source: str) -> dict[str, Worksheet]:
         settings = archive.read(reader.parser.workbook_part_name)
         stand_in = bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings))
         return {
-            page.title: Worksheet(source, page, archive.read(parts[page.title]), stand_in)
+            page.title: _Worksheet(source, page, archive.read(parts[page.title]), stand_in)
             for page in reader.wb.worksheets
         }
 
 
-Source: TypeAlias = "PathLike | pd.DataFrame"
-_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "none", "null"}
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_TITLE_ROWS = 50
-_END = "\uffff"  # not a character, so no file holds it
-
-
 class SheetCell(NamedTuple):
+    """The text of one cell, with its file and position. Rows count from 1, and columns from 0."""
+
     text: str
     source: str
     row: int
@@ -144,6 +163,7 @@ class SheetCell(NamedTuple):
 
     @property
     def place(self) -> str:
+        """The cell's position for a message, like "cell B3 (line 3, column 2)"."""
         letters, number = "", self.column + 1
         while number:
             number, letter = divmod(number - 1, 26)
@@ -156,14 +176,18 @@ class SheetCell(NamedTuple):
 
     @property
     def digits(self) -> str:
-        """The text as Python would write it, if it is a number."""
+        """The text in lower case, with a decimal point and an ASCII minus sign, for `float`."""
         return fold(self.text).replace("\u2212", "-").replace(",", ".")
 
     def error(self, message: str) -> InputError:
+        """Return an InputError whose message begins with the cell's file and position."""
         return InputError(f"{self.source}, {self.place}: {message}")
 
     def number(self, may_be_thousands: bool = False) -> float | None:
-        """Return the cell's number, or None if it is empty."""
+        """Return the cell's number, or None if the cell is empty.
+
+        Set `may_be_thousands` for a count, so that ambiguous text like "1,234" is refused.
+        """
         text = fold(self.text)
         if self.is_empty:
             return None
@@ -183,12 +207,10 @@ class SheetCell(NamedTuple):
 
 
 class Sheet(NamedTuple):
+    """A table's header, and the rows under it."""
+
     header: list[SheetCell]
     rows: list[list[SheetCell]]  # each as long as the header
-
-
-_Rows: TypeAlias = Iterable[tuple[int, Sequence[Any]]]
-_IsHeader: TypeAlias = Callable[[list[str]], bool]
 
 
 def _text(value: Any) -> str:
@@ -196,36 +218,45 @@ def _text(value: Any) -> str:
 
 
 def is_note(text: str) -> bool:
-    """Tell a remark under a table from a row."""
+    """Return True if the text begins like a footnote: with "#", "*", "Note" or "Source"."""
     return bool(re.match(r"#|\*|notes?\b|source\b", fold(text)))
 
 
 def _require_readable(row: Sequence[SheetCell], values: Sequence[Any]) -> None:
+    """Raise InputError at the first cell of a row whose value is `Unreadable`."""
     for cell, value in zip(row, values, strict=False):
         if isinstance(value, Unreadable):
             raise cell.error(value.reason)
 
 
-def _cells(values: Sequence[Any], source: str, line: int, point: bool) -> list[SheetCell]:
+def _cells(
+    values: Sequence[Any], source: str, line: int, point_is_decimal: bool
+) -> list[SheetCell]:
+    """Return a row's values as cells, without any empty cells at the end."""
     row = [
-        SheetCell(_text(value), source, line, column, point) for column, value in enumerate(values)
+        SheetCell(_text(value), source, line, column, point_is_decimal)
+        for column, value in enumerate(values)
     ]
     while row and not row[-1].text:
         row.pop()
     return row
 
 
-def _find(
-    rows: _Rows, source: str, point: bool, is_header: _IsHeader, shift: bool = False
+def _find_table(
+    rows: _Rows, source: str, point_is_decimal: bool, is_header: _IsHeader, shift: bool = False
 ) -> Sheet | None:
-    """Return the table under the first header. `shift` allows R's rows of one cell more."""
+    """Return the table under the first row that `is_header` accepts, or None if there is none.
+
+    Blank rows and footnotes are skipped. If `shift` is True and every row has one cell more than
+    the header, the first cells are dropped as row names, which R's write.table leaves unheaded.
+    """
     header: list[SheetCell] = []
     body, cells = [], 0
     for line, values in rows:
         cells += len(values) + 1
-        if cells > MOST_CELLS:
-            raise InputError(f"{source} has more than {MOST_CELLS:,} cells. Keep only the table.")
-        row = _cells(values, source, line, point)
+        if cells > _MOST_CELLS:
+            raise InputError(f"{source} has more than {_MOST_CELLS:,} cells. Keep only the table.")
+        row = _cells(values, source, line, point_is_decimal)
         if not header:
             if line > _TITLE_ROWS:
                 return None
@@ -253,7 +284,10 @@ def _find(
 
 
 def delimited(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[Any]]]:
-    """Yield each row of delimited text, with its line. An open quote is `Unreadable`."""
+    """Yield the line number and the values of each row of delimited text.
+
+    A value whose quote is never closed is given as `Unreadable`.
+    """
     reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=delimiter, skipinitialspace=True)
     start = 1
     try:
@@ -271,7 +305,8 @@ def delimited(text: str, delimiter: str, source: str) -> Iterator[tuple[int, lis
 
 
 def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | None) -> Sheet | None:
-    pages = read_workbook(data, source)
+    """Return the table on the worksheet `sheet`, or else on the only visible sheet with a table."""
+    pages = _read_workbook(data, source)
     if sheet is not None and sheet not in pages:
         raise unknown("sheet", sheet, pages, source)
     hidden = [title for title, page in pages.items() if page.hidden]
@@ -291,8 +326,11 @@ def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | No
             f"{source} has a table on each of the sheets {with_table}. Choose one with sheet."
         )
     if with_table:
-        return _find(enumerate(rows[with_table[0]], 1), places[with_table[0]], True, is_header)
-    for title in titles:  # the headings may be formulas
+        return _find_table(
+            enumerate(rows[with_table[0]], 1), places[with_table[0]], True, is_header
+        )
+    # No header was found. If uncalculated formulas could be the cause, say so.
+    for title in titles:
         for line, values in enumerate(rows[title][:_TITLE_ROWS], 1):
             _require_readable(_cells(values, places[title], line, True), values)
     if hidden and sheet is None:
@@ -304,40 +342,48 @@ def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | No
 
 
 def _in_text(data: bytes, source: str, is_header: _IsHeader, names: Sequence[str]) -> Sheet | None:
+    """Return the table in a text file, using the first delimiter that reveals a header."""
     if kind := format_of(data):
         raise InputError(f"{source} is {kind}. Save the table as CSV or plain xlsx.")
     text = decode(data, source, names)
     for delimiter in ("\t", ";", ",", "|", " "):
         commas = delimiter == ","
-        # With commas, a cell too many may be a decimal comma, unless it is quoted.
+        # In a comma-separated file, an extra cell may come from a decimal comma. It is taken as a
+        # row name only if some line begins with a quote, as R's row names do.
         shift = not commas or '\n"' in text
-        if found := _find(delimited(text, delimiter, source), source, commas, is_header, shift):
-            return found
+        if located := _find_table(
+            delimited(text, delimiter, source), source, commas, is_header, shift
+        ):
+            return located
     return None
 
 
 def read_sheet(
     source: Source, is_header: _IsHeader, names: Sequence[str], sheet: str | None, wanted: str
 ) -> Sheet:
-    """Return the table in a file. `names` are expected in it, and `wanted` describes its header."""
+    """Return the table in a file or a DataFrame, or raise InputError if there is none.
+
+    `is_header` recognises the header row. `names` should occur in the file, and help to choose its
+    encoding. `wanted` describes the required header for the error message.
+    """
     if is_frame(source):
         frame: Any = source
         frame = frame.reset_index() if any(frame.index.names) else frame
         rows = [frame.columns, *frame.itertuples(index=False)]
         name = "The table"
-        found = _find(enumerate(rows, 1), name, True, is_header)
+        located = _find_table(enumerate(rows, 1), name, True, is_header)
     else:
         name, data = str(source), read_bytes(source)
         if data.startswith(b"PK\x03\x04"):
-            found = _in_workbook(data, name, is_header, sheet)
+            located = _in_workbook(data, name, is_header, sheet)
         else:
-            found = _in_text(data, name, is_header, names)
-    if found is None:
+            located = _in_text(data, name, is_header, names)
+    if located is None:
         raise InputError(
             f"{name} has no header row in its first {_TITLE_ROWS} lines. It needs {wanted}."
         )
-    if not found.rows:
-        raise found.header[0].error(
+    if not located.rows:
+        raise located.header[0].error(
             "there are no rows under the header. Add one for each analysis held."
         )
-    return found
+    return located
