@@ -66,7 +66,8 @@ def read_allocation(
     allocation = {
         arm: numbers.exact(given[arm], f"The allocation of {arm}", symbols) for arm in sorted(given)
     }
-    if missing := sorted(set(arms) - set(allocation)):
+    missing = sorted(set(arms) - set(allocation))
+    if missing:
         raise InputError(
             f"allocation has no entry for the arm {missing[0]!r}. Give every arm's size, like "
             "{ E1 = 1, E2 = 1, C = 2 }."

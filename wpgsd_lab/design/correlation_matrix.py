@@ -1,4 +1,4 @@
-"""A correlation matrix in place of counts: reading it, by position or by its labels."""
+"""Reading and checking a correlation matrix that a design gives in place of counts."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from wpgsd_lab.numeric.arrays import Floats
 
 # Rows and columns hold every hypothesis at the first analysis, then at the second, and so on.
 Matrix: TypeAlias = Sequence[Sequence[sympy.Expr]]
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # the error allowed in an entry that was computed in floats
 
 
 def _statistic(label: Any, names: Sequence[str], analyses: Sequence[str]) -> tuple[int, int]:
@@ -37,15 +37,16 @@ def _statistic(label: Any, names: Sequence[str], analyses: Sequence[str]) -> tup
     )
 
 
-def by_labels(given: Any, names: Sequence[str], analyses: Sequence[str] = ()) -> Any:
-    """Return a labelled matrix in a design's order, NaN where it has no entry.
+def by_labels(labelled: Any, names: Sequence[str], analyses: Sequence[str] = ()) -> Any:
+    """Return a labelled matrix in the order of a design's statistics, with NaN for gaps.
 
-    Anything without labels comes back as it is.
+    A matrix without labels keeps its order.
     """
-    if getattr(given, "ndim", None) == 4 and hasattr(given, "stack"):  # a DataArray
-        given = given.stack(row=given.dims[:2], column=given.dims[2:])
-    if (frame := labels.as_frame(given)) is None:
-        return given
+    if getattr(labelled, "ndim", None) == 4 and hasattr(labelled, "stack"):  # a DataArray
+        labelled = labelled.stack(row=labelled.dims[:2], column=labelled.dims[2:])
+    frame = labels.as_frame(labelled)
+    if frame is None:
+        return labelled
     sides = [side for side in (frame.index, frame.columns) if not labels.counts_from_zero(side)]
     if all(list(side) == list(range(1, len(side) + 1)) for side in sides):  # only numbered
         return frame.to_numpy()
@@ -61,7 +62,7 @@ def by_labels(given: Any, names: Sequence[str], analyses: Sequence[str] = ()) ->
 
 
 def read_matrix(given: Sequence[Sequence[Any]], hypotheses: int) -> Matrix:
-    """Return exact entries, and SymPy's `nan` for those that are missing."""
+    """Return a square matrix with exact entries, and with SymPy's `nan` for missing entries."""
     size = len(given)
     if not size or size % hypotheses or any(len(row) != size for row in given):
         raise InputError(
@@ -86,7 +87,7 @@ def read_matrix(given: Sequence[Sequence[Any]], hypotheses: int) -> Matrix:
 def checked_matrix(
     matrix: Matrix, names: Sequence[str], tested_at: TestedAt, blocks: Blocks
 ) -> Matrix:
-    """Return the matrix if it is a correlation within each block, with 0 for unused gaps."""
+    """Check that each block's tested statistics have a correlation matrix, and fill gaps with 0."""
     floats = np.array([[numbers.to_float(r) for r in row] for row in matrix])
     for block in blocks:
         rows = {
@@ -98,7 +99,7 @@ def checked_matrix(
 
 
 def check_correlation(matrix: Floats, statistics: Sequence[str], key: str = "correlation") -> None:
-    """Refuse a matrix that is not a correlation; `statistics` names its rows."""
+    """Raise an InfeasibleError unless `matrix` is a correlation. `statistics` names its rows."""
     faults = {
         "Give the correlation of every pair in a block": np.isnan(matrix),
         "The diagonal must be 1": np.diag(np.abs(np.diagonal(matrix) - 1) > _ROUNDING),
@@ -111,7 +112,8 @@ def check_correlation(matrix: Floats, statistics: Sequence[str], key: str = "cor
             raise InfeasibleError(
                 f"{key} has {matrix[a, b]:g} for {statistics[a]} with {statistics[b]}. {rule}."
             )
-    if rows := impossible_subset(matrix, 10 * _ROUNDING):
+    rows = impossible_subset(matrix, 10 * _ROUNDING)
+    if rows:
         raise InfeasibleError(
             f"{key} is not a correlation matrix: it is not positive semidefinite for "
             f"{', '.join(statistics[r] for r in rows)}. If it was rounded, give more digits or "
@@ -120,7 +122,7 @@ def check_correlation(matrix: Floats, statistics: Sequence[str], key: str = "cor
 
 
 def information_fractions(matrix: Matrix, tested_at: TestedAt) -> list[list[sympy.Expr]]:
-    """Return each statistic's squared correlation with its hypothesis's last.
+    """Return each statistic's squared correlation with the last statistic of its hypothesis.
 
     With independent increments, that is its information fraction. An analysis that skips a
     hypothesis keeps the fraction before it.

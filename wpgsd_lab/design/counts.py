@@ -1,4 +1,4 @@
-"""Counts of events, for each hypothesis and pair: reading them, and refusing the impossible."""
+"""Reading the counts of events for each hypothesis and pair, and checking that they can occur."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -15,23 +15,25 @@ from wpgsd_lab.numeric.arrays import Floats
 CountLists: TypeAlias = dict[tuple[int, int], list[sympy.Expr]]  # by (i, j) with i <= j
 TestedAt: TypeAlias = Sequence[Sequence[int]]  # for each hypothesis, its analyses counted from 0
 Blocks: TypeAlias = Sequence[Sequence[int]]
-_ROUNDING = 1e-13  # of a count that was computed in floats
+_ROUNDING = 1e-13  # the relative error allowed in a count that was computed in floats
 
 
 def pair_label(pair: tuple[int, int], names: Sequence[str]) -> str:
+    """Return a label like "H1 & H2" for a pair of positions, or "H1" for the pair (0, 0)."""
     return labels.label(sorted(set(pair)), names)
 
 
 def by_label(counts: CountLists, names: Sequence[str]) -> dict[str, list[sympy.Expr]]:
-    """Return counts as a design's key holds them."""
+    """Return counts keyed by labels like "H1 & H2", as a design file has them."""
     return {pair_label(pair, names): row for pair, row in counts.items()}
 
 
 def exact_counts(
-    given: Mapping[str, Sequence[Any]], names: Sequence[str], key: str, symbols: Sequence[str]
+    table: Mapping[str, Sequence[Any]], names: Sequence[str], key: str, symbols: Sequence[str]
 ) -> CountLists:
+    """Read a table of counts as exact numbers by position, with hypotheses before pairs."""
     counts = {}
-    for entry in sorted(given):
+    for entry in sorted(table):
         members = labels.positions(entry, names, key)
         if len(members) > 2:
             raise InputError(f"{key} has an entry for {entry!r}. Give only hypotheses and pairs.")
@@ -41,14 +43,17 @@ def exact_counts(
             raise InputError(f"{key} gives {name!r} twice. Keep one of the entries.")
         counts[pair] = [
             numbers.expression(n, f"The count of {name} at analysis {k}", symbols)
-            for k, n in enumerate(given[entry], 1)
+            for k, n in enumerate(table[entry], 1)
         ]
         numbers.refuse_epsilon(counts[pair], key)
     return dict(sorted(counts.items(), key=lambda item: (item[0][0] != item[0][1], item[0])))
 
 
 def padded(values: Sequence[sympy.Expr], needed: int, analyses: int, what: str) -> list[sympy.Expr]:
-    """Return a list with an entry for every analysis, holding the last one given."""
+    """Return a list with an entry for every analysis, by repeating the last value.
+
+    Raise an InputError if there are fewer than `needed` values, or more values than analyses.
+    """
     if len(values) < needed:
         raise InputError(
             f"{what} has no entry for analysis {len(values) + 1}. Add one, or say with "
@@ -68,7 +73,7 @@ def complete_counts(
     tested_at: TestedAt,
     analyses: int,
 ) -> CountLists:
-    """Return counts with an entry for every analysis, if nothing needed is missing."""
+    """Pad the counts to all analyses, after checking that every test has its counts."""
     for i, name in enumerate(names):
         if (i, i) not in counts:
             raise InputError(f"counts has no entry for {name}. Give its count at each analysis.")
@@ -84,11 +89,16 @@ def complete_counts(
 
 
 def are_numbers(counts: CountLists) -> bool:
+    """Return True if no count holds a symbol."""
     return all(n.is_Rational or n.is_number for row in counts.values() for n in row)
 
 
 def impossible_subset(matrix: Floats, tolerance: float) -> list[int]:
-    """Return a smallest set of rows that is not positive semidefinite; empty if all are."""
+    """Return rows whose submatrix is not positive semidefinite, or [] if the matrix is.
+
+    Rows are dropped one at a time while the rest still fail, so that an error message names only
+    hypotheses that take part in the fault.
+    """
 
     def fails(rows: list[int]) -> bool:
         return bool(rows) and bool(np.linalg.eigvalsh(matrix[rows][:, rows])[0] < -tolerance)
@@ -97,13 +107,18 @@ def impossible_subset(matrix: Floats, tolerance: float) -> list[int]:
     if not fails(rows):
         return []
     for row in rows[::-1]:
-        if fails(fewer := [r for r in rows if r != row]):
+        fewer = [r for r in rows if r != row]
+        if fails(fewer):
             rows = fewer
     return rows
 
 
 def known_groups(counts: Floats, blocks: Blocks) -> Blocks:
-    """Return the groups of hypotheses within which counts (hypothesis, hypothesis) are joint."""
+    """Return the groups of hypotheses within which every shared count should be known.
+
+    That is a single group of all hypotheses if the matrix of counts has no NaN, and otherwise the
+    blocks.
+    """
     return blocks if np.isnan(counts).any() else [range(len(counts))]
 
 
@@ -115,15 +130,17 @@ def check_counts(
     *,
     overlaps: bool = True,
 ) -> None:
-    """Refuse counts that no trial could have. Symbolic counts wait for their values.
+    """Raise an InfeasibleError for counts that no trial could have.
 
-    `overlaps` says that a whole shared count is a number of common events.
+    Counts with symbols are checked later, when the symbols get values. If `overlaps` is True, a
+    shared count that is a whole number is taken to be a number of common events.
     """
     if not are_numbers(counts):
         return
     before: Floats = np.zeros((len(names), len(names)))
     for k, now in enumerate(count_array(counts, len(names))):
-        if fault := count_fault(before, now, k, names, tested_at, blocks, overlaps):
+        fault = count_fault(before, now, k, names, tested_at, blocks, overlaps)
+        if fault:
             raise InfeasibleError(fault)
         before = now
 
@@ -137,7 +154,11 @@ def count_fault(
     blocks: Blocks,
     overlaps: bool,
 ) -> str | None:
-    """Say why counts (hypothesis, hypothesis) cannot follow those `before` at analysis k."""
+    """Return why the counts `now` at analysis k cannot follow `before`, or None if they can.
+
+    Both are matrices (hypothesis, hypothesis). Shared counts are checked only among hypotheses that
+    are tested at analysis k or later. For `overlaps`, see `check_counts`.
+    """
     total, added = now.tolist(), (now - before).tolist()
     live = [i for i, at in enumerate(tested_at) if at[-1] >= k]
     for i, j in [*((i, i) for i in range(len(names))), *itertools.combinations(live, 2)]:
@@ -155,6 +176,8 @@ def count_fault(
                 f"The count of {pair_label((i, j), names)} falls at analysis {k + 1}, from "
                 f"{count - gain:g} to {count:g}. Counts are cumulative: give the total so far."
             )
+        # Common events cannot exceed either hypothesis's new events. Any other shared count is a
+        # covariance, and is limited by the Cauchy-Schwarz inequality.
         fewer = min((i, j), key=lambda h: added[h][h])
         most = added[fewer][fewer] if is_events else abs(added[i][i] * added[j][j]) ** 0.5
         if abs(gain) > most + slack:
@@ -164,12 +187,14 @@ def count_fault(
                 "Correct the counts; for a correlation that is not from an overlap, give "
                 "correlation."
             )
+    # Counts that are possible in pairs may still be impossible for three or more hypotheses.
     for group in known_groups(now, blocks):
         rows = [i for i in group if i in live]
         increment = (now - before)[rows][:, rows]
         if len(rows) < 3 or np.isnan(increment).any():
             continue
-        if wrong := impossible_subset(increment, _ROUNDING * now[rows, rows].sum()):
+        wrong = impossible_subset(increment, _ROUNDING * now[rows, rows].sum())
+        if wrong:
             return (
                 f"The overlaps of {', '.join(names[rows[r]] for r in wrong)} at analysis {k + 1} "
                 "are impossible together: the counts added there are not positive semidefinite. "

@@ -1,4 +1,9 @@
-"""The design: a trial's plan, joined with what has been observed of it so far."""
+"""The class `Design`: a trial's plan, joined with what has been observed so far.
+
+`read_design` reads the keys of a design into a `Plan`, `Observations` and a `TrialState`. `Design`
+holds those three and gives the public view of them. Functions that take or build a `Design` follow
+the class.
+"""
 
 import functools
 import json
@@ -40,11 +45,15 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import MethodName
 from wpgsd_lab.warning_log import caution, collecting, warns_once
 
-_GRAPH = frozenset(keys_of("graph"))
-_DATA = frozenset(["hypotheses", *keys_of("information", "observations")])
+_GRAPH_KEYS = frozenset(keys_of("graph"))
+_DATA_KEYS = frozenset(["hypotheses", *keys_of("information", "observations")])
+Lists: TypeAlias = Mapping[str, Sequence[Number]]
+_DESCRIPTIVE_KEYS = ("trial", "counted")  # keys that only say where the counts came from
 
 
 class Reading(NamedTuple):
+    """The three checked parts of a design that `read_design` builds from the design's keys."""
+
     plan: Plan
     observed: Observations
     state: TrialState
@@ -53,13 +62,18 @@ class Reading(NamedTuple):
 def read_design(
     mapping: Mapping[str, Any], earlier: Reading | None = None, changed: Collection[str] = ()
 ) -> Reading:
-    """Read and check a design's keys. An `earlier` reading lends what is not `changed`."""
+    """Read and check a design's keys.
+
+    For a modified copy of a design, `earlier` is the reading of the original and `changed` names
+    the keys that differ. The graph and the counts are reused if none of their keys changed, since
+    exact arithmetic makes them slow to read.
+    """
     if not isinstance(mapping, Mapping):
         raise InputError(f"A design is a table, with keys from: {', '.join(DESIGN_KEYS)}.")
-    same_graph = earlier if _GRAPH.isdisjoint(changed) else None
-    same_data = earlier if _DATA.isdisjoint(changed) else None
-    lent = (_GRAPH if same_graph else set()) | (_DATA if same_data else set())
-    keys = _checked({k: v for k, v in mapping.items() if k not in lent or k == "hypotheses"})
+    same_graph = earlier if _GRAPH_KEYS.isdisjoint(changed) else None
+    same_data = earlier if _DATA_KEYS.isdisjoint(changed) else None
+    reused = (_GRAPH_KEYS if same_graph else set()) | (_DATA_KEYS if same_data else set())
+    keys = _checked({k: v for k, v in mapping.items() if k not in reused or k == "hypotheses"})
     symbols = tuple(keys.get("symbols", ()))
     graph = same_graph.plan.graph if same_graph else read_graph(keys, symbols)
     if same_data:
@@ -76,6 +90,7 @@ def read_design(
 
 
 def _checked(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the format version and the shape of each key, and order a labelled correlation."""
     if "format_version" in mapping:  # a newer design may have keys that we do not know
         check_version(mapping["format_version"], FORMAT_VERSION, "The design")
     if getattr(mapping.get("correlation"), "ndim", None) and mapping.get("hypotheses") is not None:
@@ -87,7 +102,7 @@ def _checked(mapping: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _give_new_cautions(reading: Reading, earlier: Reading | None) -> None:
-    """Warn of what is doubtful in a design, unless it was so in the one that it was made from."""
+    """Issue the warnings about a design, except any that the `earlier` design already had."""
     planned = reading.plan.information
     before = earlier.plan.information if earlier else None
     model_before = before.survival.model if before and before.survival else None
@@ -106,13 +121,10 @@ def _give_new_cautions(reading: Reading, earlier: Reading | None) -> None:
 
 
 def _loses_a_later_test(before: PlannedInformation, now: PlannedInformation) -> bool:
+    """Return True if some hypothesis's last test is now earlier than it was planned to be."""
     same_trial = (before.hypotheses, before.analyses) == (now.hypotheses, now.analyses)
     pairs = zip(before.tested_at, now.tested_at, strict=False)
     return same_trial and any(at[-1] < planned[-1] for planned, at in pairs)
-
-
-Lists: TypeAlias = Mapping[str, Sequence[Number]]
-_DESCRIPTIONS = ("trial", "counted")  # keys that only say where the counts came from
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -263,6 +275,7 @@ class Design:
         self._hold(read_design(_with_graph(keys, graph)))
 
     def _hold(self, reading: Reading) -> "Design":
+        """Set the fields of this frozen design from a reading, and return the design."""
         for name, part in reading._asdict().items():
             object.__setattr__(self, name, part)
         return self
@@ -354,7 +367,7 @@ class Design:
         return design
 
     def _caution_if_arms_are_displaced(self, changed: "Design") -> None:
-        """Warn if bare counts or a matrix have taken the place of what the arms implied."""
+        """Warn if new counts or a new matrix drop or contradict the arms of this design."""
         faults = []
         if self.allocation and not cells.is_equal(self.allocation) and not changed.allocation:
             faults = ["The new counts or matrix displace the design's unequal allocation."]
@@ -388,13 +401,14 @@ class Design:
         """
         chosen = numbers.substitutions(values, self.symbols)
         holding = [key for key, names in self._symbols_by_key.items() if chosen.keys() & names]
-        if "epsilon" in chosen:  # which only a graph may hold
+        if "epsilon" in chosen:  # only the keys of the graph may hold epsilon
             holding += [key for key in keys_of("graph") if key in self._keys]
         return self._with(
             self._keys | {key: numbers.substitute(self._keys[key], chosen) for key in holding}
         )
 
     def _with(self, keys: Mapping[str, Any]) -> "Design":
+        """Return the design with these keys, reusing the unchanged parts of this design."""
         changed = [key for key in {*keys, *self._keys} if keys.get(key) is not self._keys.get(key)]
         if "hypotheses" in changed and as_plain_data(keys.get("hypotheses")) == list(
             self.hypotheses
@@ -517,12 +531,15 @@ class Design:
 
     @functools.cached_property
     def _identity(self) -> dict[str, Any]:
-        """What decides its answers. Designs that describe the same counts differently are equal."""
-        keys = {key: value for key, value in self.to_dict().items() if key not in _DESCRIPTIONS}
+        """The keys that decide the design's results, which `==` compares.
+
+        Designs that describe the same counts in different ways are equal.
+        """
+        keys = {key: value for key, value in self.to_dict().items() if key not in _DESCRIPTIVE_KEYS}
         if self.survival:  # the comparisons then decide the counts
             keys["trial"] = self.trial
         elif self.trial and (self.allocation or self.state.held or self.plan.futility):
-            keys["trial"] = self.to_dict()["trial"]  # it gives those their meaning
+            keys["trial"] = self.to_dict()["trial"]  # these three depend on the arms
         counted = self.observed.counted
         keys["counted"] = counted.comparisons if counted and counted.allocation else None
         keys["ratios"] = [str(ratio or 1) for ratio in self.state.ratios]
@@ -551,7 +568,7 @@ class Design:
 
 
 def require_design(design: Design) -> None:
-    """Refuse anything but a design without free symbols."""
+    """Raise an InputError unless the argument is a `Design` without free symbols."""
     if not isinstance(design, Design):
         raise InputError("The design must be a Design: see load_design and Design.from_dict.")
     if design.symbols:
@@ -562,31 +579,34 @@ def require_design(design: Design) -> None:
 
 
 def for_simulation(design: Design) -> Design:
-    """Return a trial under way with its later analyses open to tests, on their projected counts."""
+    """Return the design, allowing tests on projected counts if the trial is under way."""
     under_way = 0 < design.analyses_held < len(design.analyses)
     return design.replace(projected=True) if under_way and not design.observed.projected else design
 
 
 def _restored(keys: Mapping[str, Any]) -> Design:
-    with collecting():  # its cautions were given when it was made
+    """Rebuild a pickled design. Users' pickles name this function, so it must not move."""
+    with collecting():  # the warnings were issued when the design was first made
         return Design.from_dict(keys)
 
 
 def _with_graph(keys: dict[str, Any], graph: AnyGraph | None) -> dict[str, Any]:
     """Return the keys given to `Design`, with the keys that its argument `graph` stands for."""
-    given = [key for key in keys_of("graph") if key in keys]
-    if graph is not None and not given:
+    stated = [key for key in keys_of("graph") if key in keys]
+    if graph is not None and not stated:
         return keys | graph_keys(graph)
-    if graph is not None or given in ([], ["hypotheses"]):
+    if graph is not None or stated in ([], ["hypotheses"]):
         raise InputError(
             "Give a graph, or else entangled or weights with the names of the hypotheses."
         )
-    if "hypotheses" not in given:
-        raise InputError(f'{given[0]} needs the names of the hypotheses, like ["H1", "H2"].')
+    if "hypotheses" not in stated:
+        raise InputError(f'{stated[0]} needs the names of the hypotheses, like ["H1", "H2"].')
     return keys
 
 
 def _as_json(keys: Mapping[str, Any]) -> str:
+    """Return a design's keys as JSON, with a Python spending function given by its name."""
+
     def by_name(function: Any) -> dict[str, str]:
         return {
             "family": "callable",

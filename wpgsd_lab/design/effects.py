@@ -80,7 +80,7 @@ class Effects:
         return dataclasses.replace(self, mean=mean, growth=self.growth * factor)
 
     def true_nulls(self, design: Design) -> Bools:
-        """Tell which hypotheses are true: those with no benefit at any analysis that tests them."""
+        """Return True for each hypothesis that has no benefit at any analysis that tests it."""
         return np.asarray(((self.mean <= 0) | ~design.tested).all(axis=1))
 
 
@@ -90,18 +90,18 @@ def stated_keywords(**keywords: Any) -> dict[str, Any]:
 
 
 def states_an_effect(keywords: Mapping[str, Any]) -> bool:
-    """Tell whether the keywords give an effect, and not only an allocation or a null."""
+    """Return True if the keywords give an effect, and not only an allocation or a null."""
     return any(keywords.get(key) is not None for key in SCALES)
 
 
 def read_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
     """Read the keywords in `EFFECT_KEYWORDS`. Without an effect, a survival model gives it."""
-    given = [scale for key, scale in SCALES.items() if keywords.get(key) is not None]
-    by_model = not given and design.survival is not None
-    if len(given) != 1 and not by_model:
+    stated_scales = [scale for key, scale in SCALES.items() if keywords.get(key) is not None]
+    by_model = not stated_scales and design.survival is not None
+    if len(stated_scales) != 1 and not by_model:
         *others, last = SCALES
         raise InputError(f"Give the effects as exactly one of {', '.join(others)} and {last}.")
-    scale = HAZARD_RATIO if by_model else given[0]
+    scale = HAZARD_RATIO if by_model else stated_scales[0]
     if scale.counts is None:
         for key in SCALE_KEYWORDS:
             if keywords.get(key) is not None:
@@ -150,7 +150,7 @@ def modelled_hazard_ratio(design: Design, i: int) -> Floats:
 
 
 def _listed(design: Design, given: Any, key: str, absent: float | None = None) -> list[Any]:
-    """Return an entry for each hypothesis."""
+    """Return a list by hypothesis, from a single value, a list, a mapping or a labelled array."""
     names = design.hypotheses
     if {"hypothesis", "analysis"} == set(getattr(given, "dims", ())):
         given = given.transpose("hypothesis", "analysis")
@@ -174,12 +174,13 @@ def _require_within(design: Design, values: Floats, key: str, limits: tuple[floa
 
 
 def _each(design: Design, given: ByHypothesis, key: str, absent: float | None = None) -> Floats:
+    """Return a float for each hypothesis. `absent` is the value for any that a mapping omits."""
     pairs = zip(design.hypotheses, _listed(design, given, key, absent), strict=True)
     return np.array([numbers.read_float(value, f"{key} of {name}") for name, value in pairs])
 
 
 def _by_analysis(design: Design, i: int, given: Any, key: str) -> dict[int, float]:
-    """Return one hypothesis's stated effects by analysis. One number is that at its last test."""
+    """Return hypothesis i's stated effects by analysis. A single number is for its last test."""
     where = f"{key} of {design.hypotheses[i]}"
     tested = design.state.planned.tested_at[i]
     if not isinstance(given, list):
@@ -199,7 +200,7 @@ def _by_analysis(design: Design, i: int, given: Any, key: str) -> dict[int, floa
 
 
 def _table(design: Design, given: Effect, scale: Scale) -> Floats:
-    """Return the effects (hypothesis, analysis). A gap has the effect of the next analysis."""
+    """Return the effects (hypothesis, analysis), filling a gap from the next stated analysis."""
     table = np.empty(design.tested.shape)
     for i, entry in enumerate(_listed(design, given, scale.key)):
         stated, information = _by_analysis(design, i, entry, scale.key), design.information[i]

@@ -1,4 +1,7 @@
-"""Non-binding futility as a plan states it: a rule for each hypothesis, or one for all."""
+"""Non-binding futility rules as a design states them, for each hypothesis or for all.
+
+This module reads and checks the rules. `inference/futility_bounds.py` computes their bounds.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -71,7 +74,8 @@ class FutilityRule:
         The key that gives the bounds: "z", "hazard_ratio", "standardized_difference",
         "conditional_power" or "spending".
     threshold
-        One for every look, or one for each of `at`. None for beta-spending.
+        A single threshold for all looks, or a threshold for each analysis in `at`.
+        None for beta-spending.
     at
         The analyses that look at futility. None means each interim that tests the hypothesis,
         and for beta-spending its last test too.
@@ -80,11 +84,12 @@ class FutilityRule:
     effect_key, effect
         The effect that beta-spending or conditional power assumes, overall or by analysis.
     level
-        That of the efficacy bounds which those two refer to, if not the initial one.
+        The level of the efficacy bounds that beta-spending or conditional power refers to. None
+        means the hypothesis's initial level.
     null, allocation
-        For a hazard ratio or a difference.
+        The null value and the allocation ratio that convert a hazard ratio or a difference to Z.
     stops
-        Who stops with it: "all", "arm", or their names.
+        The hypotheses that stop together with this hypothesis: "all", "arm", or their names.
     """
 
     kind: str
@@ -107,7 +112,7 @@ class FutilityRule:
         return SCALES.get(self.effect_key or self.kind)
 
     def keys(self) -> dict[str, Any]:
-        """Return its table in a design, with exact values."""
+        """Return this rule as a table of a design file, with exact values."""
         implied = isinstance(self.threshold, tuple) and self.at == tuple(range(len(self.threshold)))
         keys = {
             self.kind: spending_keys(self.spending) if self.spending else self.threshold,
@@ -150,7 +155,7 @@ def read_futility(
     weights: Sequence[sympy.Expr],
     symbols: Sequence[str] = (),
 ) -> Futility | None:
-    """Read and check the key `futility`. `weights` are the hypotheses' initial ones."""
+    """Read and check the key `futility`. `weights` are the initial weights of the hypotheses."""
     if not given:
         return None
     names = information.hypotheses
@@ -179,23 +184,32 @@ def read_futility(
 
 
 def _has_no_look(rule: FutilityRule, tested_at: Sequence[int]) -> bool:
-    """Tell whether a rule without `at` meets a hypothesis whose only test is not the first."""
+    """Return True if a rule has no `at`, and its hypothesis is tested once, after analysis 1.
+
+    Such a rule gives no bound, since by default futility is assessed only at interim tests.
+    """
     return rule.at is None and len(tested_at) == 1 and tested_at[0] > 0
 
 
 def _is_one_rule(given: Mapping[str, Any], names: Sequence[str]) -> bool:
-    """Tell a rule from a table of rules, also if a key is misspelt or a hypothesis is named z."""
+    """Return True if `futility` is a single rule for all hypotheses, not a table of rules.
+
+    The answer must also be right if a key is misspelt, or if a hypothesis is named like a key, such
+    as "z".
+    """
     if all(isinstance(value, Mapping | None) for value in given.values()):
         return all(key in _RULE_KEYS and key not in names for key in given)
     return not any(key in names and key not in _RULE_KEYS for key in given)
 
 
 def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
+    """Read the table of one futility rule, and check that its keys go together."""
     keys = checked_keys(given, _RULE_KEYS, where)
     kind = next((kind for kind in _KINDS if kind in keys), None)
     if kind is None:
         raise InputError(f"No bound is given in {where}. Give one of: {', '.join(_KINDS)}.")
-    if extra := [key for key in keys if key not in (kind, "at", "stops", *_KINDS[kind])]:
+    extra = [key for key in keys if key not in (kind, "at", "stops", *_KINDS[kind])]
+    if extra:
         raise InputError(f"In {where}, {extra[0]} does not go with {kind}. Keep one of them.")
     effects = [key for key in EFFECTS if key in keys and key != kind]
     if len(effects) > 1:
@@ -232,16 +246,19 @@ def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
 
 
 def _number(given: Any, key: str, what: str, symbols: Sequence[str]) -> sympy.Expr:
+    """Read an exact number, and check it against the range for `key`."""
     return numbers.read_number(given, what, symbols, limits=_RANGES.get(key, (-math.inf, math.inf)))
 
 
 def _values(given: Any, key: str, what: str, symbols: Sequence[str]) -> Values:
+    """Read an exact number or a list of exact numbers, each within the range for `key`."""
     if isinstance(given, list):
         return tuple(_number(value, key, what, symbols) for value in given)
     return _number(given, key, what, symbols)
 
 
 def _read_at(given: Sequence[int], where: str) -> tuple[int, ...]:
+    """Read the analyses that assess futility, and return their positions from 0."""
     if list(given) != sorted(set(given)) or min(given, default=1) < 1:
         raise InputError(f"at in {where} is {given}. List analyses from 1, in order, each once.")
     return tuple(k - 1 for k in given)
@@ -269,6 +286,7 @@ def _read_thresholds(
 def _read_beta_spending(
     given: Any, beta: sympy.Expr | None, where: str, symbols: Sequence[str]
 ) -> Spending:
+    """Read a beta-spending function, and check that it does not overspend `beta`."""
     if beta is None:
         raise InputError(f"The key 'beta' is missing from {where}. Give 1 - power, like 0.1.")
     spending = read_spending(given, f"spending in {where}", symbols)
@@ -285,8 +303,9 @@ def _read_beta_spending(
 def _check_analyses(
     rule: FutilityRule, information: PlannedInformation, i: int, for_all: bool, where: str
 ) -> None:
+    """Check that a rule's looks and lists fit the analyses of hypothesis i."""
     tested_at = information.tested_at[i]
-    # A rule for all applies to each hypothesis for as long as that is tested.
+    # A rule for all applies to each hypothesis up to the hypothesis's last test.
     last = max(at[-1] for at in information.tested_at) if for_all else tested_at[-1]
     for k in rule.at or ():
         if k > last or (k == last and rule.kind == "conditional_power"):
@@ -314,7 +333,7 @@ def _check_analyses(
 def _check_needs(
     rule: FutilityRule, information: PlannedInformation, weight: sympy.Expr, where: str
 ) -> None:
-    """Refuse a rule that needs what the design does not have."""
+    """Check that the design has the counts, the level and the arms that a rule needs."""
     scale = rule.scale(information)
     if scale and scale.counts:
         if not information.counts:

@@ -1,4 +1,4 @@
-"""The half of a plan that says what data each analysis will have, and when it tests what."""
+"""The planned information: the data that each analysis will have, and what each analysis tests."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ class PlannedInformation:
     Attributes
     ----------
     analyses, analysis_names
-        Their number, and their names if they were given any.
+        The number of analyses, and their names if the design gives any.
     tested_at
         For each hypothesis, the analyses that test it.
     blocks
@@ -41,7 +41,8 @@ class PlannedInformation:
     trial
         The description that the counts follow from, if there is one.
     counts, matrix
-        The source of the correlation: one of these, or for a single analysis neither.
+        The source of the correlation. A design has one of the two, or with a single analysis
+        may have neither.
     time_rules, one_time_rule
         Each hypothesis's rule for its spending times, and whether one was stated for all.
     survival
@@ -61,7 +62,7 @@ class PlannedInformation:
     survival: SurvivalPlan | None
 
     def keys(self) -> dict[str, Any]:
-        """Return its keys of a design, with exact values; None for those at their default."""
+        """Return the design keys of this information, with exact values and None for defaults."""
         names = self.hypotheses
         skipping = zip(names, self.tested_at, strict=True)
         rules = {h: rule for h, rule in zip(names, self.time_rules, strict=True) if rule}
@@ -83,7 +84,7 @@ class PlannedInformation:
 def read_information(
     keys: Mapping[str, Any], names: tuple[str, ...], symbols: Sequence[str]
 ) -> PlannedInformation:
-    """Read and check the keys of the part "information"."""
+    """Read and check the keys of the section "information"."""
     if "counts" in keys and "correlation" in keys:
         raise InputError("The design has both counts and correlation. Keep one of them.")
     survival = read_survival_plan(keys, names, symbols) if "survival" in keys else None
@@ -125,14 +126,14 @@ def read_information(
 
 
 def shares_plain_events(trial: Trial | None, counted: Counted | None) -> bool:
-    """Return True if shared counts are common events, and do not allow for the arms' sizes."""
+    """Return True if shared counts are common events, not adjusted for the arms' sizes."""
     if trial and any(trial.sizes.values()):
         return False
     return not (counted and counted.allocation)
 
 
 def _analyses_without_counts(keys: Mapping[str, Any]) -> int:
-    """Return 1, unless another key shows that the design has several analyses."""
+    """Return 1, the number of analyses without counts, or raise if other keys imply more."""
     times = keys.get("spending_time", [])
     lists = [keys.get("analyses", []), keys.get("cumulative_alpha", [])]
     lists += times.values() if isinstance(times, Mapping) else [times]
@@ -147,10 +148,11 @@ def _analyses_without_counts(keys: Mapping[str, Any]) -> int:
 def _trial_and_counts(
     keys: Mapping[str, Any], names: Sequence[str], symbols: Sequence[str]
 ) -> tuple[Trial | None, CountLists]:
-    """Return the trial and its counts.
+    """Return the design's trial, if it can be used, and the planned counts.
 
-    A matrix, or own counts that contradict the trial, stand without it. Shared counts alone never
-    do: the trial knows them better.
+    If the design also has a correlation matrix, or counts of single hypotheses that contradict the
+    trial, then the trial is set aside with a warning. If only shared counts differ, the counts
+    derived from the trial are used, also with a warning.
     """
     stated = exact_counts(keys.get("counts", {}), names, "counts", symbols)
     if "trial" not in keys:
@@ -167,9 +169,12 @@ def _trial_and_counts(
         except InputError as error:
             reason = f"The design's trial does not fit its counts: {error}"
         else:
-            if same_counts(stated, derived):
+            if _same_counts(stated, derived):
                 return trial, derived
-            if same_counts(_own(stated), _own(derived)) and stated.keys() <= derived.keys():
+            if (
+                _same_counts(_without_pairs(stated), _without_pairs(derived))
+                and stated.keys() <= derived.keys()
+            ):
                 _caution_of_shared_counts(stated, derived, names)
                 return trial, derived
             reason = "The design's counts are not those that follow from its trial."
@@ -183,15 +188,16 @@ def _trial_and_counts(
     return None, stated
 
 
-def _own(counts: CountLists) -> CountLists:
+def _without_pairs(counts: CountLists) -> CountLists:
     return {(i, j): row for (i, j), row in counts.items() if i == j}
 
 
 def _caution_of_shared_counts(
     stated: CountLists, derived: CountLists, names: Sequence[str]
 ) -> None:
+    """Warn of any stated shared counts that differ from the counts derived from the trial."""
     differ = [
-        pair for pair in stated if not same_counts({pair: stated[pair]}, {pair: derived[pair]})
+        pair for pair in stated if not _same_counts({pair: stated[pair]}, {pair: derived[pair]})
     ]
     if differ:
         caution(
@@ -203,12 +209,13 @@ def _caution_of_shared_counts(
         )
 
 
-def same_counts(one: CountLists, other: CountLists) -> bool:
-    """Compare counts that may have been through a file, where a radical becomes a float."""
+def _same_counts(one: CountLists, other: CountLists) -> bool:
+    """Return True if two sets of counts agree to rounding, as a file turns a root into a float."""
 
     def same(a: sympy.Expr, b: sympy.Expr) -> bool:
         if a == b:
             return True
+        # Compare expressions numerically, at arbitrary values of their symbols.
         names = sorted({symbol.name for symbol in a.free_symbols | b.free_symbols})
         point = {name: 1 / math.sqrt(n + 6.1) for n, name in enumerate(names)}  # no special value
         x, y = (complex(n.subs({s: point[s.name] for s in n.free_symbols})) for n in (a, b))
@@ -231,6 +238,7 @@ def same_counts(one: CountLists, other: CountLists) -> bool:
 def _read_blocks(
     given: Sequence[Sequence[str]], names: Sequence[str]
 ) -> tuple[tuple[int, ...], ...]:
+    """Return the blocks as sorted positions, if each hypothesis is in exactly one block."""
     listed = [labels.position(name, names, "blocks") for block in given for name in block]
     for i, name in enumerate(names):
         if listed.count(i) != 1:

@@ -157,7 +157,7 @@ class NormalLaw:
         return np.where(np.isnan(self.covariance), filling, self.covariance)
 
     def is_possible(self, between: float) -> bool:
-        """Tell whether `between` completes the matrix to a correlation matrix."""
+        """Return True if filling the unknown entries by `between` gives a correlation matrix."""
         return bool(np.linalg.eigvalsh(self.completed(between))[0] > -_ROUNDING)
 
     @functools.cached_property

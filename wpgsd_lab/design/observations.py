@@ -33,9 +33,9 @@ class Counted:
     comparisons
         The arms of each hypothesis that was counted.
     allocation
-        That which the shared counts allow for, or None if they are plain events.
+        The allocation for which the shared counts are adjusted, or None if they are plain events.
     cautions
-        What was doubtful in the data.
+        The warnings that were issued when the data were counted.
     """
 
     subjects: ByArm
@@ -45,6 +45,7 @@ class Counted:
     cautions: tuple[str, ...]
 
     def keys(self) -> dict[str, Any]:
+        """Return the table `counted` of a design."""
         optional = {
             "comparisons": {name: c.keys() for name, c in self.comparisons.items()},
             "allocation": self.allocation,
@@ -56,7 +57,7 @@ class Counted:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """What has happened so far. Hypotheses and analyses go by position, from 0.
+    """What has been observed so far. Hypotheses and analyses are given by position, from 0.
 
     Attributes
     ----------
@@ -79,7 +80,7 @@ class Observations:
     counted: Counted | None
 
     def keys(self) -> dict[str, Any]:
-        """Return its keys of a design, with exact values; None for those at their default."""
+        """Return the design keys of these observations, with exact values and None for defaults."""
         keys = {
             "observed_counts": by_label(self.counts, self.hypotheses),
             "observed_events": nested_events(self.events),
@@ -92,7 +93,7 @@ class Observations:
 
 
 def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observations:
-    """Read the keys of what was observed. Whether they fit a plan is for `trial_state.py`."""
+    """Read the keys of the section "observations". `join` checks them against the plan."""
     if "observed_counts" in keys and "observed_events" in keys:
         raise InputError("The design has both observed_counts and observed_events. Keep one.")
     counts = exact_counts(keys.get("observed_counts", {}), names, "observed_counts", ())
@@ -115,6 +116,7 @@ def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observ
 
 
 def read_counted(table: Any) -> Counted:
+    """Read the table `counted`, which records what was counted in subject-level data."""
     keys = checked_keys(table, _COUNTED_KEYS, "counted")
     comparisons = {h: read_comparison(h, given) for h, given in keys.get("comparisons", {}).items()}
     arms = [arm for c in comparisons.values() if c.arms for arm in c.arms.signs]

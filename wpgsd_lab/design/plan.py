@@ -69,7 +69,7 @@ class Plan:
         return (function,) * len(self.graph.hypotheses)
 
     def keys(self) -> dict[str, Any]:
-        """Return its keys of a design, with exact values; None for those at their default."""
+        """Return the design keys that state this plan, with exact values and None for defaults."""
         spending = None
         if isinstance(self.spending, tuple):
             tables = map(spending_keys, self.spending)
@@ -88,6 +88,7 @@ class Plan:
         }
 
     def _check_spending(self) -> None:
+        """Check that the spending suits the method, alpha and the number of analyses."""
         names, planned = self.graph.hypotheses, self.information
         if (self.method.spending_key == "cumulative_alpha") != (self.cumulative_alpha is not None):
             raise InputError(
@@ -111,7 +112,8 @@ class Plan:
                     what = f"The list of {key} for {name}"
                     padded(function.parameters[key], needed, planned.analyses, what)
         for first, *others in self.method.sharing_a_schedule(planned.blocks):
-            if differ := [i for i in others if self.functions[i] != self.functions[first]]:
+            differ = [i for i in others if self.functions[i] != self.functions[first]]
+            if differ:
                 raise InputError(
                     f"Method {self.method.name!r} takes one spending function for a block, but "
                     f"those of {names[first]} and {names[differ[0]]} differ. Use method 'separate'."
@@ -119,6 +121,7 @@ class Plan:
         return None
 
     def _check_correlation_is_known(self) -> None:
+        """Check that the design gives the correlation of every pair that is tested jointly."""
         names, planned = self.graph.hypotheses, self.information
         if planned.matrix:
             return self._check_skipped_analyses_have_times()
@@ -137,7 +140,11 @@ class Plan:
         return None
 
     def _check_skipped_analyses_have_times(self) -> None:
-        """A matrix gives no time for an untested statistic, and a block's schedule may need one."""
+        """Require `spending_time` if a hypothesis skips an analysis of a shared schedule.
+
+        The shared schedule needs every member's spending time, and a correlation matrix gives no
+        information fraction for a statistic that is not tested.
+        """
         tested_at, rules = self.information.tested_at, self.information.time_rules
         if self.cumulative_alpha:
             return
@@ -154,6 +161,7 @@ class Plan:
 
 
 def _check_cumulative(spent: Sequence[sympy.Expr], alpha: sympy.Expr, analyses: int) -> None:
+    """Check that `cumulative_alpha` has an entry for each analysis and does not exceed alpha."""
     if len(spent) != analyses:
         raise InputError(
             f"cumulative_alpha has {len(spent)} entries. Give one for each of {analyses} analyses."
@@ -181,14 +189,16 @@ def graph_keys(graph: AnyGraph) -> dict[str, Any]:
 
 
 def read_graph(keys: Mapping[str, Any], symbols: Sequence[str]) -> AnyGraph:
+    """Return the graph, or the entangled graphs, that a design's keys state."""
     names = labels.hypothesis_names(keys["hypotheses"])
     if "entangled" not in keys:
         return _read_one_graph(keys, names, symbols, "The design")
-    if beside := [key for key in _COMPONENT_KEYS if key in keys]:
+    beside = [key for key in _COMPONENT_KEYS if key in keys]
+    if beside:
         raise InputError(f"The design has both entangled and {beside[0]}. Keep one of them.")
     graphs, shares = [], []
-    for number, given in enumerate(keys["entangled"], 1):
-        table = checked_keys(given, _COMPONENT_KEYS, f"entangled graph {number}")
+    for number, component in enumerate(keys["entangled"], 1):
+        table = checked_keys(component, _COMPONENT_KEYS, f"entangled graph {number}")
         shares.append(numbers.exact(table["share"], f"The share of graph {number}", symbols))
         try:
             graphs.append(_read_one_graph(table, names, symbols, "It"))
@@ -200,7 +210,10 @@ def read_graph(keys: Mapping[str, Any], symbols: Sequence[str]) -> AnyGraph:
 def _read_one_graph(
     keys: Mapping[str, Any], names: Sequence[str], symbols: Sequence[str], owner: str
 ) -> Graph:
-    def resolved(value: Any) -> Any:  # anything else is left for the graph, which knows its place
+    """Read weights with transitions or edges. `owner` is the subject of error messages."""
+
+    def resolved(value: Any) -> Any:
+        # Only text with symbols is read here. Graph reads the rest, and names the entry in errors.
         declared = isinstance(value, str) and any(name in value for name in symbols)
         return numbers.exact(value, "An entry of the graph", symbols) if declared else value
 
@@ -235,6 +248,7 @@ def read_plan(
     information: PlannedInformation,
     symbols: Sequence[str],
 ) -> Plan:
+    """Read the keys of the section "plan", and join them with the graph and the information."""
     if "spending" in keys and "cumulative_alpha" in keys:
         raise InputError("The design has both spending and cumulative_alpha. Keep one of them.")
     spent = None
@@ -253,7 +267,10 @@ def read_plan(
 
 
 def _is_by_hypothesis(spending: Any, names: Sequence[str]) -> bool:
-    """Tell a table of functions from one function, even if a hypothesis is named "family"."""
+    """Return True if `spending` gives a function for each hypothesis, not one for all.
+
+    The values decide, because a hypothesis may be named "family" or "inner".
+    """
     if not isinstance(spending, Mapping):
         return False
     tables = [n for n in names if isinstance(spending.get(n), Mapping) or callable(spending.get(n))]
@@ -266,14 +283,16 @@ def _is_by_hypothesis(spending: Any, names: Sequence[str]) -> bool:
 
 
 def _read_functions(
-    given: Any, names: Sequence[str], symbols: Sequence[str]
+    spending: Any, names: Sequence[str], symbols: Sequence[str]
 ) -> Spending | tuple[Spending, ...] | None:
-    if given is None:
+    """Read the key `spending` as one function for all hypotheses, or a tuple of one for each."""
+    if spending is None:
         return None
-    if not _is_by_hypothesis(given, names):
-        return read_spending(given, "spending", symbols)
-    table = labels.by_hypothesis(given, names, "spending")
-    if missing := [name for i, name in enumerate(names) if i not in table]:
+    if not _is_by_hypothesis(spending, names):
+        return read_spending(spending, "spending", symbols)
+    table = labels.by_hypothesis(spending, names, "spending")
+    missing = [name for i, name in enumerate(names) if i not in table]
+    if missing:
         raise InputError(f"spending has no entry for {missing[0]}. Give one for each hypothesis.")
     return tuple(
         read_spending(table[i], f"the spending of {name}", symbols) for i, name in enumerate(names)

@@ -1,4 +1,4 @@
-"""The keys of a design after some are changed, with the others following as a user expects."""
+"""The logic of `Design.replace`: how the other keys of a design follow when some are changed."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,12 +10,12 @@ from wpgsd_lab.exact import labels
 
 
 def relabelled_keys(keys: Mapping[str, Any], change: Relabelling) -> dict[str, Any]:
-    """Return a design's keys, as it writes them, with the hypotheses renamed or reordered."""
+    """Return a design's keys with the hypotheses renamed or reordered in every value."""
     return {name: DESIGN_KEYS[name].names(value, change) for name, value in keys.items()}
 
 
 def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a design's `keys` with `changes` made."""
+    """Return a design's `keys` with `changes` made, and with the keys they displace removed."""
     kept, changes = dict(keys), dict(changes)
     if plan.information.survival and changes.get("survival", True) is None:
         kept["trial"] = plan.information.survival.trial.keys()  # with the expected events
@@ -44,12 +44,12 @@ def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]
             kept |= dict.fromkeys(key.displaces)
     counted_into = "observed_counts" if keys.get("observed_counts") else "counts"
     if counted_into in changes or kept.get(counted_into) is None:
-        kept["counted"] = None  # it no longer records what the design holds
+        kept["counted"] = None  # the record no longer describes the design's counts
     return kept | changes
 
 
 def _fixed_spends(plan: Plan, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Keep the spends as fractions of alpha, at another level or under another method."""
+    """Return keys that keep `cumulative_alpha` as shares of alpha, if alpha or method changes."""
     method = read_method(changes["method"]) if changes.get("method") else plan.method
     if method.spending_key == "spending":
         return {"cumulative_alpha": None, "spending": plan.functions[0]}

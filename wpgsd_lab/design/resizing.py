@@ -1,4 +1,8 @@
-"""A design at another size, with whatever it states at its planned counts grown to match."""
+"""Copies of a design at another size, for sample size searches.
+
+A survival model is resized by one of `RESIZINGS`, and any other design by multiplying its counts. A
+drift in a futility rule refers to the planned counts, so it is rescaled too.
+"""
 
 import dataclasses
 import math
@@ -20,15 +24,19 @@ from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.warning_log import collecting
 
 _Table: TypeAlias = Mapping[str, Any]
+_DIGITS = 12  # significant digits of a factor; more would only lengthen the exact counts
+_SAME_GROWTH = 1e-8  # relative tolerance, since a survival model's expected events are rounded
 
 
 def _with_enrolment(model: SurvivalModel, change: Callable[[_Table], _Table]) -> SurvivalModel:
-    """Change each enrolment, and move the targets of events with the number of patients."""
-    given = model.to_dict(exact=True)["enrolment"]
-    if enrols_by_stratum(given):
-        changed = model.replace(enrolment={name: change(table) for name, table in given.items()})
+    """Apply `change` to each enrolment table, and scale event targets with the patients."""
+    enrolment = model.to_dict(exact=True)["enrolment"]
+    if enrols_by_stratum(enrolment):
+        changed = model.replace(
+            enrolment={name: change(table) for name, table in enrolment.items()}
+        )
     else:
-        changed = model.replace(enrolment=change(given))
+        changed = model.replace(enrolment=change(enrolment))
     growth = changed.patients / model.patients
     return changed.replace(analyses=_with_targets(model.analyses, lambda rule: growth))
 
@@ -36,6 +44,8 @@ def _with_enrolment(model: SurvivalModel, change: Callable[[_Table], _Table]) ->
 def _with_targets(
     rules: tuple[AnalysisRule, ...], growth: Callable[[AnalysisRule], float]
 ) -> list[AnalysisRule]:
+    """Return the analysis rules with each event target multiplied by `growth(rule)`."""
+
     def scaled(rule: AnalysisRule) -> AnalysisRule:
         return (
             {**rule, "events": float(rule["events"]) * growth(rule)} if "events" in rule else rule
@@ -45,7 +55,7 @@ def _with_targets(
 
 
 def more_patients(timeline: Timeline, factor: float) -> SurvivalModel:
-    """Multiply the rates of enrolment. The dates of the analyses stay."""
+    """Return the model with its enrolment rates multiplied, and the analysis dates unchanged."""
 
     def faster(table: _Table) -> _Table:
         limit = {"patients": float(table["patients"]) * factor} if "patients" in table else {}
@@ -54,8 +64,8 @@ def more_patients(timeline: Timeline, factor: float) -> SurvivalModel:
     return _with_enrolment(timeline.model, faster)
 
 
-def longer_enrolment(timeline: Timeline, factor: float) -> SurvivalModel:
-    """Multiply the duration of enrolment, which is cut short or goes on at its last rate."""
+def _longer_enrolment(timeline: Timeline, factor: float) -> SurvivalModel:
+    """Return the model with enrolment cut short, or continued at its last rate, by `factor`."""
 
     def longer(table: _Table) -> _Table:
         edges, rates = enrolment_periods(table)
@@ -66,8 +76,11 @@ def longer_enrolment(timeline: Timeline, factor: float) -> SurvivalModel:
     return _with_enrolment(timeline.model, longer)
 
 
-def longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
-    """Multiply the date of the last analysis. Targets of events keep their fractions of it."""
+def _longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
+    """Return the model with the date of the last analysis multiplied by `factor`.
+
+    Each event target stays the same fraction of the events expected at the last analysis.
+    """
     model, before = timeline.model, timeline.dates[-1]
 
     def growth(rule: AnalysisRule) -> float:
@@ -83,13 +96,9 @@ def longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
 
 RESIZINGS: Mapping[str, Callable[[Timeline, float], SurvivalModel]] = {
     "patients": more_patients,
-    "enrolment_duration": longer_enrolment,
-    "study_duration": longer_study,
+    "enrolment_duration": _longer_enrolment,
+    "study_duration": _longer_study,
 }
-
-
-_DIGITS = 12  # of a factor; more would only make the exact counts long
-_SAME_GROWTH = 1e-8  # relative; a survival model's expected events are rounded
 
 
 def with_scaled_counts(design: Design, factor: float) -> Design:
@@ -115,13 +124,17 @@ def with_survival_model(design: Design, model: SurvivalModel) -> Design:
 
 
 def _multiplied(counts: Any, factor: sympy.Expr) -> Any:
+    """Multiply every count in nested tables of lists by `factor`."""
     if isinstance(counts, Mapping):
         return {key: _multiplied(value, factor) for key, value in counts.items()}
     return [count * factor for count in counts]
 
 
 def _with_grown_drifts(resized: Design, before: Design) -> Design:
-    """Give each futility rule the drift that its effect has at the new counts."""
+    """Return the resized design with each futility rule's drift rescaled to the new counts.
+
+    A rule for all hypotheses becomes a rule for each if their counts grew by different factors.
+    """
     futility = resized.plan.futility
     if futility is None or all(rule.effect_key != DRIFT.key for rule in futility.rules.values()):
         return resized
@@ -142,7 +155,7 @@ def _with_grown_drifts(resized: Design, before: Design) -> Design:
 
 
 def _grown(rule: FutilityRule, growth: Floats, last: int) -> FutilityRule:
-    """Return a rule with any drift multiplied by the root of the growth of the counts."""
+    """Return the rule with its drift, if any, multiplied by the square root of `growth`."""
     if rule.effect_key != DRIFT.key or rule.effect is None:
         return rule
 
@@ -156,7 +169,11 @@ def _grown(rule: FutilityRule, growth: Floats, last: int) -> FutilityRule:
 
 
 def _through(rule: FutilityRule, last: int) -> FutilityRule:
-    """Drop the looks after a hypothesis's last test, which only a rule for all may name."""
+    """Return the rule without the looks that come after the hypothesis's `last` test.
+
+    Only a rule for all hypotheses may name such looks. Conditional power also has no look at the
+    last test itself.
+    """
     if rule.at is None:
         return rule
     end = last - 1 if rule.kind == "conditional_power" else last

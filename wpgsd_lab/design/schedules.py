@@ -1,4 +1,4 @@
-"""What some hypotheses, tested together, may spend by each analysis."""
+"""Spending schedules: the alpha that hypotheses tested together may spend by each analysis."""
 
 from collections.abc import Sequence
 
@@ -16,12 +16,15 @@ from wpgsd_lab.numeric.classical_bounds import NominalLevels, WangTsiatis
 from wpgsd_lab.numeric.spending_formulas import Schedule
 from wpgsd_lab.warning_log import caution
 
-_DELTAS = {"obrien_fleming": 0.0, "pocock": 0.5}
+_DELTAS = {"obrien_fleming": 0.0, "pocock": 0.5}  # as members of Wang and Tsiatis's family
 _HAYBITTLE_PETO = 0.001  # the usual nominal level of an interim
-_ROUNDED_LEVELS = 1.005  # printed levels may overspend by this factor; the last bound gives way
+# A protocol prints rounded nominal levels, so they may overspend alpha by this factor without an
+# error. The last bound is then lowered to keep alpha.
+_ROUNDED_LEVELS = 1.005
 
 
 def floats(rows: Times) -> Floats:
+    """Return exact values (hypothesis, analysis) as a read-only array of floats."""
     array = np.array([[to_float(value) for value in row] for row in rows])
     array.flags.writeable = False
     return array
@@ -30,7 +33,11 @@ def floats(rows: Times) -> Floats:
 def schedule_of(
     function: Spending, state: TrialState, spending_time: Floats, members: Sequence[int]
 ) -> Schedule:
-    """Return the schedule of members that spend by one function, at the least of their times."""
+    """Return the schedule of hypotheses that share a spending function.
+
+    `members` are the positions of the hypotheses. The spending time at each analysis is the
+    smallest of the members' spending times.
+    """
     rows = list(members)
     spends = (state.tested & ~state.void)[rows].any(axis=0)
     if is_classical(function):
@@ -46,13 +53,18 @@ def schedule_of(
 def _classical(
     function: Spending, state: TrialState, rows: list[int], looks: list[int]
 ) -> Schedule:
-    plan, given = state.planned, float_parameters(function)
+    """Return the schedule of classical bounds for the hypotheses `rows` at the analyses `looks`.
+
+    Classical bounds have no function of time. The schedule's "time" at an analysis is the number of
+    looks taken so far, and its function gives the alpha spent by that look.
+    """
+    plan, parameters = state.planned, float_parameters(function)
     shape: NominalLevels | WangTsiatis
     if function.family in ("haybittle_peto", "nominal"):
         # A stated level holds at whatever information an analysis turns out to have.
-        fractions = _least(floats(state.fractions), state, rows, looks)
-        every = given.get("levels", [given.get("interim", _HAYBITTLE_PETO)] * looks[-1])
-        shape = NominalLevels(fractions, tuple(every[k] for k in looks if k < len(every)))
+        fractions = _least_fractions(floats(state.fractions), state, rows, looks)
+        levels = parameters.get("levels", [parameters.get("interim", _HAYBITTLE_PETO)] * looks[-1])
+        shape = NominalLevels(fractions, tuple(levels[k] for k in looks if k < len(levels)))
     else:
         # The constant depends on every analysis, so only the plan can fix it in advance.
         stated = planned_fractions(plan, plan.counts)
@@ -60,8 +72,8 @@ def _classical(
             list(r) if isinstance(r, tuple) else stated[i] for i, r in enumerate(plan.time_rules)
         ]
         looks = np.flatnonzero(state.tested[rows].any(axis=0)).tolist()
-        delta = given["delta"] if given else _DELTAS[str(function.family)]
-        shape = WangTsiatis(_least(floats(times), state, rows, looks), delta)
+        delta = parameters["delta"] if parameters else _DELTAS[str(function.family)]
+        shape = WangTsiatis(_least_fractions(floats(times), state, rows, looks), delta)
     if np.isinf(shape.fractions[-1]):
         raise InputError(f"{function!r} needs information above 0 at each analysis that it tests.")
     number = np.zeros(plan.analyses)
@@ -70,10 +82,13 @@ def _classical(
     return Schedule(shape, tuple(np.maximum.accumulate(number).tolist()), True)
 
 
-def _least(
+def _least_fractions(
     fractions: Floats, state: TrialState, rows: list[int], looks: list[int]
 ) -> tuple[float, ...]:
-    """Return the least fraction at each look, among members with data and a test to come."""
+    """Return the smallest information fraction at each look, among the hypotheses `rows`.
+
+    A hypothesis counts only if it has data and is tested at that look or later.
+    """
     to_come = np.logical_or.accumulate(state.tested[rows, ::-1], axis=1)[:, ::-1]
     started = fractions[rows] > 0
     least = np.where(to_come & started, fractions[rows], np.inf).min(axis=0)[looks]
@@ -81,7 +96,11 @@ def _least(
 
 
 def check_schedules(plan: Plan, state: TrialState) -> None:
-    """Refuse spending that does not fit the analyses as they turned out."""
+    """Check that spending fixed by analysis still fits the analyses as they were held.
+
+    Such spending has no alpha for an unplanned analysis. Stated nominal levels that need more than
+    alpha are an error in a plan, and a warning once counts have been observed.
+    """
     extra = state.planned.analyses > plan.information.analyses
     for i, function in enumerate(plan.functions):
         by_analysis = function.family == "points" or is_classical(function)

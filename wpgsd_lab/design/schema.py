@@ -1,11 +1,14 @@
 """The table of a design's keys, and the check of each key's shape before any value is read.
 
-To add a key, give it an entry in `DESIGN_KEYS` and an argument in `Design`, and read and write it
-in the part of the design that its entry names. Renaming, reordering and `replace` then follow.
+To add a key, give it an entry in `DESIGN_KEYS` and an argument in `Design`. Then read and write it
+in the part of the design that the entry's `section` names. Renaming, reordering and `replace` need
+no further code.
 
-A place is a function that takes a key's value and returns it relabelled. The table of keys in
-`schema.py` builds each key's place from the functions here. A place leaves a value of another
-shape as it is, so `by_hypothesis()` also suits a key that may hold one value for all hypotheses.
+The file begins with the "places". A `Place` says where hypotheses appear in a key's value: it is a
+function that returns the value with the hypotheses renamed or reordered. A place leaves a value of
+another shape unchanged, so `table_by_hypothesis()` also suits a key that may hold a single value
+for all hypotheses. The table of keys comes next, and then the functions that convert and check
+nested data.
 """
 
 import numbers
@@ -20,6 +23,9 @@ import sympy
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.labels import from_labelled
 from wpgsd_lab.exact.numbers import plain, symbol_names
+
+FORMAT_VERSION = 1
+Section: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
 
 
 class Relabelling(NamedTuple):
@@ -51,12 +57,12 @@ Place: TypeAlias = Callable[[Any, Relabelling], Any]
 
 
 def nowhere(value: Any, change: Relabelling) -> Any:
-    """The value names no hypothesis."""
+    """Return the value unchanged. This is the place of a value that names no hypothesis."""
     return value
 
 
 def a_name(*keywords: str) -> Place:
-    """The value is the name of a hypothesis, unless it is one of the `keywords`."""
+    """Return the place for a value that is a hypothesis's name or one of the `keywords`."""
 
     def place(value: Any, change: Relabelling) -> Any:
         if isinstance(value, str) and value not in keywords:
@@ -67,7 +73,7 @@ def a_name(*keywords: str) -> Place:
 
 
 def each(entry: Place) -> Place:
-    """The value is a list, and `entry` is the place within each of its entries."""
+    """Return the place for a list, given the place `entry` for each of the list's entries."""
 
     def place(value: Any, change: Relabelling) -> Any:
         if isinstance(value, list | tuple):
@@ -78,7 +84,7 @@ def each(entry: Place) -> Place:
 
 
 def within(**fields: Place) -> Place:
-    """The value is a table with fixed keys, some of which have a place."""
+    """Return the place for a table with fixed keys, given the places for some of the keys."""
 
     def place(value: Any, change: Relabelling) -> Any:
         if isinstance(value, Mapping):
@@ -89,7 +95,7 @@ def within(**fields: Place) -> Place:
 
 
 def at_any_depth(**fields: Place) -> Place:
-    """The value is made of nested lists and tables, any of which may have these keys."""
+    """Return the place for nested lists and tables, in which `fields` may occur at any depth."""
 
     def place(value: Any, change: Relabelling) -> Any:
         if isinstance(value, Mapping):
@@ -100,7 +106,7 @@ def at_any_depth(**fields: Place) -> Place:
 
 
 def table_by_hypothesis(entry: Place = nowhere) -> Place:
-    """The value is a table whose keys are hypotheses, or pairs like "H1 & H2"."""
+    """Return the place for a table whose keys are hypotheses, or pairs like "H1 & H2"."""
 
     def place(value: Any, change: Relabelling) -> Any:
         if not isinstance(value, Mapping):
@@ -114,7 +120,7 @@ def table_by_hypothesis(entry: Place = nowhere) -> Place:
 
 
 def for_all_or_by_hypothesis(table: Place = nowhere) -> Place:
-    """The value is one table for all hypotheses, or such a table for each.
+    """Return the place for either a single table for all hypotheses or a table for each.
 
     The keys cannot tell the two forms apart, since a hypothesis may be named "z" or "family". The
     values can: a table for all has some entry that is not itself a table.
@@ -129,10 +135,10 @@ def for_all_or_by_hypothesis(table: Place = nowhere) -> Place:
 
 
 def list_by_position(entry: Place = nowhere) -> Place:
-    """The value is a list in the order of the hypotheses, or else a table by hypothesis.
+    """Return the place for a list in the order of the hypotheses, or a table by hypothesis.
 
-    A longer list goes through the hypotheses once for each analysis. A list has no entry for a new
-    hypothesis, and then becomes None.
+    A longer list repeats the hypotheses once for each analysis. If a hypothesis is added, the list
+    has no entry for it, and the place returns None.
     """
 
     def place(value: Any, change: Relabelling) -> Any:
@@ -145,10 +151,6 @@ def list_by_position(entry: Place = nowhere) -> Place:
         return [entry(value[start + i], change) for start in starts for i in order]
 
     return place
-
-
-FORMAT_VERSION = 1
-Section: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
 
 
 @dataclass(frozen=True)
@@ -371,6 +373,8 @@ def as_plain_data(value: Any) -> Any:
 
 
 class _Misfit(NamedTuple):
+    """An item of the wrong type, and the keys and indices that lead to the item."""
+
     path: tuple[str | int, ...]
     found: object
 
@@ -384,6 +388,7 @@ def _misfit(value: object, shape: Any, path: tuple[str | int, ...] = ()) -> _Mis
         misfits = [_misfit(value, option, path) for option in inner]
         if None in misfits:
             return None
+        # Report the alternative that matched most deeply, which the user probably meant.
         return max(filter(None, misfits), key=lambda misfit: len(misfit.path))
     accepted = (int, float) if kind is float else kind
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
@@ -394,26 +399,32 @@ def _misfit(value: object, shape: Any, path: tuple[str | int, ...] = ()) -> _Mis
     for key, item in items:
         if kind is dict and not isinstance(key, inner[0]):
             return _Misfit(path, key)
-        if found := _misfit(item, inner[-1], (*path, key)):
-            return found
+        misfit_in_item = _misfit(item, inner[-1], (*path, key))
+        if misfit_in_item:
+            return misfit_in_item
     return None
 
 
-def checked_keys(given: Any, keys: Mapping[str, Key], where: str) -> dict[str, Any]:
-    """Return the entries of a table that are not None, if each has its key's shape."""
-    if not isinstance(given, Mapping):
+def checked_keys(table: Any, keys: Mapping[str, Key], where: str) -> dict[str, Any]:
+    """Check a table against `keys`, and return its entries other than None as plain data.
+
+    An unknown key, a missing required key or a value of the wrong type raises an InputError, in
+    which `where` names the table.
+    """
+    if not isinstance(table, Mapping):
         raise InputError(f"Expected a table for {where}, with keys from: {', '.join(keys)}.")
-    for name in sorted(given, key=str):
+    for name in sorted(table, key=str):
         if name not in keys:
             raise unknown("key", name, keys, where)
     entries = {}
     for name, key in keys.items():
-        if given.get(name) is None:
+        if table.get(name) is None:
             if key.required:
                 raise InputError(f"The key {name!r} is missing from {where}. Give {key.described}.")
             continue
-        entries[name] = as_plain_data(given[name])
-        if misfit := _misfit(entries[name], key.shape):
+        entries[name] = as_plain_data(table[name])
+        misfit = _misfit(entries[name], key.shape)
+        if misfit:
             path = [step for step in misfit.path if isinstance(step, str)]
             at = f" under {path[-1]!r}" if path else ""
             hint = " A plain key must come before any [table]." if path and path[-1] in keys else ""
@@ -425,7 +436,7 @@ def checked_keys(given: Any, keys: Mapping[str, Key], where: str) -> dict[str, A
 
 
 def check_version(version: Any, newest: int, what: str) -> None:
-    """Refuse a stored format that this release does not know."""
+    """Raise an InputError unless a stored format's version is between 1 and `newest`."""
     if not isinstance(version, numbers.Integral):
         raise InputError(f"{what} has the format version {version!r}. It must be a whole number.")
     if version not in range(1, newest + 1):

@@ -1,30 +1,77 @@
-"""A design in sentences and tables, for a notebook and for the report. It may hold symbols."""
+"""Sentences and tables that describe a design, for a notebook and for the report.
 
-from __future__ import annotations
+Nothing here solves for bounds, so the design may hold symbols. `Design` calls `design_html` to
+display itself. The functions therefore take a `DesignView`, which every `Design` satisfies, and
+this module does not import `design.py`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy
 
-from wpgsd_lab.design.counts import pair_label
+from wpgsd_lab.design.counts import CountLists, pair_label
 from wpgsd_lab.design.information import shares_plain_events
+from wpgsd_lab.design.observations import Observations
+from wpgsd_lab.design.plan import AnyGraph, Plan
 from wpgsd_lab.design.spending import Spending, is_classical, is_named
+from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.survival.survival_keys import AnalysisRule
 from wpgsd_lab.design.trial import Comparison, Trial
+from wpgsd_lab.design.trial_state import TrialState
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.printing import Printable
+from wpgsd_lab.numeric.arrays import Bools
 from wpgsd_lab.text_table import MISSING, Numeral, TextTable
-
-if TYPE_CHECKING:
-    from wpgsd_lab.design.design import Design
 
 SMALL_COUNT = 10  # below this a count is probably a fraction of the information
 
 
+class DesignView(Protocol):
+    """The attributes of a `Design` that this module reads. `Design` documents them."""
+
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def observed(self) -> Observations: ...
+    @property
+    def state(self) -> TrialState: ...
+    @property
+    def alpha(self) -> float: ...
+    @property
+    def graph(self) -> AnyGraph: ...
+    @property
+    def hypotheses(self) -> tuple[str, ...]: ...
+    @property
+    def analyses(self) -> tuple[str, ...]: ...
+    @property
+    def analyses_held(self) -> int: ...
+    @property
+    def blocks(self) -> tuple[tuple[str, ...], ...]: ...
+    @property
+    def tested(self) -> Bools: ...
+    @property
+    def stopped(self) -> Bools: ...
+    @property
+    def look_back(self) -> bool: ...
+    @property
+    def spending(self) -> tuple[Spending, ...]: ...
+    @property
+    def trial(self) -> Trial | None: ...
+    @property
+    def survival(self) -> SurvivalModel | None: ...
+    @property
+    def allocation(self) -> Mapping[str, sympy.Expr] | None: ...
+    @property
+    def counts(self) -> CountLists: ...
+    @property
+    def symbols(self) -> tuple[str, ...]: ...
+
+
 def exact_table(title: str, printable: Printable) -> TextTable:
+    """Return the table of an exact object, such as a graph, with its entries in exact form."""
     corner, columns, rows = printable._table()
     cells = [
         [name, *(MISSING if value is None else Numeral(str(value), value) for value in values)]
@@ -34,7 +81,7 @@ def exact_table(title: str, printable: Printable) -> TextTable:
 
 
 def count_text(count: sympy.Expr | float) -> Numeral:
-    """Show a count, which need not be whole if it is expected or allows for the allocation."""
+    """Format a count. Expected counts and counts adjusted for the allocation need not be whole."""
     if isinstance(count, sympy.Expr) and not count.is_number:
         return Numeral(str(count), count)
     value = float(count)
@@ -43,12 +90,12 @@ def count_text(count: sympy.Expr | float) -> Numeral:
     return Numeral(f"{value:.1f}".removesuffix(".0"), value)
 
 
-def _counted(number: int, one: str, several: str) -> str:
-    return f"{number} {one if number == 1 else several}"
+def _counted(number: int, singular: str, plural: str) -> str:
+    return f"{number} {singular if number == 1 else plural}"
 
 
-def summary(design: Design) -> str:
-    """Say what the test is, and what it controls."""
+def summary(design: DesignView) -> str:
+    """Return sentences that state the method, the error rate and the look-back rule."""
     if design.look_back:
         rule = "An intersection rejected at one analysis stays rejected (look-back)."
     else:
@@ -63,26 +110,27 @@ def summary(design: Design) -> str:
     )
 
 
-def cautions_of(design: Design) -> list[str]:
-    """Return what was doubtful in the counts, and in the data that they came from."""
+def cautions_of(design: DesignView) -> list[str]:
+    """Return the warnings about the design's counts and about the data that were counted."""
     counted = design.observed.counted
     return [*design.state.cautions, *(counted.cautions if counted else ())]
 
 
-def comparisons_of(design: Design) -> dict[str, Comparison]:
-    """Return what each hypothesis compares, as far as the trial or the counted data say."""
+def _comparisons_of(design: DesignView) -> dict[str, Comparison]:
+    """Return each hypothesis's comparison, from the design's trial or else the counted data."""
     if design.trial:
         return dict(design.trial.comparisons)
     return dict(design.observed.counted.comparisons) if design.observed.counted else {}
 
 
-def _share_some_arms(design: Design) -> bool:
-    arms = [c.arms for c in comparisons_of(design).values() if c.arms]
+def _share_some_arms(design: DesignView) -> bool:
+    """Return True if two comparisons have an arm in common but are not the same contrast."""
+    arms = [c.arms for c in _comparisons_of(design).values() if c.arms]
     return any(one.overlaps_partly(other) for one in arms for other in arms)
 
 
-def allocation_sentence(design: Design) -> str | None:
-    """State the allocation that was used, or what stands in its place where that matters."""
+def allocation_sentence(design: DesignView) -> str | None:
+    """State the allocation used, or that equal allocation is assumed; None if it is irrelevant."""
     if design.allocation:
         sizes = ":".join(count_text(size) for size in design.allocation.values())
         used = f"The allocation used is {':'.join(design.allocation)} = {sizes}."
@@ -102,7 +150,7 @@ def allocation_sentence(design: Design) -> str | None:
             "and if the arms are unequal, the correlation and the bounds are wrong."
         )
     sharing = any(i != j and any(row) for (i, j), row in design.counts.items())
-    if sharing and not comparisons_of(design):
+    if sharing and not _comparisons_of(design):
         return (
             "The design names no arms. If any shared counts are the events of a common control "
             "arm, equal allocation is assumed."
@@ -110,13 +158,14 @@ def allocation_sentence(design: Design) -> str | None:
     return None
 
 
-def _analyses(design: Design, positions: Sequence[int] | np.ndarray) -> str:
+def _analyses(design: DesignView, positions: Sequence[int] | np.ndarray) -> str:
+    """Return a phrase such as "analyses IA1, IA2" for the analyses at these positions."""
     names = [design.analyses[k] for k in positions]
     return f"{'analysis' if len(names) == 1 else 'analyses'} {', '.join(names)}"
 
 
-def departures(design: Design) -> Iterator[str]:
-    """Say how the trial has left its plan."""
+def departures(design: DesignView) -> Iterator[str]:
+    """Yield a sentence for each stopped hypothesis, and for unplanned and void analyses."""
     for i, name in enumerate(design.hypotheses):
         if design.stopped[i].any():
             last = _analyses(design, [design.observed.stopped_after[i] - 1])
@@ -133,8 +182,8 @@ def departures(design: Design) -> Iterator[str]:
             )
 
 
-def status(design: Design, i: int, k: int) -> str | None:
-    """Say why a hypothesis has no test at an analysis, or None if it has one."""
+def status(design: DesignView, i: int, k: int) -> str | None:
+    """Return why hypothesis i has no test at analysis k, or None if it is tested there."""
     if not design.tested[i, k]:
         return "not tested"
     if design.stopped[i, k]:
@@ -143,6 +192,7 @@ def status(design: Design, i: int, k: int) -> str | None:
 
 
 def _population_notes(trial: Trial) -> list[str]:
+    """Return sentences that say which populations are nested, disjoint or unions of strata."""
     populations = trial.populations
     return [
         *(
@@ -158,8 +208,9 @@ def _population_notes(trial: Trial) -> list[str]:
     ]
 
 
-def trial_table(design: Design) -> TextTable | None:
-    compared = {name: c.keys() for name, c in comparisons_of(design).items()}
+def trial_table(design: DesignView) -> TextTable | None:
+    """Return the table of each hypothesis's endpoint, arms and population, if any are named."""
+    compared = {name: c.keys() for name, c in _comparisons_of(design).items()}
     keys = list(dict.fromkeys(key for comparison in compared.values() for key in comparison))
     if not keys:
         return None
@@ -173,7 +224,8 @@ def trial_table(design: Design) -> TextTable | None:
     return TextTable("What each hypothesis compares", columns, rows, len(columns), notes)
 
 
-def count_table(design: Design) -> TextTable | None:
+def count_table(design: DesignView) -> TextTable | None:
+    """Return the table of cumulative counts by hypothesis and pair, if the design has counts."""
     if not design.counts or (design.survival and design.survival.symbols):
         return None
     held, columns, notes = design.analyses_held, list(design.analyses), []
@@ -195,7 +247,8 @@ def count_table(design: Design) -> TextTable | None:
     return TextTable(title, ["hypotheses", *columns], rows, 1, notes)
 
 
-def counted_table(design: Design) -> TextTable | None:
+def counted_table(design: DesignView) -> TextTable | None:
+    """Return the table of events and subjects by arm that were counted in subject-level data."""
     counted = design.observed.counted
     if counted is None:
         return None
@@ -211,13 +264,16 @@ def counted_table(design: Design) -> TextTable | None:
     return TextTable(title, ["hypothesis", "arm", *names[: width - 2]], rows, 2)
 
 
-def spending_text(spending: Spending) -> str:
+def _spending_text(spending: Spending) -> str:
+    """Return a short label for a spending function, such as "hsd, gamma=-4"."""
     if not is_named(spending):
         return f"Python function {getattr(spending.family, '__name__', '')}"
     return repr(spending).removeprefix("Spending(").removesuffix(")").replace("'", "")
 
 
-def spending_table(design: Design) -> TextTable:
+def spending_table(design: DesignView) -> TextTable:
+    """Return the table of each hypothesis's spending function and spending times."""
+
     def time(i: int, k: int) -> str:
         t = design.state.spending_time[i][k]
         if not t.is_number:
@@ -228,9 +284,10 @@ def spending_table(design: Design) -> TextTable:
     names, rows, notes = design.hypotheses, [], []
     for i, function in enumerate(design.spending):
         times = [status(design, i, k) or time(i, k) for k in range(len(design.analyses))]
-        rows.append([names[i], spending_text(function), *times])
+        rows.append([names[i], _spending_text(function), *times])
     rules = design.plan.information.time_rules
-    if minimum := [name for name, rule in zip(names, rules, strict=True) if rule == "minimum"]:
+    minimum = [name for name, rule in zip(names, rules, strict=True) if rule == "minimum"]
+    if minimum:
         notes.append(
             f"Minimum spending for {', '.join(minimum)}: an interim's spending time is the lesser "
             "of its planned and its observed fraction of the final count."
@@ -245,7 +302,7 @@ def spending_table(design: Design) -> TextTable:
 
 
 def _stated(value: Any) -> str:
-    """Say a value of a design file without its quotation marks."""
+    """Format a value of a design file as text, without quotation marks."""
     if isinstance(value, Mapping):
         return ", ".join(
             f"{key} = {f'({_stated(inner)})' if isinstance(inner, Mapping) else _stated(inner)}"
@@ -257,7 +314,7 @@ def _stated(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def futility_table(design: Design) -> TextTable | None:
+def futility_table(design: DesignView) -> TextTable | None:
     if design.plan.futility is None:
         return None
     rows = [[name, _stated(rule.keys())] for name, rule in design.plan.futility.rules.items()]
@@ -265,7 +322,7 @@ def futility_table(design: Design) -> TextTable | None:
 
 
 def _rule_text(rule: AnalysisRule) -> str:
-    """Say when an analysis is held, as a protocol does."""
+    """Return the timing rule of an analysis in words, such as "300 events of H1"."""
     for kind in ("latest", "earliest"):
         if kind in rule:
             return f"the {kind} of ({'; '.join(map(_rule_text, rule[kind]))})"
@@ -281,13 +338,14 @@ def _rule_text(rule: AnalysisRule) -> str:
     return f"date {_stated(rule['date'])}"
 
 
-def planned_analyses(design: Design) -> Sequence[str]:
+def planned_analyses(design: DesignView) -> Sequence[str]:
     """Return the names of the analyses, without any that were unplanned."""
     planned = design.plan.information
     return planned.analysis_names or [str(k + 1) for k in range(planned.analyses)]
 
 
-def assumption_table(design: Design) -> TextTable | None:
+def assumption_table(design: DesignView) -> TextTable | None:
+    """Return the table of the survival model's assumptions, or None if there is no model."""
     if design.survival is None:
         return None
     keys = design.survival.to_dict(exact=True)
@@ -301,7 +359,8 @@ def assumption_table(design: Design) -> TextTable | None:
     return TextTable("Assumptions of the survival model", ["about", "assumed"], rows, 2, [note])
 
 
-def design_tables(design: Design) -> list[TextTable]:
+def design_tables(design: DesignView) -> list[TextTable]:
+    """Return all the tables that apply to the design, in the order in which they are shown."""
     tables = [
         exact_table("Weights and transitions", design.graph),
         trial_table(design),
@@ -314,7 +373,7 @@ def design_tables(design: Design) -> list[TextTable]:
     return [table for table in tables if table]
 
 
-def design_html(design: Design) -> str:
+def design_html(design: DesignView) -> str:
     """Return the design as a notebook shows it. Nothing is solved, so it may hold symbols."""
     sentences = [summary(design), allocation_sentence(design), *departures(design)]
     if len(design.blocks) > 1 and design.plan.method.parametric:

@@ -13,7 +13,8 @@ from wpgsd_lab.exact.labels import by_hypothesis
 
 MOST_ANALYSES = 200
 Times: TypeAlias = list[list[sympy.Expr]]  # by hypothesis, then analysis
-# A hypothesis's own times; the lesser of its planned and observed fractions; or the observed one.
+# A rule for spending times is a list of stated times, or "minimum" for the lesser of the planned
+# and the observed information fraction, or None for the observed information fraction.
 TimeRule: TypeAlias = Sequence[sympy.Expr] | Literal["minimum"] | None
 
 
@@ -33,6 +34,7 @@ def analysis_number(label: object, names: Sequence[str]) -> int | None:
 def read_tested_at(
     given: Mapping[str, list[int]], names: Sequence[str], analyses: int
 ) -> tuple[tuple[int, ...], ...]:
+    """Return the analyses, from 0, that test each hypothesis. The default is all of them."""
     if not 1 <= analyses <= MOST_ANALYSES:
         raise InputError(f"The design has {analyses} analyses. Give between 1 and {MOST_ANALYSES}.")
     tested_at = [tuple(range(analyses))] * len(names)
@@ -51,7 +53,7 @@ def read_tested_at(
 
 
 def read_analysis_names(given: Sequence[str], analyses: int) -> tuple[str, ...]:
-    """Return names that cannot be mistaken for each other or for another analysis's number."""
+    """Return the analyses' names, if they are distinct and none is another analysis's number."""
     keys = [name.strip().casefold() for name in given]
     numbered = any(key.isdigit() and key != str(k) for k, key in enumerate(keys, 1))
     if len(keys) != analyses or len(set(keys)) != analyses or numbered or not all(keys):
@@ -62,7 +64,7 @@ def read_analysis_names(given: Sequence[str], analyses: int) -> tuple[str, ...]:
 
 
 def read_rising(values: Sequence[Any], what: str, symbols: Sequence[str]) -> list[sympy.Expr]:
-    """Return exact cumulative values, which start at 0 or more and never fall."""
+    """Read cumulative values as exact numbers, and check that none is negative or falls."""
     exact = [numbers.exact(v, f"{what} at analysis {k}", symbols) for k, v in enumerate(values, 1)]
     numbers.refuse_epsilon(exact, what)
     for k, (before, now) in enumerate(itertools.pairwise([sympy.S.Zero, *exact]), 1):
@@ -77,6 +79,7 @@ def read_rising(values: Sequence[Any], what: str, symbols: Sequence[str]) -> lis
 def _read_rule(
     given: Any, what: str, needed: int, analyses: int, symbols: Sequence[str]
 ) -> TimeRule:
+    """Read "minimum", or a list of at least `needed` spending times, padded to all analyses."""
     if isinstance(given, str):
         if given.strip().lower() != "minimum":
             raise unknown("rule", given, ["minimum"], f"{what}, which may also be a list of times")
@@ -87,7 +90,7 @@ def _read_rule(
         raise InfeasibleError(
             f"{what} reaches {numbers.plain(times[-1])}. Give fractions, ending near 1."
         )
-    # Past the end of its list a hypothesis is done, and must not hold back a shared time.
+    # A shared schedule uses the least of its members' times, so the padding must be at least 1.
     done = times[-1] if numbers.is_negative(1 - times[-1]) else sympy.S.One
     return (*times, *[done] * (analyses - len(times)))
 

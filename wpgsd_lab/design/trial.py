@@ -1,4 +1,9 @@
-"""The description of a trial: its arms, allocation, populations, endpoints and comparisons."""
+"""The description of a trial: its arms, allocation, populations, endpoints and comparisons.
+
+`Populations` works out how populations overlap. `Trial` adds the comparisons and the table of
+events, and derives the counts of every pair of hypotheses. The readers of the design's table
+`trial` come last.
+"""
 
 import functools
 import itertools
@@ -17,143 +22,9 @@ from wpgsd_lab.errors import InputError, prefixed, unknown
 from wpgsd_lab.exact import labels
 
 Sum: TypeAlias = dict[str, int]  # a set of patients, as multiples of entries of the table of events
-
-
-def overlap_name(populations: Iterable[str]) -> str:
-    return " & ".join(sorted(name.strip() for name in populations))
-
-
-@dataclass(frozen=True)
-class Populations:
-    """What is known of a trial's populations.
-
-    Attributes
-    ----------
-    nested
-        Chains of populations, each from the smallest to the largest.
-    disjoint
-        Groups of populations that share no patient.
-    strata
-        In place of those two: each population as a union of disjoint strata.
-    """
-
-    nested: tuple[tuple[str, ...], ...] = ()
-    disjoint: tuple[tuple[str, ...], ...] = ()
-    strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.strata and (self.nested or self.disjoint):
-            raise InputError(
-                "populations already says how they lie in each other. Remove nested and disjoint."
-            )
-        for name, strata in self.strata.items():
-            if not strata or len(set(strata)) < len(strata):
-                raise InputError(f"The population {name!r} must list its strata, each once.")
-        for name in sorted(self.related):
-            if self._is_empty(self._around([name])):
-                raise InputError(
-                    f"The population {name!r} lies within populations that are disjoint. "
-                    "Correct nested or disjoint."
-                )
-
-    @property
-    def related(self) -> set[str]:
-        """The populations that `nested` and `disjoint` name."""
-        return {name for group in (*self.nested, *self.disjoint) for name in group}
-
-    @functools.cached_property
-    def _outer(self) -> dict[str, set[str]]:
-        outer = {name: {name} for name in self.related}
-        for chain in self.nested:
-            for inner, around in itertools.pairwise(chain):
-                outer[inner].add(around)
-        for middle, inner in itertools.product(self.related, repeat=2):  # Warshall's closure
-            if middle in outer[inner]:
-                outer[inner] |= outer[middle]
-        return outer
-
-    def _around(self, names: Iterable[str]) -> frozenset[str]:
-        """Return every population that holds the overlap of these."""
-        return frozenset().union(*(self._outer.get(name, {name}) for name in names))
-
-    def _is_empty(self, around: frozenset[str]) -> bool:
-        return any(sum(name in around for name in group) > 1 for group in self.disjoint)
-
-    def strata_of(self, population: str) -> tuple[str, ...]:
-        """List a population's strata.
-
-        Parameters
-        ----------
-        population : str
-            A name that is no union stands for itself.
-
-        Returns
-        -------
-        tuple of str
-        """
-        return self.strata.get(population, (population,))
-
-    def common(self, a: str, b: str) -> list[str]:
-        """Find the entries of the table of events that add up to an overlap.
-
-        Parameters
-        ----------
-        a, b : str
-            Two populations.
-
-        Returns
-        -------
-        list of str
-        """
-        if self.strata:
-            return [stratum for stratum in self.strata_of(a) if stratum in self.strata_of(b)]
-        if b in self._around([a]):
-            return [a]
-        if a in self._around([b]):
-            return [b]
-        return [] if self._is_empty(self._around([a, b])) else [overlap_name([a, b])]
-
-    def cells(self, a: str, b: str, entries: Collection[str]) -> list[Sum]:
-        """Cut an overlap into disjoint cells, as finely as the events allow.
-
-        Parameters
-        ----------
-        a, b : str
-            Two populations.
-        entries : collection of str
-            The populations and overlaps whose events are known.
-
-        Returns
-        -------
-        list of dict
-            Each cell, as multiples of entries.
-        """
-        whole = [{name: 1} for name in self.common(a, b)]
-        if self.strata or not whole:
-            return whole
-        inside = {
-            around: entry
-            for entry in sorted(entries)
-            if (around := self._around(entry.split(" & "))) >= self._around([a, b])
-        }
-        meets = [one | other for one, other in itertools.combinations(inside, 2)]
-        if not all(meet in inside or self._is_empty(meet) for meet in meets):
-            return whole
-        # From the smallest set outwards, a cell is what an entry has beyond the cells within it.
-        cells: dict[frozenset[str], Sum] = {}
-        for around in sorted(inside, key=len, reverse=True):
-            cell = {inside[around]: 1}
-            for smaller in [found for within, found in cells.items() if within > around]:
-                for entry, multiple in smaller.items():
-                    cell[entry] = cell.get(entry, 0) - multiple
-            cells[around] = cell
-        return list(cells.values())
-
-
 Path: TypeAlias = tuple[str, ...]  # endpoint, arm and population, for the levels that are named
 Events: TypeAlias = Mapping[Path, Sequence[sympy.Expr]]  # cumulative, by analysis
 Period: TypeAlias = Mapping[Path, sympy.Expr]  # the events that one analysis adds
-
 _TRIAL_KEYS = {
     "comparisons": Key(
         dict[str, dict[str, Any]], "a table with an entry for each hypothesis", True
@@ -173,6 +44,115 @@ _COMPARISON_KEYS = {
 }
 
 
+def _overlap_name(populations: Iterable[str]) -> str:
+    """Return the name of the overlap of populations in the table of events, like "A & B"."""
+    return " & ".join(sorted(name.strip() for name in populations))
+
+
+@dataclass(frozen=True)
+class Populations:
+    """What is known of a trial's populations.
+
+    Attributes
+    ----------
+    nested
+        Chains of populations, each from the smallest to the largest.
+    disjoint
+        Groups of populations that share no patient.
+    strata
+        In place of `nested` and `disjoint`: each population as a union of disjoint strata.
+    """
+
+    nested: tuple[tuple[str, ...], ...] = ()
+    disjoint: tuple[tuple[str, ...], ...] = ()
+    strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.strata and (self.nested or self.disjoint):
+            raise InputError(
+                "populations already says how they lie in each other. Remove nested and disjoint."
+            )
+        for name, strata in self.strata.items():
+            if not strata or len(set(strata)) < len(strata):
+                raise InputError(f"The population {name!r} must list its strata, each once.")
+        for name in sorted(self.related):
+            if self._is_empty(self._containing([name])):
+                raise InputError(
+                    f"The population {name!r} lies within populations that are disjoint. "
+                    "Correct nested or disjoint."
+                )
+
+    @property
+    def related(self) -> set[str]:
+        """The populations that `nested` and `disjoint` name."""
+        return {name for group in (*self.nested, *self.disjoint) for name in group}
+
+    @functools.cached_property
+    def _outer(self) -> dict[str, set[str]]:
+        """For each population, all the populations that contain it, including itself."""
+        outer = {name: {name} for name in self.related}
+        for chain in self.nested:
+            for inner, around in itertools.pairwise(chain):
+                outer[inner].add(around)
+        for middle, inner in itertools.product(self.related, repeat=2):  # Warshall's closure
+            if middle in outer[inner]:
+                outer[inner] |= outer[middle]
+        return outer
+
+    def _containing(self, names: Iterable[str]) -> frozenset[str]:
+        """Return every population that contains the overlap of the named populations."""
+        return frozenset().union(*(self._outer.get(name, {name}) for name in names))
+
+    def _is_empty(self, around: frozenset[str]) -> bool:
+        """Return True if the overlap of these populations is empty, because two are disjoint."""
+        return any(sum(name in around for name in group) > 1 for group in self.disjoint)
+
+    def strata_of(self, population: str) -> tuple[str, ...]:
+        """Return a population's strata. A name that is not a union of strata is its own stratum."""
+        return self.strata.get(population, (population,))
+
+    def common(self, a: str, b: str) -> list[str]:
+        """Return the entries of the table of events that add up to the overlap of a and b."""
+        if self.strata:
+            return [stratum for stratum in self.strata_of(a) if stratum in self.strata_of(b)]
+        if b in self._containing([a]):
+            return [a]
+        if a in self._containing([b]):
+            return [b]
+        return [] if self._is_empty(self._containing([a, b])) else [_overlap_name([a, b])]
+
+    def cells(self, a: str, b: str, entries: Collection[str]) -> list[Sum]:
+        """Split the overlap of populations a and b into the finest disjoint cells possible.
+
+        `entries` are the populations and overlaps whose events are known. Each cell is returned as
+        a signed sum of entries, such as {"all": 1, "positive": -1}.
+        """
+        whole = [{name: 1} for name in self.common(a, b)]
+        if self.strata or not whole:
+            return whole
+        # Find the entries within the overlap, and identify each by the populations that contain it.
+        inside = {}
+        for entry in sorted(entries):
+            around = self._containing(entry.split(" & "))
+            if around >= self._containing([a, b]):
+                inside[around] = entry
+        # The overlap can be split only if the events are known wherever two entries intersect.
+        meets = [one | other for one, other in itertools.combinations(inside, 2)]
+        if not all(meet in inside or self._is_empty(meet) for meet in meets):
+            return whole
+        # From the smallest set outwards, a cell is what an entry has beyond the cells within it.
+        cells: dict[frozenset[str], Sum] = {}
+        for around in sorted(inside, key=len, reverse=True):
+            cell = {inside[around]: 1}
+            for smaller in [
+                smaller_cell for within, smaller_cell in cells.items() if within > around
+            ]:
+                for entry, multiple in smaller.items():
+                    cell[entry] = cell.get(entry, 0) - multiple
+            cells[around] = cell
+        return list(cells.values())
+
+
 @dataclass(frozen=True)
 class Comparison:
     """What one hypothesis compares. A level that the trial does not name is None."""
@@ -183,16 +163,11 @@ class Comparison:
 
     @property
     def contrast(self) -> Contrast:
-        """Its arms, or a single arm of all patients if the trial names none."""
+        """The arms compared, or a single arm of all patients if the trial names no arms."""
         return self.arms or cells.ALL_ARMS
 
     def keys(self) -> dict[str, Any]:
-        """Give its table in a design.
-
-        Returns
-        -------
-        dict
-        """
+        """Return this comparison as a table of a design file."""
         keys: dict[str, Any] = {"endpoint": self.endpoint}
         if self.arms:
             for side, arms in (("treatment", self.arms.treatment), ("control", self.arms.control)):
@@ -210,7 +185,7 @@ class Trial:
     comparisons : mapping
         What each hypothesis compares, in the design's order.
     populations : object
-        How the populations lie in each other.
+        Which populations are nested, disjoint or unions of strata.
     allocation : mapping or None
         Each arm's size, or None if it is not stated. Then it is taken to be equal.
     events : mapping
@@ -261,13 +236,7 @@ class Trial:
         }
 
     def pairs_with_a_shared_arm(self) -> list[tuple[int, int]]:
-        """Find the pairs whose correlation depends on the allocation.
-
-        Returns
-        -------
-        list of tuple
-            The positions of their hypotheses.
-        """
+        """Return the pairs of hypotheses, by position, whose correlation depends on allocation."""
         return [
             pair
             for pair, (one, other) in self.pairs.items()
@@ -275,48 +244,22 @@ class Trial:
         ]
 
     def uses(self, comparison: Comparison, path: Path) -> bool:
-        """Tell whether a comparison counts an entry of the table of events.
-
-        Parameters
-        ----------
-        comparison : Comparison
-            One of the trial's.
-        path : tuple of str
-            A key of `events`.
-
-        Returns
-        -------
-        bool
-        """
+        """Return True if the comparison counts the entry `path` of the table of events."""
         arms, entries = comparison.contrast.signs, self.overlap(comparison, comparison)
         return any(path == _path(comparison.endpoint, a, e) for a in arms for e in entries)
 
     def overlap(self, one: Comparison, other: Comparison) -> Sum:
-        """Find the patients who are in the populations of two comparisons.
+        """Return the patients who are in the populations of both comparisons.
 
-        Parameters
-        ----------
-        one, other : Comparison
-            Two of the trial's.
-
-        Returns
-        -------
-        dict
-            The populations or strata that add up to the overlap, each with the multiple 1. It is
-            empty for disjoint populations.
+        The result holds the populations or strata that add up to the overlap, each with the
+        multiple 1. It is empty for disjoint populations.
         """
         if one.population is None or other.population is None:
             return {"": 1}
         return dict.fromkeys(self.populations.common(one.population, other.population), 1)
 
     def counts(self) -> CountLists:
-        """Derive each hypothesis's events, and what each pair on one endpoint shares.
-
-        Returns
-        -------
-        dict
-            Exact cumulative counts, by the positions (i, j) of a pair.
-        """
+        """Return exact cumulative counts for each hypothesis and each pair on one endpoint."""
         if not self.events:
             raise InputError(
                 f"The key 'events' is missing from trial. Give {_TRIAL_KEYS['events'].described}."
@@ -333,18 +276,9 @@ class Trial:
         return counts
 
     def shared_in_period(self, one: Comparison, other: Comparison, events: Period) -> sympy.Expr:
-        """Compute what one period adds to the count that two comparisons share.
+        """Return what the `events` of one period add to the shared count of two comparisons.
 
-        Parameters
-        ----------
-        one, other : Comparison
-            Two comparisons on one endpoint. Give the same one twice for its own count.
-        events : mapping
-            The events that the period adds, with keys like those of `events`.
-
-        Returns
-        -------
-        sympy.Expr
+        The comparisons must be on the same endpoint. Pass a comparison twice to get its own count.
         """
         sizes, first, second = self.sizes[one.endpoint], one.contrast, other.contrast
         self._refuse_needless_overlap(one, other, events)
@@ -363,12 +297,7 @@ class Trial:
         return cells.shared_count(first, second, both)
 
     def keys(self) -> dict[str, Any]:
-        """Give the table `trial` of a design, with exact values.
-
-        Returns
-        -------
-        dict
-        """
+        """Return the table `trial` of a design, with exact values."""
         keys = {
             "comparisons": {name: c.keys() for name, c in self.comparisons.items()},
             "allocation": self.allocation,
@@ -396,9 +325,10 @@ class Trial:
         return min(lengths, default=1)
 
     def _refuse_needless_overlap(self, one: Comparison, other: Comparison, events: Period) -> None:
+        """Raise an InputError if `events` lists an overlap of nested or disjoint populations."""
         if one.population is None or other.population is None or one.population == other.population:
             return
-        name = overlap_name([one.population, other.population])
+        name = _overlap_name([one.population, other.population])
         if name not in self.overlap(one, other) and any(path[-1] == name for path in events):
             raise InputError(
                 f"{one.population!r} and {other.population!r} are nested or disjoint, so remove "
@@ -446,10 +376,11 @@ def _total(events: Period, endpoint: str | None, arm: str, patients: Sum) -> sym
 def _path(*levels: str | None) -> Path:
     """Return a key of the table of events. A level that the trial does not name is left out."""
     named = [level for level in levels if level]
-    return (*named[:-1], overlap_name(named[-1].split("&"))) if named else ()
+    return (*named[:-1], _overlap_name(named[-1].split("&"))) if named else ()
 
 
 def _leaves(table: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Yield the path and the value of each leaf of nested tables, in sorted order."""
     if not isinstance(table, Mapping):
         yield path, table
         return
@@ -469,6 +400,7 @@ def read_events(table: Mapping[str, Any], symbols: Sequence[str] = ()) -> Events
 
 
 def nested_events(events: Events) -> dict[str, Any]:
+    """Return events as tables nested by endpoint, arm and population, as a design file has them."""
     nested: dict[str, Any] = {}
     for path, counts in events.items():
         table = nested
@@ -479,11 +411,10 @@ def nested_events(events: Events) -> dict[str, Any]:
 
 
 def read_comparison(name: str, given: Mapping[str, Any]) -> Comparison:
+    """Read the endpoint, arms and population of the hypothesis `name`."""
     keys = checked_keys(given, _COMPARISON_KEYS, f"the comparison {name}")
-    treatment, control = (
-        (arms,) if isinstance(arms := keys.get(side, []), str) else tuple(sorted(set(arms)))
-        for side in ("treatment", "control")
-    )
+    sides = [keys.get(side, []) for side in ("treatment", "control")]
+    treatment, control = ((s,) if isinstance(s, str) else tuple(sorted(set(s))) for s in sides)
     named = "treatment" in keys or "control" in keys
     if named and not (treatment and control and set(treatment).isdisjoint(control)):
         raise InputError(f"The comparison {name} needs a treatment and a different control.")
@@ -494,12 +425,12 @@ def read_comparison(name: str, given: Mapping[str, Any]) -> Comparison:
 def read_trial(table: Any, hypotheses: Sequence[str], symbols: Sequence[str] = ()) -> Trial:
     """Return the table `trial` of a design, with its comparisons in the order of `hypotheses`."""
     keys = checked_keys(table, _TRIAL_KEYS, "trial")
-    given = labels.by_hypothesis(keys["comparisons"], hypotheses, "comparisons")
+    tables = labels.by_hypothesis(keys["comparisons"], hypotheses, "comparisons")
     comparisons = {}
     for i, name in enumerate(hypotheses):
-        if i not in given:
+        if i not in tables:
             raise InputError(f"comparisons has no entry for {name}. Say what it compares.")
-        comparisons[name] = read_comparison(name, given[i])
+        comparisons[name] = read_comparison(name, tables[i])
     if len({tuple(comparison.keys()) for comparison in comparisons.values()}) > 1:
         raise InputError(
             "The comparisons differ in which of endpoint, arms and population they name. "
@@ -521,6 +452,7 @@ def read_trial(table: Any, hypotheses: Sequence[str], symbols: Sequence[str] = (
         allocation = read_allocation(keys["allocation"], arms, symbols)
     events = read_events(keys.get("events", {}), symbols)
     with_events = {path[-1] for path in events}
-    if events and (absent := sorted(populations.related - with_events)):
+    absent = sorted(populations.related - with_events)
+    if events and absent:
         raise unknown("population", absent[0], with_events, "nested or disjoint")
     return Trial(comparisons, populations, allocation, events)

@@ -1,4 +1,8 @@
-"""The state of a trial: its plan and its observations, joined and checked against each other."""
+"""The state of a trial: the plan and the observations, joined and checked against each other.
+
+The first part finds the counts in force, which are observed where possible and otherwise projected
+from the plan. `TrialState` and `join`, which builds it, come next, followed by the steps of `join`.
+"""
 
 import dataclasses
 import itertools
@@ -37,34 +41,37 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 _Counts = dict[tuple[int, int], sympy.Expr]  # at one analysis
 
 
-def counts_in_force(
-    plan: PlannedInformation, seen: CountLists, observed_through: Sequence[int], overlaps: bool
+def _counts_in_force(
+    plan: PlannedInformation, observed: CountLists, observed_through: Sequence[int], overlaps: bool
 ) -> CountLists:
-    """Return counts for every analysis, given how many each hypothesis has observed.
+    """Return the counts at every analysis: observed where possible, and otherwise projected.
 
-    An analysis not yet held keeps its planned totals, as far as they can still be reached. At one
-    that is held, a hypothesis that was stopped adds its planned increment: how its data went on
-    depends on why it was stopped, and must move no bound.
+    `observed_through` gives the number of analyses observed for each hypothesis, and `overlaps` is
+    True if shared counts are numbers of common events. A future analysis keeps its planned totals,
+    as far as the observed counts still allow them. At an analysis that was held, a stopped
+    hypothesis adds its planned increment. Its real data after the stop depend on the reason for
+    stopping, and so must not move any bound.
     """
     names, held = plan.hypotheses, max(observed_through)
     before = planned_before = dict.fromkeys(plan.counts, sympy.S.Zero)
     table = []
     for k in range(plan.analyses):
         planned = {pair: row[k] for pair, row in plan.counts.items()}
-        unseen = [i for i in range(len(names)) if k >= observed_through[i]]
+        unobserved = [i for i in range(len(names)) if k >= observed_through[i]]
         now = {}
         for pair in planned:
-            if set(pair).isdisjoint(unseen):
-                now[pair] = seen[pair][k]
+            if set(pair).isdisjoint(unobserved):
+                now[pair] = observed[pair][k]
             elif k < held:
                 now[pair] = before[pair] + planned[pair] - planned_before[pair]
             elif k > min(plan.tested_at[i][-1] for i in pair):
-                now[pair] = before[pair]  # it is done, and its later counts do not matter
+                now[pair] = before[pair]  # past the last test, counts do not matter
             else:
                 now[pair] = planned[pair]
-        if unseen and _fault(plan, before, now, k, overlaps):
-            now |= _reachable(plan, before, now, planned, unseen)
-        if fault := _fault(plan, before, now, k, overlaps and not unseen):
+        if unobserved and _fault(plan, before, now, k, overlaps):
+            now |= _reachable(plan, before, now, planned, unobserved)
+        fault = _fault(plan, before, now, k, overlaps and not unobserved)
+        if fault:
             raise InfeasibleError(fault)
         table.append(now)
         before, planned_before = now, planned
@@ -72,12 +79,14 @@ def counts_in_force(
 
 
 def _matrix(counts: _Counts, hypotheses: int) -> Floats:
+    """Return the counts at one analysis as a symmetric matrix, with NaN for unknown pairs."""
     return np.asarray(count_array({pair: [n] for pair, n in counts.items()}, hypotheses)[0])
 
 
 def _fault(
     plan: PlannedInformation, before: _Counts, now: _Counts, k: int, overlaps: bool
 ) -> str | None:
+    """Return why the counts `now` at analysis k cannot follow `before`, or None if they can."""
     matrices = (_matrix(counts, len(plan.hypotheses)) for counts in (before, now))
     return count_fault(
         next(matrices), next(matrices), k, plan.hypotheses, plan.tested_at, plan.blocks, overlaps
@@ -85,6 +94,7 @@ def _fault(
 
 
 def _correlation(counts: Floats) -> Floats:
+    """Scale a covariance to a correlation, with 0 for unknown pairs and for zero variances."""
     size = np.sqrt(np.abs(np.diagonal(counts)))
     size = np.where(size > 0, size, np.inf)
     corr = np.nan_to_num(counts / np.outer(size, size))
@@ -93,37 +103,52 @@ def _correlation(counts: Floats) -> Floats:
 
 
 def _reachable(
-    plan: PlannedInformation, before: _Counts, wanted: _Counts, planned: _Counts, unseen: list[int]
+    plan: PlannedInformation,
+    before: _Counts,
+    wanted: _Counts,
+    planned: _Counts,
+    unobserved: list[int],
 ) -> _Counts:
-    """Return counts for the unseen hypotheses that can follow those before.
+    """Return projected counts for the unobserved hypotheses that can follow the counts `before`.
 
-    Each keeps its wanted count, unless it has passed it. What is added has the planned correlation,
-    or beside observed hypotheses the planned regression on them, so it is semidefinite.
+    Each hypothesis keeps its `wanted` count, unless it has already passed that count. The
+    increments of the unobserved hypotheses have the planned correlation. If other hypotheses were
+    observed, the increments keep their planned regression on the observed increments instead.
+    Either way the matrix of increments is positive semidefinite.
     """
     size = len(plan.hypotheses)
-    own = {(i, i): max(wanted[i, i], before[i, i]) for i in unseen}
-    added = _matrix(wanted | own, size) - _matrix(before, size)
+    totals = {(i, i): max(wanted[i, i], before[i, i]) for i in unobserved}
+    added = _matrix(wanted | totals, size) - _matrix(before, size)
     corr, planned_counts = _correlation(added), _matrix(planned, size)
     planned_corr = _correlation(planned_counts)
-    corr[unseen], corr[:, unseen] = planned_corr[unseen], planned_corr[:, unseen]
+    # Start from the planned correlation for every pair with an unobserved hypothesis.
+    corr[unobserved], corr[:, unobserved] = planned_corr[unobserved], planned_corr[:, unobserved]
     for group in known_groups(planned_counts, plan.blocks):
-        seen, rest = [i for i in group if i not in unseen], [i for i in group if i in unseen]
-        if seen and rest:
-            within, across = np.ix_(seen, seen), np.ix_(rest, seen)
+        observed, rest = (
+            [i for i in group if i not in unobserved],
+            [i for i in group if i in unobserved],
+        )
+        if observed and rest:
+            within, across = np.ix_(observed, observed), np.ix_(rest, observed)
+            # Regress the unobserved on the observed, as planned. The pseudo-inverse treats relative
+            # singular values below 1e-10 as rounding, since a correlation may be singular.
             slopes = planned_corr[across] @ np.linalg.pinv(planned_corr[within], 1e-10)
+            # Keep the slopes and the residual covariance, and put in the observed correlation.
             change = slopes @ (corr[within] - planned_corr[within]) @ slopes.T
             covariance = planned_corr[np.ix_(rest, rest)] + change
+            # Scale back to a correlation. The floor only prevents division by zero.
             deviation = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))[:, None]
             corr[np.ix_(rest, rest)] = _correlation(covariance)
             corr[across] = slopes @ corr[within] / deviation
-            corr[np.ix_(seen, rest)] = corr[across].T
+            corr[np.ix_(observed, rest)] = corr[across].T
+    # Turn the correlations of the increments into cumulative shared counts.
     shared = {
         (i, j): before[i, j]
         + numbers.exact(corr[i, j] * math.sqrt(abs(added[i, i] * added[j, j])), "A count")
         for i, j in wanted
-        if i != j and (i in unseen or j in unseen)
+        if i != j and (i in unobserved or j in unobserved)
     }
-    return own | shared
+    return totals | shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +164,11 @@ class TrialState:
     planned_positions
         Where each analysis of the plan now stands, among the planned and the unplanned ones.
     counts
-        Those in force: observed where there are any, and otherwise projected from the plan.
+        The counts in force: observed where there are any, and otherwise projected from the plan.
     information, fractions
-        Each hypothesis's own counts, and those over its planned final count.
+        Each hypothesis's counts, and the same counts divided by its planned final count.
     spending_time
-        By each hypothesis's rule, and not yet capped at 1.
+        The spending times under each hypothesis's rule, not yet capped at 1.
     tested, stopped, void
         Where a test is planned; where its hypothesis has been stopped; and where an earlier
         analysis has overtaken it, so that it has no new data and spends nothing.
@@ -170,7 +195,7 @@ class TrialState:
 
 
 def join(plan: PlannedInformation, observed: Observations) -> TrialState:
-    """Return the state of a trial, if what was observed can have come from the plan."""
+    """Return the state of a trial, after checking that the observations fit the plan."""
     held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
     if held and not plan.counts:
         raise InputError("Observed counts need planned ones. Give counts or trial.")
@@ -181,15 +206,19 @@ def join(plan: PlannedInformation, observed: Observations) -> TrialState:
     tested = np.array([[k in at for k in range(plan.analyses)] for at in plan.tested_at])
     stopped = _stopped(plan, observed) & tested
     counts, void = plan.counts, np.zeros_like(tested)
-    seen, disagreements = _observed_counts(plan, observed)
+    observed_counts, disagreements = _observed_counts(plan, observed)
     cautions += disagreements
-    if seen:
+    if observed_counts:
         through = [min(held, observed.stopped_after.get(i, held)) for i in range(len(names))]
         if are_numbers(plan.counts):
             overlaps = shares_plain_events(plan.trial, observed.counted)
-            counts = counts_in_force(plan, _completed(plan, seen, through), through, overlaps)
+            counts = _counts_in_force(
+                plan, _completed(plan, observed_counts, through), through, overlaps
+            )
             void = _void(plan, counts) & tested
-            cautions += _overruns(plan, counts, through) + _set_aside(names, seen, counts, through)
+            cautions += _overruns(plan, counts, through) + _set_aside(
+                names, observed_counts, counts, through
+            )
 
     statistics = [(i, k) for k, i in np.argwhere(tested.T).tolist()]
     correlation: CCS
@@ -221,8 +250,10 @@ def join(plan: PlannedInformation, observed: Observations) -> TrialState:
     if observed.counted is None or plan.trial:
         return state
     remedy = "Count the ADaM data again, and describe the plan with trial."
-    found = contradictions_of_arms(state, state.contrasts, observed.counted.allocation)
-    return dataclasses.replace(state, cautions=(*cautions, *(f"{s} {remedy}" for s in found)))
+    contradictions = contradictions_of_arms(state, state.contrasts, observed.counted.allocation)
+    return dataclasses.replace(
+        state, cautions=(*cautions, *(f"{s} {remedy}" for s in contradictions))
+    )
 
 
 def _arms(
@@ -244,7 +275,10 @@ def _arms(
 
 
 def planned_fractions(plan: PlannedInformation, counts: CountLists) -> Times:
-    """Return each count over the planned final one, so that no later count moves a fraction."""
+    """Return information fractions: each count over its hypothesis's planned final count.
+
+    Dividing by the planned count means that a later observation never moves an earlier fraction.
+    """
     if plan.matrix:
         return information_fractions(plan.matrix, plan.tested_at)
     if not counts:
@@ -255,6 +289,7 @@ def planned_fractions(plan: PlannedInformation, counts: CountLists) -> Times:
 
 
 def _spending_times(plan: PlannedInformation, fractions: Times) -> Times:
+    """Return the spending times (hypothesis, analysis) under each hypothesis's rule."""
     times = []
     for i, (rule, at) in enumerate(zip(plan.time_rules, plan.tested_at, strict=True)):
         if rule and not isinstance(rule, str):
@@ -276,7 +311,8 @@ def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derive
         if trial is None:
             raise InputError("observed_events needs the table trial. Or give observed_counts.")
         return Derived(counts_of_events(trial, observed.events, observed.stopped_after), ())
-    if extra := sorted(observed.counts.keys() - plan.counts.keys()):
+    extra = sorted(observed.counts.keys() - plan.counts.keys())
+    if extra:
         raise InputError(
             f"{pair_label(extra[0], plan.hypotheses)!r} has observed counts but no planned ones. "
             "Add them to counts."
@@ -297,11 +333,12 @@ def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derive
 def contradictions_of_arms(
     state: TrialState, contrasts: Mapping[int, Contrast], allocation: Allocation | None
 ) -> list[str]:
-    """Describe each shared count in force that comparisons of these arms cannot have.
+    """Return a sentence for each shared count that is impossible for the arms compared.
 
-    This is for counts that did not come through the cells, such as those typed beside ADaM data.
+    This checks counts that were not derived from the trial's cells, such as counts typed in beside
+    ADaM data. Each pair is checked at the latest analysis that applies to it.
     """
-    plan, counts, found = state.planned, state.counts, []
+    plan, counts, sentences = state.planned, state.counts, []
     if not are_numbers(counts):
         return []
     for i, j in itertools.combinations(sorted(contrasts), 2):
@@ -310,12 +347,12 @@ def contradictions_of_arms(
         k = min((state.held or plan.analyses) - 1, plan.tested_at[i][-1], plan.tested_at[j][-1])
         correlation = correlation_at(counts, (i, j), k)
         if not is_attainable(correlation, contrasts[i], contrasts[j], allocation):
-            found.append(
+            sentences.append(
                 f"The counts give {pair_label((i, j), plan.hypotheses)} the correlation "
                 f"{correlation:.2f} at analysis {k + 1}, which their arms cannot have, so the "
                 "bounds may be wrong."
             )
-    return found
+    return sentences
 
 
 def _unplanned(
@@ -346,7 +383,10 @@ def _unplanned(
 
 
 def _with_analysis(plan: PlannedInformation, k: int) -> PlannedInformation:
-    """Return the plan with an analysis before the k-th, which tests what that one does."""
+    """Return the plan with an unplanned analysis inserted before analysis k.
+
+    The new analysis tests the same hypotheses as analysis k, and copies its planned counts.
+    """
     if any(isinstance(rule, tuple) for rule in plan.time_rules):
         raise InputError(
             f"The plan has {plan.analyses} analyses, and spending_time gives an unplanned one no "
@@ -365,6 +405,7 @@ def _with_analysis(plan: PlannedInformation, k: int) -> PlannedInformation:
 
 
 def _stopped(plan: PlannedInformation, observed: Observations) -> Bools:
+    """Return booleans (hypothesis, analysis) that are True after a hypothesis was stopped."""
     stopped = np.zeros((len(plan.hypotheses), plan.analyses), bool)
     for i, analysis in observed.stopped_after.items():
         if not 0 <= analysis <= plan.analyses:
@@ -376,23 +417,30 @@ def _stopped(plan: PlannedInformation, observed: Observations) -> Bools:
     return stopped
 
 
-def _completed(plan: PlannedInformation, seen: CountLists, through: Sequence[int]) -> CountLists:
-    """Return observed counts for each analysis held, if none that is needed is missing."""
+def _completed(
+    plan: PlannedInformation, observed: CountLists, through: Sequence[int]
+) -> CountLists:
+    """Pad the observed counts to all analyses, after checking that no needed count is missing."""
     completed = {}
     for pair in plan.counts:
-        given = seen.get(pair, [])
+        row = observed.get(pair, [])
         needed = min(min(through[i], plan.tested_at[i][-1] + 1) for i in pair)
-        if len(given) < needed:
+        if len(row) < needed:
             raise InputError(
                 f"The list of observed counts for {pair_label(pair, plan.hypotheses)} has no entry "
-                f"for analysis {len(given) + 1}. Give one for each analysis held, tested there or "
+                f"for analysis {len(row) + 1}. Give one for each analysis held, tested there or "
                 "not; for a hypothesis that was dropped, give stopped_after."
             )
-        completed[pair] = padded(given, needed, plan.analyses, "")
+        completed[pair] = padded(row, needed, plan.analyses, "")
     return completed
 
 
 def _void(plan: PlannedInformation, counts: CountLists) -> Bools:
+    """Return booleans (hypothesis, analysis) that mark the void interim analyses.
+
+    An interim is void if the previous test overran to its planned count or beyond, and no events
+    have been added since.
+    """
     void = np.zeros((len(plan.hypotheses), plan.analyses), bool)
     for i, at in enumerate(plan.tested_at):
         planned, now = plan.counts[i, i], counts[i, i]
@@ -405,6 +453,7 @@ def _void(plan: PlannedInformation, counts: CountLists) -> Bools:
 def _overruns(
     plan: PlannedInformation, counts: CountLists, through: Sequence[int]
 ) -> tuple[str, ...]:
+    """Return a warning for each hypothesis that reached its planned final count at an interim."""
     cautions = []
     for i, (name, at) in enumerate(zip(plan.hypotheses, plan.tested_at, strict=True)):
         planned, now = plan.counts[i, i], counts[i, i]
@@ -423,12 +472,13 @@ def _overruns(
 
 
 def _set_aside(
-    names: Sequence[str], seen: CountLists, counts: CountLists, through: Sequence[int]
+    names: Sequence[str], observed: CountLists, counts: CountLists, through: Sequence[int]
 ) -> tuple[str, ...]:
+    """Return a warning for each stopped hypothesis whose later observed counts are not used."""
     return tuple(
         f"The counts of {name} after it was stopped are not used. Its planned increments stay in "
         "the correlation and the spending times, so that the stop moves no bound."
         for i, name in enumerate(names)
-        if any(a != b for a, b in zip(seen.get((i, i), []), counts[i, i], strict=False))
-        and through[i] < len(seen[i, i])
+        if any(a != b for a, b in zip(observed.get((i, i), []), counts[i, i], strict=False))
+        and through[i] < len(observed[i, i])
     )

@@ -1,4 +1,4 @@
-"""A survival model as arrays, and the events that it leads one to expect.
+"""A survival model as arrays, and the expected numbers of events under the model.
 
 A patient enters by a piecewise constant rate, and then has hazards that are piecewise constant
 in the time since entry. With cumulative enrolment A and the density f of an observed event,
@@ -6,6 +6,9 @@ in the time since entry. With cumulative enrolment A and the density f of an obs
     d(T) = integral from 0 to T of A(T - u) f(u) du.
 
 Within a period f is a sum of exponentials, so everything follows from `_exposure`.
+
+The file holds the arrays (`Enrolment`, `Hazards`), then the integrals, then `Forecast`, which is
+what other modules use, and last `forecast_of`, which builds the arrays from a model's keys.
 """
 
 import functools
@@ -31,6 +34,8 @@ from wpgsd_lab.numeric.arrays import Floats
 FOREVER = 1e100  # stands for an infinite time, without the NaN of 0 * inf
 _NEAREST_RATES = 1e-5  # relative; balances the rounding and the truncation of a difference quotient
 _SHORT_PERIODS = 400  # for a hazard ratio that changes smoothly; its average is then good to 1e-5
+# A target above this fraction of the events in unending follow-up counts as never reached.
+_REACHABLE = 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +56,7 @@ class Enrolment:
         return float(self.by(np.array(self.end)).sum())
 
     def by(self, dates: Floats) -> Floats:
-        """Count the patients who have entered by each date.
-
-        Parameters
-        ----------
-        dates : numpy.ndarray
-            From the start of enrolment.
-
-        Returns
-        -------
-        numpy.ndarray
-            Patients (..., stratum).
-        """
+        """Return the patients (..., stratum) who have entered by each date."""
         elapsed = np.clip(dates[..., None] - self.edges[:-1], 0, np.diff(self.edges))
         return np.asarray(elapsed @ self.rates.T)
 
@@ -82,18 +76,7 @@ class Hazards:
     dropout: Floats
 
     def cut_at(self, times: Floats) -> "Hazards":
-        """Cut the periods more finely.
-
-        Parameters
-        ----------
-        times : numpy.ndarray
-            The times since entry at which further periods begin.
-
-        Returns
-        -------
-        Hazards
-            The same hazards, in more periods.
-        """
+        """Return the same hazards, with further periods that begin at these times since entry."""
         starts = np.union1d(self.starts, times)
         old = np.searchsorted(self.starts, starts, side="right") - 1
         rates = self.event, self.progression, self.event_after_progression, self.dropout
@@ -101,7 +84,7 @@ class Hazards:
 
     @functools.cached_property
     def leaving(self) -> tuple[Floats, Floats]:
-        """The rates at which a patient leaves the first state, and the progressed one."""
+        """The total rates, with dropout, of leaving the initial state and the progressed state."""
         return (
             self.event + self.progression + self.dropout,
             self.event_after_progression + self.dropout,
@@ -109,10 +92,12 @@ class Hazards:
 
     @functools.cached_property
     def at_risk(self) -> tuple[Floats, Floats]:
-        """The chances of being followed in each of the two states, as each period begins."""
+        """The probabilities of being at risk in each of the two states as each period begins."""
         first, progressed = np.ones(self.event.shape), np.zeros(self.event.shape)
         for m, length in enumerate(np.diff(self.starts)):
             a, b = (rate[..., m] * length for rate in self.leaving)
+            # The integral over the time of progression, of staying in the first state until then
+            # and in the progressed state afterwards. exprel keeps it accurate when a is near b.
             passing = length * np.exp(-np.minimum(a, b)) * special.exprel(-np.abs(a - b))
             first[..., m + 1] = first[..., m] * np.exp(-a)
             progressed[..., m + 1] = (
@@ -127,7 +112,11 @@ def _decayed(rate: Floats, length: Floats) -> Floats:
 
 
 def _ramp(x: Floats) -> Floats:
-    """Return the integral of (1 - s) exp(-x s) from 0 to 1, by its series where that cancels."""
+    """Return the integral of (1 - s) exp(-x s) from 0 to 1.
+
+    The closed form loses digits for small x. Below 0.01 the Taylor series is used, whose first
+    omitted term, x^6 / 8!, is then below rounding.
+    """
     small, large = np.minimum(x, 0.01), np.maximum(x, 0.01)
     series = np.polyval([-1 / 5040, 1 / 720, -1 / 120, 1 / 24, -1 / 6, 1 / 2], small)
     return np.where(x < 0.01, series, (1 - special.exprel(-large)) / large)
@@ -136,11 +125,17 @@ def _ramp(x: Floats) -> Floats:
 def _exposure(enrolment: Enrolment, starts: Floats, rate: Floats, dates: Floats) -> Floats:
     """Return the integral of A(T - start - s) exp(-rate * s) over each period of the hazards.
 
-    The result is (date, arm, stratum, period). Inside, a last axis is the period of enrolment.
+    A is cumulative enrolment, T the date and s the time since the period's start. The result is the
+    expected time at risk in the period, if everyone reached its start and then left at `rate`. Its
+    shape is (date, arm, stratum, period). The working arrays have a further last axis for the
+    period of enrolment.
     """
     lengths = np.diff(starts, append=2 * FOREVER)[:, None]
     rate, opens, closes = rate[..., None], enrolment.edges[:-1], enrolment.edges[1:]
     latest = dates[:, None, None, None, None] - starts[:, None]  # entry that reaches the period
+    # Patients who entered before `through` have been followed through the whole period. Patients
+    # who entered between `through` and `into` are still in it, and have spent from `least` to
+    # `least + width` there.
     through, into = np.clip(latest - lengths, opens, closes), np.clip(latest, opens, closes)
     width, least = into - through, np.maximum(latest - into, 0)
     completed = (through - opens) * _decayed(rate, lengths)
@@ -151,27 +146,35 @@ def _exposure(enrolment: Enrolment, starts: Floats, rate: Floats, dates: Floats)
 
 
 def expected_events(enrolment: Enrolment, hazards: Hazards, dates: Floats) -> Floats:
-    """Return the events (date, arm, stratum, period), were every patient in each arm in turn."""
+    """Return the events (date, arm, stratum, period) as if each arm had all of the patients."""
     exposure = functools.partial(
         _exposure, enrolment, hazards.starts, dates=np.minimum(dates, FOREVER)
     )
     (a, b), (first, progressed) = hazards.leaving, hazards.at_risk
+    # Events straight from the initial state.
     events = hazards.event * first * exposure(a)
     if not hazards.progression.any():
         return np.asarray(events)
-    # Those who progress within the period: a difference quotient, whose rates may coincide.
+    # Patients who progress within the period are at risk for the difference quotient
+    # (exposure(a) - exposure(b)) / (b - a). Rates that nearly coincide are first moved apart.
     middle = (a + b) / 2
     half = np.maximum(np.abs(a - b) / 2, _NEAREST_RATES * middle)
     low, high = np.minimum(a, b), np.maximum(a, b)
     near = half > (high - low) / 2
     low, high = np.where(near, middle - half, low), np.where(near, middle + half, high)
     quotient = (exposure(low) - exposure(high)) / np.where(half > 0, 2 * half, 1.0)
+    # Add the time at risk of patients who had progressed before the period began.
     later = progressed * exposure(b) + first * hazards.progression * quotient
     return np.asarray(events + hazards.event_after_progression * later)
 
 
-def short_periods(hazards: Hazards, until: float) -> tuple[Hazards, Floats]:
-    """Return periods in which the endpoint's overall hazard is as good as constant, and that."""
+def _short_periods(hazards: Hazards, until: float) -> tuple[Hazards, Floats]:
+    """Return the hazards on a fine grid of periods, and the overall event hazard in each.
+
+    With progression, the overall hazard mixes two states and changes continuously. It is taken at
+    the middle of each short period up to the time `until`. Without progression the hazard is
+    already constant in each period, and the periods are kept.
+    """
     if not hazards.progression.any():
         return hazards, hazards.event
     grid = until * np.linspace(0, 1, _SHORT_PERIODS + 1) ** 2  # the hazard moves most at first
@@ -184,17 +187,17 @@ def short_periods(hazards: Hazards, until: float) -> tuple[Hazards, Floats]:
     return short, overall[..., np.searchsorted(finer.starts, middles)]
 
 
-_REACHABLE = 1 - 1e-12  # of the events in unending follow-up; nearer than this is rounding
-
-
 def _snapped(ratio: float) -> float:
-    """Undo rounding, so that a hazard ratio on its null, such as 1, shows no benefit at all."""
+    """Return a simple fraction in place of a ratio that differs from it only by rounding.
+
+    A hazard ratio that equals its null, such as 1, then shows exactly no benefit.
+    """
     simple = float(Fraction(ratio).limit_denominator(10**5))
     return simple if math.isclose(simple, ratio, rel_tol=1e-13) else ratio
 
 
 class Group(NamedTuple):
-    """Whose events count, as positions among the model's endpoints, arms and strata.
+    """The endpoint and the patients whose events are counted, by position in the model.
 
     In a comparison, several arms on one side are pooled.
     """
@@ -216,16 +219,16 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What a model without symbols leads one to expect.
+    """The expected events, dates and hazard ratios of a survival model without symbols.
 
     Attributes
     ----------
     enrolment
-        Of all arms together.
+        The enrolment of all arms together.
     allocation
         The fraction of patients in each arm.
     hazards
-        By endpoint. All have the same periods.
+        The hazards of each endpoint, all over the same periods.
     illness_death
         The positions of PFS and OS, if one model gives both.
     """
@@ -236,60 +239,25 @@ class Forecast:
     illness_death: tuple[int, int] | None
 
     def _by_period(self, hazards: Hazards, dates: Floats) -> Floats:
+        """Return the expected events (date, arm, stratum, period) under the allocation."""
         return expected_events(self.enrolment, hazards, dates) * self.allocation[:, None, None]
 
     def events(self, dates: Floats) -> Floats:
-        """Compute the events expected by each date.
-
-        Parameters
-        ----------
-        dates : numpy.ndarray
-            From the start of enrolment.
-
-        Returns
-        -------
-        numpy.ndarray
-            Events (date, endpoint, arm, stratum).
-        """
+        """Return the events (date, endpoint, arm, stratum) expected by each date."""
         return np.stack([self._by_period(h, dates).sum(axis=-1) for h in self.hazards], axis=1)
 
     def count(self, group: Group, date: float) -> float:
-        """Compute the events expected in one group.
-
-        Parameters
-        ----------
-        group : Group
-            The positions of an endpoint, and of the arms and strata that count.
-        date : float
-            It may be infinite.
-
-        Returns
-        -------
-        float
-            The events by that date.
-        """
+        """Return the events expected in a group by a date, which may be infinite."""
         cells = self._by_period(self.hazards[group.endpoint], np.array([date]))
         return float(group.of(cells[0].sum(axis=-1)))
 
     def date_of(self, group: Group, events: float) -> float:
-        """Find the date by which a number of events is expected.
-
-        Parameters
-        ----------
-        group : Group
-            The positions of an endpoint, and of the arms and strata that count.
-        events : float
-            The number.
-
-        Returns
-        -------
-        float
-            The date, or infinity if there is none.
-        """
+        """Return the date by which a group is expected to have `events`, or infinity if never."""
         if events >= _REACHABLE * self.count(group, math.inf):
             return math.inf
         from scipy import optimize  # slow to import, and most designs have no model
 
+        # Double the date until the target is bracketed, and then solve.
         early, late = 0.0, self.enrolment.end
         while self.count(group, late) < events:
             early, late = late, 2 * late
@@ -300,24 +268,17 @@ class Forecast:
         )
 
     def average_hazard_ratio(self, comparison: Group, dates: Floats) -> Floats:
-        """Compute exp(sum of d log HR / sum of d), over strata and periods.
+        """Return a comparison's average hazard ratio by each date, or NaN before any event.
 
-        Parameters
-        ----------
-        comparison : Group
-            The positions of an endpoint, the arms on each side, and the strata.
-        dates : numpy.ndarray
-            From the start of enrolment.
-
-        Returns
-        -------
-        numpy.ndarray
-            The average by each date; NaN before any event.
+        The average is exp(sum of d log HR / sum of d) over strata and periods, where d is the
+        expected number of events in the compared arms.
         """
-        given, strata = self.hazards[comparison.endpoint], list(comparison.strata)
+        endpoint_hazards, strata = self.hazards[comparison.endpoint], list(comparison.strata)
         averages = np.full(len(dates), np.nan)
         for k, date in enumerate(dates):
-            hazards, overall = short_periods(given, min(date, self._horizon(given)))
+            hazards, overall = _short_periods(
+                endpoint_hazards, min(date, self._horizon(endpoint_hazards))
+            )
             events = self._by_period(hazards, dates[k : k + 1])[0][:, strata]
             counted = (events[list(comparison.arms)] > 0).all(axis=0)
             if not counted.any():
@@ -334,7 +295,10 @@ class Forecast:
 
     @staticmethod
     def _horizon(hazards: Hazards) -> float:
-        """Return a time since entry beyond which, to rounding, no event is left."""
+        """Return a time since entry after which a negligible number of events occur.
+
+        That is 40 mean waiting times into the last period, since exp(-40) is below rounding.
+        """
         last = np.array(hazards.leaving)[..., -1]
         return float(hazards.starts[-1] + 40 / last[last > 0].min(initial=math.inf))
 
@@ -344,7 +308,7 @@ def _floats(values: Any) -> Floats:
 
 
 def enrolment_periods(table: Mapping[str, Any]) -> tuple[Floats, Floats]:
-    """Return the edges and the rates of one enrolment, up to its last patient."""
+    """Return the period edges and the rates of an enrolment table, up to the last patient."""
     durations, rates = _floats(table["durations"]), _floats(table["rates"])
     if "patients" in table:
         left = float(table["patients"]) - np.cumsum([0, *(durations * rates[:-1])])
@@ -355,6 +319,7 @@ def enrolment_periods(table: Mapping[str, Any]) -> tuple[Floats, Floats]:
 
 
 def _enrolment(keys: Mapping[str, Any]) -> Enrolment:
+    """Return the enrolment of every stratum, over periods that are common to all strata."""
     if enrols_by_stratum(keys["enrolment"]):
         each = [enrolment_periods(table) for table in keys["enrolment"].values()]
     else:
@@ -377,17 +342,21 @@ class _Grid:
     starts: Floats
 
     def spread(self, value: Any, knots: Any) -> Floats:
+        """Return a model's value, which changes at `knots`, as an array (arm, stratum, period)."""
         array = np.empty((len(self.arms), len(self.strata), len(self.starts)))
         for a, s in np.ndindex(array.shape[:2]):
-            own = value_for(value, self.arms[a], self.strata[s])
-            if isinstance(own, list):
-                own_knots = _floats(value_for(knots, None, self.strata[s]))
-                array[a, s] = _floats(own)[np.searchsorted(own_knots, self.starts, side="right")]
+            in_cell = value_for(value, self.arms[a], self.strata[s])
+            if isinstance(in_cell, list):
+                cell_knots = _floats(value_for(knots, None, self.strata[s]))
+                array[a, s] = _floats(in_cell)[
+                    np.searchsorted(cell_knots, self.starts, side="right")
+                ]
             else:
-                array[a, s] = float(own)
+                array[a, s] = float(in_cell)
         return array
 
     def hazard(self, table: Mapping[str, Any], knots: Any, name: str) -> Floats:
+        """Return the hazards (arm, stratum, period) from a hazard or median, and hazard ratios."""
         if "median" in table:
             hazard = math.log(2) / self.spread(table["median"], knots)
         else:
@@ -401,7 +370,7 @@ class _Grid:
         return hazard * self.spread(ratios, knots)
 
     def progression(self, either: Floats, death: Floats, names: Sequence[str]) -> Floats:
-        """Return the hazard of PFS less that of death before progression."""
+        """Return the hazard of progression: the PFS hazard minus the hazard of death before it."""
         impossible = np.argwhere(death > either * (1 + 1e-12))
         if len(impossible):
             a, s, m = impossible[0]
@@ -415,24 +384,29 @@ class _Grid:
 
 
 def forecast_of(keys: Mapping[str, Any]) -> Forecast:
-    """Return the arrays of a model."""
+    """Build the `Forecast` from the checked keys of a survival model without symbols."""
     endpoints, strata = keys["endpoints"], strata_of(keys)
     knots = {name: table.get("knots", []) for name, table in endpoints.items()}
-    times = [knot for own in knots.values() for s in strata for knot in value_for(own, None, s)]
+    times = [
+        knot
+        for endpoint_knots in knots.values()
+        for s in strata
+        for knot in value_for(endpoint_knots, None, s)
+    ]
     grid = _Grid(tuple(keys["allocation"]), strata, np.unique(_floats([0, *times])))
-    none = grid.spread(0, [])
+    zeros = grid.spread(0, [])
     first = {
         name: grid.hazard(table.get(STATES[0], table), knots[name], name)
         for name, table in endpoints.items()
     }
     linked = keys.get("illness_death")
-    progression = grid.progression(first[linked[0]], first[linked[1]], linked) if linked else none
+    progression = grid.progression(first[linked[0]], first[linked[1]], linked) if linked else zeros
 
     def hazards(name: str) -> Hazards:
         table = endpoints[name]
         dropout = grid.spread(table.get("dropout", 0), knots[name])
         if STATES[1] not in table:  # progression, if there is any, leaves this hazard as it is
-            return Hazards(grid.starts, first[name], none, first[name], dropout)
+            return Hazards(grid.starts, first[name], zeros, first[name], dropout)
         after = grid.hazard(table[STATES[1]], knots[name], name)
         return Hazards(grid.starts, first[name], progression, after, dropout)
 

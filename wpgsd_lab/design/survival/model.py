@@ -1,4 +1,8 @@
-"""The assumptions of a survival trial, as one immutable value."""
+"""The class `SurvivalModel`, which holds the assumptions of a survival trial.
+
+`survival_keys.py` reads and checks the keys, and `expected_events.py` does the arithmetic. This
+module is the public, labelled layer over the two.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ if TYPE_CHECKING:
 def model_positions(
     chosen: str | Iterable[str] | None, names: Sequence[str], kind: str, where: str = ""
 ) -> tuple[int, ...]:
-    """Return the positions of one name or several; of all the names for None."""
+    """Return the sorted positions in `names` of the `chosen` names. None chooses all names."""
     listed = [chosen] if isinstance(chosen, str) else list(names if chosen is None else chosen)
     if not listed:
         raise InputError(f"No {kind} is named. Give some of: {', '.join(names)}.")
@@ -38,6 +42,7 @@ def model_positions(
 
 
 def _from_zero(given: ArrayLike, what: str) -> Floats:
+    """Return a number or a list as a one-dimensional array, if no value is negative or NaN."""
     try:
         values = np.atleast_1d(np.array(given, float))
     except (TypeError, ValueError):
@@ -48,6 +53,7 @@ def _from_zero(given: ArrayLike, what: str) -> Floats:
 
 
 def _labelled(values: Floats, name: str, **coords: Floats | Sequence[str]) -> xr.DataArray:
+    """Return the values as a DataArray whose dimensions are the keywords, in order."""
     import xarray as xr  # slow to import, and a design does not need it
 
     axes = {
@@ -120,7 +126,7 @@ class SurvivalModel:
         analyses: Sequence[Mapping[str, Any]] | None = None,
         illness_death: Sequence[str] | None = None,
     ) -> None:
-        given = {
+        keys = {
             "enrolment": enrolment,
             "allocation": allocation,
             "endpoints": endpoints,
@@ -128,9 +134,10 @@ class SurvivalModel:
             "analyses": analyses,
             "illness_death": illness_death,
         }
-        self._read(given, ())
+        self._read(keys, ())
 
     def _read(self, given: Mapping[str, Any], symbols: Sequence[str]) -> None:
+        """Check the keys and store them in this frozen model."""
         object.__setattr__(self, "_keys", read_survival(given, symbols))
         if not self.symbols:
             _ = self.forecast  # refuses hazards that are impossible together
@@ -248,7 +255,7 @@ class SurvivalModel:
 
     @functools.cached_property
     def forecast(self) -> Forecast:
-        """The same calculations on plain arrays, by position and without checks of input."""
+        """The model as plain arrays, for internal calculations that go by position."""
         if self.symbols:
             raise InputError(
                 f"The survival model holds the symbols {', '.join(self.symbols)}. Give them "

@@ -1,4 +1,8 @@
-"""From the table `survival` to its checked keys, with exact numbers."""
+"""Reading and checking the table `survival` of a design, with exact numbers.
+
+The tables of keys come first. Then come the reader of values that vary by arm, stratum and period,
+the rules that time the analyses, and `read_survival` with its steps.
+"""
 
 import functools
 import itertools
@@ -15,85 +19,7 @@ from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.numeric.arrays import Floats
 
-
-def read_amount(given: Any, where: str, symbols: Sequence[str], *, positive: bool) -> sympy.Expr:
-    """Return a number that cannot be negative, or that must be above 0 if `positive` is set."""
-    value = numbers.read_number(
-        given, where, symbols, limits=(0 if positive else -math.inf, math.inf)
-    )
-    if numbers.is_negative(value) and value.is_number:
-        raise InfeasibleError(f"{where} is {float(value):g}. It must be 0 or more.")
-    return value
-
-
-def require_all(table: Mapping[str, Any], names: Sequence[str], kind: str, where: str) -> None:
-    """Refuse a table that does not have exactly these names."""
-    for name in table:
-        if name not in names:
-            raise unknown(kind, name, names, where)
-    missing = [name for name in names if name not in table]
-    if missing:
-        raise InputError(f"{where} has no entry for the {kind} {missing[0]!r}. Give one for each.")
-
-
-def value_for(value: Any, arm: str | None, stratum: str) -> Any:
-    """Return what a checked value is for one arm and stratum: a number, or a list by period."""
-    while isinstance(value, Mapping):
-        value = value[stratum] if stratum in value else value[arm]
-    return value
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Reads one endpoint's values: a number, a list by period, or tables by arm and stratum."""
-
-    arms: Sequence[str]
-    knots: Mapping[str, Sequence[sympy.Expr]]  # by stratum
-    symbols: Sequence[str]
-
-    def read(self, given: Any, where: str, *, positive: bool = False) -> Any:
-        """Return the value with exact numbers, and with its tables in the model's order."""
-        if isinstance(given, Mapping):
-            return self._table(given, where, positive)
-        if not isinstance(given, list):
-            return read_amount(given, where, self.symbols, positive=positive)
-        for knots in self.knots.values():
-            if len(given) != len(knots) + 1:
-                raise InputError(
-                    f"{where} has {len(given)} entries, but {len(knots)} knots make "
-                    f"{len(knots) + 1} periods. Give an entry for each period, or one number."
-                )
-        return [
-            read_amount(value, f"{where} in period {m}", self.symbols, positive=positive)
-            for m, value in enumerate(given, 1)
-        ]
-
-    def _table(self, given: Mapping[str, Any], where: str, positive: bool) -> dict[str, Any]:
-        strata = list(self.knots)
-        if any(name in self.arms for name in given):
-            require_all(given, self.arms, "arm", where)
-            inner = dict.fromkeys(self.arms, Cells((), self.knots, self.symbols))
-        elif given and not any(name in strata for name in given):
-            kind = "arm or stratum" if self.arms else "stratum"
-            raise unknown(kind, next(iter(given)), [*self.arms, *strata], where)
-        else:
-            require_all(given, strata, "stratum", where)
-            inner = {s: Cells(self.arms, {s: self.knots[s]}, self.symbols) for s in strata}
-        return {
-            name: cells.read(given[name], f"{where}.{name}", positive=positive)
-            for name, cells in inner.items()
-        }
-
-
-def differs_by_arm(value: Any, arms: Sequence[str]) -> bool:
-    """Tell whether a checked value holds a table by arm."""
-    return isinstance(value, Mapping) and any(
-        name in arms or differs_by_arm(item, arms) for name, item in value.items()
-    )
-
-
 AnalysisRule: TypeAlias = Mapping[str, Any]
-
 _KINDS = {
     "date": Key(Any, "the time since enrolment began"),
     "events": Key(Any, "a number of events"),
@@ -107,73 +33,9 @@ _WHOSE = {
     "endpoint": Key(str, "the name of an endpoint whose events count, in all patients"),
 }
 _COMBINED = {"latest": np.maximum, "earliest": np.minimum}
-_DEEPEST = 8  # of rules within rules; protocols need two
-
-
-class Calendar(NamedTuple):
-    """What a rule needs to know of a trial, or of many at once."""
-
-    last_entry: Floats
-    date_of: Callable[[AnalysisRule], Floats]  # for a rule of `events`
-
-
-def read_rule(given: Any, where: str, symbols: Sequence[str], depth: int = 0) -> dict[str, Any]:
-    """Return a checked rule with exact numbers."""
-    rule = checked_keys(given, _KINDS | _WHOSE, where)
-    kinds = [kind for kind in _KINDS if kind in rule]
-    if len(kinds) != 1:
-        raise InputError(
-            f"{where} needs exactly one of {', '.join(_KINDS)}. Combine several like "
-            "{ latest = [{ events = 300 }, { follow_up = 12 }] }."
-        )
-    (kind,) = kinds
-    whose = [key for key in _WHOSE if key in rule]
-    if whose and kind not in ("events", "fraction"):
-        raise InputError(f"{where} has {whose[0]}, which only events or fraction takes. Drop it.")
-    if len(whose) > 1:
-        raise InputError(f"{where} has both hypothesis and endpoint. Keep one of them.")
-    if kind in _COMBINED:
-        if not rule[kind] or depth == _DEEPEST:
-            raise InputError(f"{kind} in {where} must list some rules, at most {_DEEPEST} deep.")
-        return {kind: [read_rule(part, where, symbols, depth + 1) for part in rule[kind]]}
-    value = read_amount(rule[kind], f"{kind} in {where}", symbols, positive=kind != "follow_up")
-    if kind == "fraction" and value.is_number and value >= 1:
-        raise InfeasibleError(f"fraction in {where} is {float(value):g}. Give one below 1.")
-    return rule | {kind: value}
-
-
-def simple_rules(rule: AnalysisRule) -> Iterator[AnalysisRule]:
-    """Yield the rules inside any `latest` and `earliest`."""
-    parts = rule.get("latest", rule.get("earliest"))
-    if parts is None:
-        yield rule
-    for part in parts or ():
-        yield from simple_rules(part)
-
-
-def rewritten(rule: AnalysisRule, change: Callable[[AnalysisRule], AnalysisRule]) -> AnalysisRule:
-    """Return the rule with `change` applied to each simple rule in it."""
-    for kind in _COMBINED:
-        if kind in rule:
-            return {kind: [rewritten(part, change) for part in rule[kind]]}
-    return change(rule)
-
-
-def date_by(rule: AnalysisRule, calendar: Calendar) -> Floats:
-    """Return when a rule without `fraction` is met; infinity if it never is."""
-    for kind, combine in _COMBINED.items():
-        if kind in rule:
-            return functools.reduce(combine, [date_by(part, calendar) for part in rule[kind]])
-    if "date" in rule:
-        return np.full_like(calendar.last_entry, float(rule["date"]))
-    if "follow_up" in rule:
-        return calendar.last_entry + float(rule["follow_up"])
-    return calendar.date_of(rule)
-
-
+_DEEPEST = 8  # the deepest nesting of rules that is accepted; protocols need two levels
 EVERYONE = "all"  # the one stratum of a model that names none, and the population of all strata
 STATES = ("before_progression", "after_progression")
-
 _Table = dict[str, Any]
 _KEYS = {
     "symbols": Key(list[str], "a list of names"),
@@ -205,8 +67,146 @@ _ENDPOINT_KEYS = {
 }
 
 
+def _read_amount(given: Any, where: str, symbols: Sequence[str], *, positive: bool) -> sympy.Expr:
+    """Return a number that cannot be negative, or that must be above 0 if `positive` is set."""
+    value = numbers.read_number(
+        given, where, symbols, limits=(0 if positive else -math.inf, math.inf)
+    )
+    if numbers.is_negative(value) and value.is_number:
+        raise InfeasibleError(f"{where} is {float(value):g}. It must be 0 or more.")
+    return value
+
+
+def _require_all(table: Mapping[str, Any], names: Sequence[str], kind: str, where: str) -> None:
+    """Raise an InputError unless the keys of the table are exactly `names`."""
+    for name in table:
+        if name not in names:
+            raise unknown(kind, name, names, where)
+    missing = [name for name in names if name not in table]
+    if missing:
+        raise InputError(f"{where} has no entry for the {kind} {missing[0]!r}. Give one for each.")
+
+
+def value_for(value: Any, arm: str | None, stratum: str) -> Any:
+    """Look up one arm and stratum in a checked value, giving a number or a list by period."""
+    while isinstance(value, Mapping):
+        value = value[stratum] if stratum in value else value[arm]
+    return value
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A reader of an endpoint's values: numbers, lists by period, or tables by arm or stratum."""
+
+    arms: Sequence[str]
+    knots: Mapping[str, Sequence[sympy.Expr]]  # by stratum
+    symbols: Sequence[str]
+
+    def read(self, given: Any, where: str, *, positive: bool = False) -> Any:
+        """Return the value with exact numbers, and with its tables in the model's order."""
+        if isinstance(given, Mapping):
+            return self._table(given, where, positive)
+        if not isinstance(given, list):
+            return _read_amount(given, where, self.symbols, positive=positive)
+        for knots in self.knots.values():
+            if len(given) != len(knots) + 1:
+                raise InputError(
+                    f"{where} has {len(given)} entries, but {len(knots)} knots make "
+                    f"{len(knots) + 1} periods. Give an entry for each period, or one number."
+                )
+        return [
+            _read_amount(value, f"{where} in period {m}", self.symbols, positive=positive)
+            for m, value in enumerate(given, 1)
+        ]
+
+    def _table(self, given: Mapping[str, Any], where: str, positive: bool) -> dict[str, Any]:
+        """Read a table by arm or by stratum, which must have an entry for each of them."""
+        strata = list(self.knots)
+        if any(name in self.arms for name in given):
+            _require_all(given, self.arms, "arm", where)
+            inner = dict.fromkeys(self.arms, Cells((), self.knots, self.symbols))
+        elif given and not any(name in strata for name in given):
+            kind = "arm or stratum" if self.arms else "stratum"
+            raise unknown(kind, next(iter(given)), [*self.arms, *strata], where)
+        else:
+            _require_all(given, strata, "stratum", where)
+            inner = {s: Cells(self.arms, {s: self.knots[s]}, self.symbols) for s in strata}
+        return {
+            name: cells.read(given[name], f"{where}.{name}", positive=positive)
+            for name, cells in inner.items()
+        }
+
+
+def _differs_by_arm(value: Any, arms: Sequence[str]) -> bool:
+    """Return True if a checked value holds a table by arm, at any depth."""
+    return isinstance(value, Mapping) and any(
+        name in arms or _differs_by_arm(item, arms) for name, item in value.items()
+    )
+
+
+class Calendar(NamedTuple):
+    """The dates that an analysis rule depends on, for one trial or an array of trials."""
+
+    last_entry: Floats
+    date_of: Callable[[AnalysisRule], Floats]  # for a rule of `events`
+
+
+def _read_rule(given: Any, where: str, symbols: Sequence[str], depth: int = 0) -> dict[str, Any]:
+    """Read the rule that times an analysis. `depth` counts the rules that enclose this rule."""
+    rule = checked_keys(given, _KINDS | _WHOSE, where)
+    kinds = [kind for kind in _KINDS if kind in rule]
+    if len(kinds) != 1:
+        raise InputError(
+            f"{where} needs exactly one of {', '.join(_KINDS)}. Combine several like "
+            "{ latest = [{ events = 300 }, { follow_up = 12 }] }."
+        )
+    (kind,) = kinds
+    whose = [key for key in _WHOSE if key in rule]
+    if whose and kind not in ("events", "fraction"):
+        raise InputError(f"{where} has {whose[0]}, which only events or fraction takes. Drop it.")
+    if len(whose) > 1:
+        raise InputError(f"{where} has both hypothesis and endpoint. Keep one of them.")
+    if kind in _COMBINED:
+        if not rule[kind] or depth == _DEEPEST:
+            raise InputError(f"{kind} in {where} must list some rules, at most {_DEEPEST} deep.")
+        return {kind: [_read_rule(part, where, symbols, depth + 1) for part in rule[kind]]}
+    value = _read_amount(rule[kind], f"{kind} in {where}", symbols, positive=kind != "follow_up")
+    if kind == "fraction" and value.is_number and value >= 1:
+        raise InfeasibleError(f"fraction in {where} is {float(value):g}. Give one below 1.")
+    return rule | {kind: value}
+
+
+def simple_rules(rule: AnalysisRule) -> Iterator[AnalysisRule]:
+    """Yield the rules inside any nesting of `latest` and `earliest`, or else the rule itself."""
+    parts = rule.get("latest", rule.get("earliest"))
+    if parts is None:
+        yield rule
+    for part in parts or ():
+        yield from simple_rules(part)
+
+
+def rewritten(rule: AnalysisRule, change: Callable[[AnalysisRule], AnalysisRule]) -> AnalysisRule:
+    """Return the rule with `change` applied to each simple rule in it."""
+    for kind in _COMBINED:
+        if kind in rule:
+            return {kind: [rewritten(part, change) for part in rule[kind]]}
+    return change(rule)
+
+
+def date_by(rule: AnalysisRule, calendar: Calendar) -> Floats:
+    """Return when a rule without `fraction` is met; infinity if it never is."""
+    for kind, combine in _COMBINED.items():
+        if kind in rule:
+            return functools.reduce(combine, [date_by(part, calendar) for part in rule[kind]])
+    if "date" in rule:
+        return np.full_like(calendar.last_entry, float(rule["date"]))
+    if "follow_up" in rule:
+        return calendar.last_entry + float(rule["follow_up"])
+    return calendar.date_of(rule)
+
+
 def enrols_by_stratum(enrolment: Mapping[str, Any]) -> bool:
-    """Tell whether each stratum has an enrolment of its own."""
+    """Return True if the enrolment is given as a separate table for each stratum."""
     return bool(enrolment) and all(isinstance(item, Mapping) for item in enrolment.values())
 
 
@@ -218,13 +218,16 @@ def strata_of(keys: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
-    """Return the keys of a model in one order. Its text may use `symbols`, and its own."""
+    """Check the table `survival`, and return its keys in a fixed order with exact numbers.
+
+    Numbers given as text may use `symbols`, and any names under the table's key `symbols`.
+    """
     keys = checked_keys(given, _KEYS, "survival")
     symbols = (*symbols, *keys.pop("symbols", ()))
     arms, strata = tuple(keys["allocation"]), strata_of(keys)
     _check_names(arms, strata, tuple(keys["endpoints"]))
     keys["allocation"] = {
-        arm: read_amount(ratio, f"survival.allocation.{arm}", symbols, positive=True)
+        arm: _read_amount(ratio, f"survival.allocation.{arm}", symbols, positive=True)
         for arm, ratio in keys["allocation"].items()
     }
     if enrols_by_stratum(keys["enrolment"]):
@@ -252,6 +255,7 @@ def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def _check_names(arms: Sequence[str], strata: Sequence[str], endpoints: Sequence[str]) -> None:
+    """Check that the names of arms, strata and endpoints cannot be confused in a table."""
     for key, names in (("allocation", arms), ("strata", strata), ("endpoints", endpoints)):
         if not names:
             raise InputError(f"survival.{key} is empty. Give {_KEYS[key].described}.")
@@ -269,10 +273,11 @@ def _check_names(arms: Sequence[str], strata: Sequence[str], endpoints: Sequence
 
 
 def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str, Any]:
+    """Read the durations and rates of an enrolment, and any total number of patients."""
     keys = checked_keys(given, _ENROLMENT_KEYS, where)
     read: dict[str, Any] = {
         key: [
-            read_amount(value, f"{where}.{key} in period {m}", symbols, positive=False)
+            _read_amount(value, f"{where}.{key} in period {m}", symbols, positive=False)
             for m, value in enumerate(keys.get(key, []), 1)
         ]
         for key in ("durations", "rates")
@@ -285,7 +290,7 @@ def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str,
             "until they have entered."
         )
     if "patients" in keys:
-        read["patients"] = read_amount(
+        read["patients"] = _read_amount(
             keys["patients"], f"{where}.patients", symbols, positive=True
         )
         if rates[-1] == 0:
@@ -296,8 +301,9 @@ def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str,
 
 
 def _read_prevalences(given: Mapping[str, Any], symbols: Sequence[str]) -> dict[str, sympy.Expr]:
+    """Read the prevalence of each stratum, and check that the prevalences sum to 1."""
     prevalences = {
-        name: read_amount(value, f"survival.strata.{name}", symbols, positive=False)
+        name: _read_amount(value, f"survival.strata.{name}", symbols, positive=False)
         for name, value in given.items()
     }
     total = sum(prevalences.values(), sympy.S.Zero)
@@ -310,7 +316,8 @@ def _read_prevalences(given: Mapping[str, Any], symbols: Sequence[str]) -> dict[
 
 
 def _read_knots(given: Sequence[Any], where: str, symbols: Sequence[str]) -> list[sympy.Expr]:
-    knots = [read_amount(knot, f"A knot in {where}", symbols, positive=False) for knot in given]
+    """Read the times since entry at which hazards change, and check that they do not fall."""
+    knots = [_read_amount(knot, f"A knot in {where}", symbols, positive=False) for knot in given]
     for before, knot in itertools.pairwise(knots):
         if (knot - before).is_number and knot - before < 0:
             raise InfeasibleError(
@@ -323,38 +330,42 @@ def _read_knots(given: Sequence[Any], where: str, symbols: Sequence[str]) -> lis
 def _read_endpoint(
     given: Any, where: str, arms: Sequence[str], strata: Sequence[str], symbols: Sequence[str]
 ) -> dict[str, Any]:
+    """Read an endpoint's knots, dropout, and either one hazard or a hazard for each state."""
     keys = checked_keys(given, _ENDPOINT_KEYS, where)
     knots = keys.get("knots", [])
     if isinstance(knots, Mapping):
-        require_all(knots, strata, "stratum", f"{where}.knots")
+        _require_all(knots, strata, "stratum", f"{where}.knots")
         knots = {s: _read_knots(knots[s], f"{where}.knots.{s}", symbols) for s in strata}
         cells = Cells(arms, knots, symbols)
     else:
         knots = _read_knots(knots, f"{where}.knots", symbols)
         cells = Cells(arms, dict.fromkeys(strata, knots), symbols)
-    read: dict[str, Any] = {"knots": knots} if knots else {}
-    own = {key: keys[key] for key in _HAZARD_KEYS if key in keys}
+    endpoint: dict[str, Any] = {"knots": knots} if knots else {}
+    hazard_keys = {key: keys[key] for key in _HAZARD_KEYS if key in keys}
     if not any(state in keys for state in STATES):
-        read |= _read_hazard(own, where, cells)
-    elif own or not all(state in keys for state in STATES):
+        endpoint |= _read_hazard(hazard_keys, where, cells)
+    elif hazard_keys or not all(state in keys for state in STATES):
         raise InputError(
             f"{where} needs either a hazard of its own, or both of {' and '.join(STATES)}."
         )
     else:
-        read |= {state: _read_hazard(keys[state], f"{where}.{state}", cells) for state in STATES}
+        endpoint |= {
+            state: _read_hazard(keys[state], f"{where}.{state}", cells) for state in STATES
+        }
     if "dropout" in keys:
-        read["dropout"] = cells.read(keys["dropout"], f"{where}.dropout")
-    return read
+        endpoint["dropout"] = cells.read(keys["dropout"], f"{where}.dropout")
+    return endpoint
 
 
 def _read_hazard(given: Any, where: str, cells: Cells) -> dict[str, Any]:
+    """Read a hazard or median, either for each arm or for the control with hazard ratios."""
     keys = checked_keys(given, _HAZARD_KEYS, where)
     if ("hazard" in keys) == ("median" in keys):
         raise InputError(f"{where} needs exactly one of hazard and median, for the control arm.")
     key = "hazard" if "hazard" in keys else "median"
     read = {key: cells.read(keys[key], f"{where}.{key}", positive=key == "median")}
     ratios = keys.get("hazard_ratio", {})
-    if differs_by_arm(read[key], cells.arms):
+    if _differs_by_arm(read[key], cells.arms):
         if ratios:
             raise InputError(f"{where} gives each arm's {key}, so remove its hazard_ratio.")
         return read
@@ -377,6 +388,7 @@ def _read_hazard(given: Any, where: str, cells: Cells) -> dict[str, Any]:
 
 
 def _check_illness_death(names: Sequence[str] | None, endpoints: Mapping[str, Any]) -> None:
+    """Check that `illness_death` names two endpoints, and only the second has hazards by state."""
     if names is not None and (len(names) != 2 or names[0] == names[1]):
         raise InputError(f"survival.illness_death must be {_KEYS['illness_death'].described}.")
     for name in names or ():
@@ -391,10 +403,11 @@ def _check_illness_death(names: Sequence[str] | None, endpoints: Mapping[str, An
 
 
 def _read_analyses(given: Sequence[Any], symbols: Sequence[str]) -> list[dict[str, Any]]:
+    """Read the timing rule of each analysis. The last rule must not use `fraction`."""
     if not given:
         raise InputError(f"survival.analyses is empty. Give {_KEYS['analyses'].described}.")
     rules = [
-        read_rule(rule, f"analysis {k} of survival.analyses", symbols)
+        _read_rule(rule, f"analysis {k} of survival.analyses", symbols)
         for k, rule in enumerate(given, 1)
     ]
     if any("fraction" in rule for rule in simple_rules(rules[-1])):

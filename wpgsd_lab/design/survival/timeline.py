@@ -1,4 +1,8 @@
-"""The dates of a survival trial's analyses, and the events and effects expected at each."""
+"""The dates of a survival trial's analyses, and the events and effects expected at each.
+
+`Timeline` solves for the dates. A check that the logrank statistic is close to normal follows. The
+last part, `SurvivalPlan`, joins a model to a design's `trial` and supplies the design's counts.
+"""
 
 import dataclasses
 import functools
@@ -29,6 +33,21 @@ from wpgsd_lab.exact import labels
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.warning_log import caution
 
+_EXTRA_VARIANCE = 0.8  # fitted to trials of 15 to 60 events; studies/normal_model.py tests it
+# A true level up to this multiple of alpha gives no warning. A simulation of 100,000 trials could
+# hardly distinguish a smaller excess from chance.
+_TOLERATED = 1.05
+# Expected counts are rounded to this many parts of an event, to make them exact fractions. The
+# dates are solved more precisely than that.
+_PARTS_PER_EVENT = 10**10
+# The keys that `trial` must not have in a survival design, each with the reason.
+_SUPPLIED_BY_MODEL = {
+    "events": "survival gives the events",
+    "allocation": "survival.allocation gives it",
+    "nested": "with survival, populations lists each one's strata",
+    "disjoint": "with survival, populations lists each one's strata",
+}
+
 
 def _read_only(array: Floats) -> Floats:
     array.flags.writeable = False
@@ -37,14 +56,17 @@ def _read_only(array: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """A model, with the comparison that each hypothesis makes. Its arrays need numbers."""
+    """The dates, events and effects of the analyses, for a model and its comparisons.
+
+    The arrays are computed on first use, and need a model without symbols.
+    """
 
     model: SurvivalModel
     hypotheses: tuple[str, ...]
     comparisons: tuple[Group, ...]
 
     def counted(self, rule: AnalysisRule) -> Group:
-        """Return the patients whose events a simple rule counts."""
+        """Return the group whose events are counted by a rule of `events` or `fraction`."""
         model, where = self.model, "survival.analyses"
         if "endpoint" in rule:
             (endpoint,) = model_positions(rule["endpoint"], model.endpoints, "endpoint", where)
@@ -60,6 +82,7 @@ class Timeline:
         return self.comparisons[0]
 
     def _date(self, rule: AnalysisRule, k: int) -> float:
+        """Return the expected date of analysis k, counted from 1, or raise if it never comes."""
         forecast = self.model.forecast
 
         def date_of(simple: AnalysisRule) -> Floats:
@@ -76,8 +99,8 @@ class Timeline:
     @functools.cached_property
     def rules(self) -> tuple[AnalysisRule, ...]:
         """The rule of each analysis, with every `fraction` turned into its `events`."""
-        given = self.model.analyses
-        last = self._date(given[-1], len(given))
+        stated = self.model.analyses
+        last = self._date(stated[-1], len(stated))
 
         def as_events(rule: AnalysisRule) -> AnalysisRule:
             if "fraction" not in rule:
@@ -86,7 +109,7 @@ class Timeline:
             whose = {key: name for key, name in rule.items() if key != "fraction"}
             return {"events": float(rule["fraction"]) * final, **whose}
 
-        return tuple(rewritten(rule, as_events) for rule in given)
+        return tuple(rewritten(rule, as_events) for rule in stated)
 
     @functools.cached_property
     def dates(self) -> Floats:
@@ -150,12 +173,8 @@ def _timeline(model: SurvivalModel, comparisons: tuple[tuple[str, Group], ...]) 
 
 
 def timeline_for(model: SurvivalModel, comparisons: Mapping[str, Group]) -> Timeline:
-    """Return one object for equal trials, so that a sweep over graphs solves the dates once."""
+    """Return a cached `Timeline`, so that a sweep over graphs solves for the dates only once."""
     return _timeline(model, tuple(comparisons.items()))
-
-
-_EXTRA_VARIANCE = 0.8  # fitted to trials of 15 to 60 events; studies/normal_model.py tests it
-_TOLERATED = 1.05  # of alpha; a simulation of 100,000 trials could hardly tell less from chance
 
 
 def logrank_level(alpha: float, events: float, patients: float, ratio: float) -> float:
@@ -176,8 +195,8 @@ def logrank_level(alpha: float, events: float, patients: float, ratio: float) ->
     return float(alpha + shift * math.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
 
 
-def caution_if_not_normal(timeline: Timeline, alpha: float, tested_at: TestedAt) -> None:
-    """Warn if a hypothesis's last logrank test errs notably more often than its level says."""
+def _caution_if_not_normal(timeline: Timeline, alpha: float, tested_at: TestedAt) -> None:
+    """Warn if a hypothesis's last logrank test has a type I error notably above alpha."""
     levels = {}
     for i, name in enumerate(timeline.hypotheses):
         k = tested_at[i][-1]
@@ -196,15 +215,6 @@ def caution_if_not_normal(timeline: Timeline, alpha: float, tested_at: TestedAt)
         )
 
 
-_PARTS = 10**10  # of one event, to which expected counts are rounded; dates are solved finer
-_SUPPLIED = {
-    "events": "survival gives the events",
-    "allocation": "survival.allocation gives it",
-    "nested": "with survival, populations lists each one's strata",
-    "disjoint": "with survival, populations lists each one's strata",
-}
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class SurvivalPlan:
     """A design's model, with the trial that follows from it.
@@ -214,7 +224,7 @@ class SurvivalPlan:
     stated
         The table `trial` as the design gives it, if it does.
     trial
-        That, with the model's allocation and expected events.
+        The stated trial, completed with the model's allocation and expected events.
     comparisons
         Each hypothesis's patients, as positions in the model.
     """
@@ -232,17 +242,17 @@ class SurvivalPlan:
     def check_normality(self, alpha: float, tested_at: TestedAt) -> None:
         """Warn if the logrank tests are too far from normal to keep their level."""
         if not self.model.symbols:
-            caution_if_not_normal(self.timeline, alpha, tested_at)
+            _caution_if_not_normal(self.timeline, alpha, tested_at)
 
     def keys(self) -> dict[str, Any]:
-        """Return its keys of a design, with exact values."""
+        """Return the design keys `trial` and `survival`, with exact values."""
         return {"trial": self.stated, "survival": self.model.to_dict(exact=True)}
 
 
 def read_survival_plan(
     keys: Mapping[str, Any], hypotheses: Sequence[str], symbols: Sequence[str]
 ) -> SurvivalPlan:
-    """Read the keys `survival`, which may be a model already, and `trial`."""
+    """Read the design keys `trial` and `survival`, which is a table or a `SurvivalModel`."""
     for key in ("counts", "correlation"):
         if key in keys:
             raise InputError(f"The design has both survival and {key}. Keep one of them.")
@@ -250,15 +260,16 @@ def read_survival_plan(
     model = given if isinstance(given, SurvivalModel) else SurvivalModel.from_dict(given, symbols)
     if len(model.arms) < 2:
         raise InputError("survival.allocation has one arm. A design needs two, to compare them.")
-    trial = read_trial(_completed(model, stated, hypotheses), hypotheses, model.symbols)
+    trial = read_trial(_completed_trial(model, stated, hypotheses), hypotheses, model.symbols)
     comparisons = _groups(model, trial)
     timeline = timeline_for(model, comparisons)
     _check_rules(timeline)
-    events = _awaited(model) if model.symbols else _expected(timeline)
+    events = _placeholder_events(model) if model.symbols else _exact_expected_events(timeline)
     return SurvivalPlan(model, stated, dataclasses.replace(trial, events=events), comparisons)
 
 
 def _check_rules(timeline: Timeline) -> None:
+    """Check that the model times its analyses, and that each event target says whose events."""
     if not timeline.model.analyses:
         raise InputError(
             "The key 'analyses' is missing from survival. A design needs a rule for each, like "
@@ -270,8 +281,11 @@ def _check_rules(timeline: Timeline) -> None:
                 timeline.counted(simple)
 
 
-def _implied(model: SurvivalModel, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a comparison with whatever the model leaves no choice of."""
+def _with_implied_keys(model: SurvivalModel, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Complete a comparison with the endpoint and arms that the model leaves no choice about.
+
+    The population is all patients unless the comparison names another.
+    """
     implied: dict[str, Any] = {"population": EVERYONE}
     if len(model.endpoints) == 1:
         implied["endpoint"] = model.endpoints[0]
@@ -296,21 +310,21 @@ def _implied(model: SurvivalModel, name: str, given: Mapping[str, Any]) -> dict[
     return comparison
 
 
-def _completed(model: SurvivalModel, table: Any, hypotheses: Sequence[str]) -> dict[str, Any]:
-    """Return the table `trial` with all but its events."""
+def _completed_trial(model: SurvivalModel, table: Any, hypotheses: Sequence[str]) -> dict[str, Any]:
+    """Return the table `trial` with the model's allocation and defaults, but without events."""
     if table is None and len(hypotheses) > 1:
         raise InputError(
             "A survival design with several hypotheses needs trial.comparisons, to say which "
             "endpoint, arms and population each is about."
         )
     keys = {"comparisons": {hypotheses[0]: {}}} if table is None else dict(table)
-    for key, reason in _SUPPLIED.items():
+    for key, reason in _SUPPLIED_BY_MODEL.items():
         if key in keys:
             raise InputError(f"Remove {key} from trial: {reason}.")
     comparisons, populations = keys.get("comparisons"), keys.get("populations", {})
     if isinstance(comparisons, dict):  # any other shape is for `read_trial` to refuse
         keys["comparisons"] = {
-            name: _implied(model, name, given) if isinstance(given, dict) else given
+            name: _with_implied_keys(model, name, given) if isinstance(given, dict) else given
             for name, given in comparisons.items()
         }
     if isinstance(populations, dict) and EVERYONE not in populations:
@@ -319,6 +333,7 @@ def _completed(model: SurvivalModel, table: Any, hypotheses: Sequence[str]) -> d
 
 
 def _groups(model: SurvivalModel, trial: Trial) -> dict[str, Group]:
+    """Return each hypothesis's endpoint, arms and strata as positions in the model."""
     for name, strata in trial.populations.strata.items():
         model_positions(strata, model.strata, "stratum", f"trial.populations.{name}")
     groups = {}
@@ -338,30 +353,39 @@ def _groups(model: SurvivalModel, trial: Trial) -> dict[str, Group]:
     return groups
 
 
-def _expected(timeline: Timeline) -> Events:
-    """Return the expected events as fractions, in which a target that sets a date is exact."""
+def _exact_expected_events(timeline: Timeline) -> Events:
+    """Return the expected events at each analysis as exact fractions.
+
+    If an event target sets the date of an analysis, the rounding error is added to the largest
+    cell, so that the count equals the target exactly.
+    """
     for name, events in zip(timeline.hypotheses, timeline.events, strict=True):
-        if events[-1] * _PARTS < 1:
+        if events[-1] * _PARTS_PER_EVENT < 1:
             raise InfeasibleError(
                 f"survival leads one to expect no events of {name} by the last analysis. Check "
                 "its prevalence and hazards, and the dates."
             )
-    parts = np.rint(timeline.model.forecast.events(timeline.dates) * _PARTS)
+    parts = np.rint(timeline.model.forecast.events(timeline.dates) * _PARTS_PER_EVENT)
     for cells, rule in zip(parts, timeline.rules, strict=True):
         for simple in simple_rules(rule):
             if "events" not in simple:
                 continue
             group = timeline.counted(simple)
-            own = cells[group.endpoint]
-            short = round(float(simple["events"]) * _PARTS) - group.of(own)
-            if abs(short) <= 1e-11 * group.of(own) + own.size:  # this rule set the date
+            endpoint_cells = cells[group.endpoint]
+            shortfall = round(float(simple["events"]) * _PARTS_PER_EVENT) - group.of(endpoint_cells)
+            # This rule set the date if the target is missed only by the error of the solved date
+            # and by the rounding of each cell.
+            if abs(shortfall) <= 1e-11 * group.of(endpoint_cells) + endpoint_cells.size:
                 counted = [(a, s) for a in group.arms for s in group.strata]
-                own[max(counted, key=own.__getitem__)] += short
-    return by_path(timeline.model, np.maximum.accumulate(parts, axis=0), _PARTS)
+                endpoint_cells[max(counted, key=endpoint_cells.__getitem__)] += shortfall
+    return by_path(timeline.model, np.maximum.accumulate(parts, axis=0), _PARTS_PER_EVENT)
 
 
 def by_path(model: SurvivalModel, cells: Floats, parts: int = 1) -> Events:
-    """Return events (analysis, endpoint, arm, stratum), in whole `parts`, as a trial has them."""
+    """Convert an array (analysis, endpoint, arm, stratum) to a trial's table of exact events.
+
+    The array holds whole numbers, in units of 1 / `parts` of an event.
+    """
     return {
         (model.endpoints[e], model.arms[a], model.strata[s]): tuple(
             sympy.Rational(int(n), parts) for n in cells[:, e, a, s]
@@ -370,8 +394,8 @@ def by_path(model: SurvivalModel, cells: Floats, parts: int = 1) -> Events:
     }
 
 
-def _awaited(model: SurvivalModel) -> Events:
-    """Return a symbol for each count, to stand until the model's own symbols have values."""
+def _placeholder_events(model: SurvivalModel) -> Events:
+    """Return a placeholder symbol for each count, for a model that still has free symbols."""
     analyses = range(1, len(model.analyses) + 1)
     return {
         (e, a, s): tuple(sympy.Symbol(f"d[{e}, {a}, {s}, {k}]", positive=True) for k in analyses)
