@@ -71,8 +71,8 @@ class FutilityRule:
     Attributes
     ----------
     kind
-        The key that gives the bounds: "z", "hazard_ratio", "standardized_difference",
-        "conditional_power" or "spending".
+        The key that gives the bounds: "z", "conditional_power", "spending", or the key of a scale
+        such as "hazard_ratio".
     threshold
         A single threshold for all looks, or a threshold for each analysis in `at`.
         None for beta-spending.

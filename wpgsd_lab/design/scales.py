@@ -1,4 +1,8 @@
-"""The scales on which an effect is stated, and how each scale is tied to the mean of Z."""
+"""The scales on which an effect is stated, and how each scale is tied to the mean of Z.
+
+To add a scale, define a `Scale` and list it in `SCALES`. Futility rules and `read_effects` then
+accept its key. Each public function or command that should take it also needs the keyword.
+"""
 
 import math
 from collections.abc import Callable, Mapping
