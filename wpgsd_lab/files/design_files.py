@@ -2,7 +2,12 @@
 
 A study or a counterexample is a design file with one further table. Designs come first in this
 module, then studies, then counterexamples.
+
+Every command reads a design, so what only studies and counterexamples need is imported inside their
+functions. Importing it here would load xarray and pandas, and slow the start of every command.
 """
+
+from __future__ import annotations
 
 import functools
 import json
@@ -10,7 +15,7 @@ import math
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
@@ -27,32 +32,26 @@ from wpgsd_lab.design.schema import (
 from wpgsd_lab.errors import InputError, prefixed, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.labels import by_hypothesis
-from wpgsd_lab.exploration.study import EFFECTS, Study
 from wpgsd_lab.files.text import decode, read_bytes
 from wpgsd_lab.inference.p_value_input import checked_p_values
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.numeric.methods import METHOD_NAMES
-from wpgsd_lab.procedures.published import (
-    common_constant,
-    delayed_recycling,
-    group_sequential_hochberg,
-    hochberg,
-    simes,
-)
-from wpgsd_lab.verification.findings import Counterexample
 from wpgsd_lab.warning_log import warns_once
+
+if TYPE_CHECKING:
+    from wpgsd_lab.exploration.study import Study
+    from wpgsd_lab.verification.findings import Counterexample
 
 # The tables that a design file may hold beside the design, and that `load_design` ignores.
 _ATTACHMENTS = ("counterexample", "study")
 
 _PROCEDURES = ("procedure", "against")
-_STUDY_KEYS = {
+_STUDY_KEYS = {  # beside the effects, which `load_study` adds
     "grid": Key(
         dict[str, list[Any] | dict[str, Any]],
         "a table of lists, or of { start, stop, count }",
         True,
     ),
-    **{name: Key(Any, "numbers") for name in EFFECTS},
     "correlation": Key(list[list[Any]], "a matrix, as a list of rows"),
     **{name: Key(str, "the name of a method or of a published procedure") for name in _PROCEDURES},
     "obey_futility": Key(bool, "true or false"),
@@ -70,14 +69,6 @@ _RANGE_KEYS = {
 }
 # The limit on a range's length, so that a mistyped count cannot exhaust the memory.
 _MOST_VALUES = 10_000
-# A file can never name code to import. It may ask only for a built-in method or one of these.
-_PUBLISHED = {
-    "simes": simes,
-    "hochberg": hochberg,
-    "common_constant": common_constant,
-    "group_sequential_hochberg": group_sequential_hochberg(),
-    "delayed_recycling": delayed_recycling(),
-}
 
 _COUNTEREXAMPLE_VERSION = 1
 _COUNTEREXAMPLE_KEYS = {
@@ -259,10 +250,25 @@ def save_design(design: Design, path: PathLike) -> None:
     _write_mapping(path, design.to_dict())
 
 
+@functools.cache
+def _known_procedures() -> dict[str, Reject | str]:
+    """Return the procedures that a study file may name. A file can never name code to import."""
+    from wpgsd_lab.procedures import published
+
+    return {
+        **{method: method for method in METHOD_NAMES},
+        "simes": published.simes,
+        "hochberg": published.hochberg,
+        "common_constant": published.common_constant,
+        "group_sequential_hochberg": published.group_sequential_hochberg(),
+        "delayed_recycling": published.delayed_recycling(),
+    }
+
+
 def _procedure(name: Any, where: str) -> Reject | str:
     """Return the built-in method's name, or the published procedure, that a study file names."""
-    known: dict[str, Reject | str] = {**{method: method for method in METHOD_NAMES}, **_PUBLISHED}
-    if (key := str(name).strip().lower()) not in known:
+    known, key = _known_procedures(), str(name).strip().lower()
+    if key not in known:
         raise unknown("procedure", name, known, where)
     return known[key]
 
@@ -330,10 +336,14 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
     >>> grid
     {'alpha': [1/100, 1/40]}
     """
+    from wpgsd_lab.exploration.study import EFFECTS, Study
+
+    effect_keys = {name: Key(Any, "numbers") for name in EFFECTS}
+    known = {"grid": _STUDY_KEYS["grid"]} | effect_keys | _STUDY_KEYS
     mapping = read_mapping(path)
     design, symbols = design_in(mapping, path), mapping.get("symbols", ())
     with prefixed(path):
-        options = checked_keys(mapping.get("study"), _STUDY_KEYS, "the key 'study'")
+        options = checked_keys(mapping.get("study"), known, "the key 'study'")
         grid = options.pop("grid")
         for key in options.keys() & {*EFFECTS, "correlation"}:
             read = functools.partial(numbers.expression, where=key, symbols=symbols)
@@ -372,6 +382,8 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     wl.save_counterexample(report.counterexamples[0], f"{folder}/found.toml")
     """
+    from wpgsd_lab.verification.findings import Counterexample
+
     if not isinstance(counterexample, Counterexample):
         raise InputError("Pass a Counterexample, such as report.counterexamples[0].")
     table = {"format_version": _COUNTEREXAMPLE_VERSION, **vars(counterexample)}
@@ -414,6 +426,8 @@ def load_counterexample(path: PathLike) -> Counterexample:
     ...     wl.load_counterexample(f"{folder}/found.toml").check
     'fwer'
     """
+    from wpgsd_lab.verification.findings import Counterexample
+
     mapping = read_mapping(path)
     design, table = design_in(mapping, path), mapping.get("counterexample")
     with prefixed(path):
