@@ -1,7 +1,8 @@
-"""Designs that between them have every pair of the features' values.
+"""A set of designs in which every pair of feature values occurs at least once.
 
-The recipes come from the usual greedy construction of a covering array: start from a pair
-not yet covered, and give each other feature the value that covers the most new pairs.
+The recipes come from the usual greedy construction of a covering array: start from a pair that is
+not yet covered, and give each other feature the value that covers the most new pairs. Sets of
+pairs are held as boolean matrices, with a row and a column for each choice.
 """
 
 import itertools
@@ -14,20 +15,23 @@ import numpy as np
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InfeasibleError
 from wpgsd_lab.generators.features import (
-    HIDES,
+    MASKED_FEATURES,
     Choice,
     Features,
     Recipe,
     clash,
-    drawback,
     is_possible,
+    recipe_cost,
 )
 from wpgsd_lab.generators.from_features import design_from
 from wpgsd_lab.numeric.arrays import Bools
 
+# The number of seeds for the details that a recipe leaves open, such as the exact weights.
 VARIANTS = 100
-_ATTEMPTS = 4  # at one pair or value, before it counts as refused
-_MOST_REFUSALS = 1500  # in all, which bounds the work that a narrow predicate causes
+# The number of recipes of each kind that are tried for a pair before it is given up.
+_ATTEMPTS = 4
+# The search gives up after this many refused designs, which limits the work for a narrow domain.
+_MOST_REFUSALS = 1500
 _SIZES = ("hypotheses", "analyses")
 _STRONG_PAIR: Recipe = {
     "hypotheses": 2,
@@ -35,7 +39,7 @@ _STRONG_PAIR: Recipe = {
     "method": "overall",
     "correlation": "strong",
 }
-# Most faults show in one of these, so they come first on every seed.
+# Most faults show in at least one of these simple designs, so they come first for every seed.
 _TEXTBOOK: tuple[Recipe, ...] = (
     _STRONG_PAIR,
     {"hypotheses": 2, "analyses": 1},
@@ -53,7 +57,10 @@ _TEXTBOOK: tuple[Recipe, ...] = (
 
 
 class Case(NamedTuple):
-    """A design, and what it was made from. One that a user gave has an empty recipe."""
+    """A design with the recipe and variant that produced it.
+
+    A user's design has an empty recipe.
+    """
 
     design: Design
     recipe: Recipe
@@ -61,9 +68,9 @@ class Case(NamedTuple):
 
 
 def _consistent(features: Features) -> Features:
-    """Drop the values that go with no value of some other feature, or could never matter."""
+    """Return the features without the values that are impossible or could have no effect."""
     kept = dict(features)
-    for (feature, value), hidden in HIDES.items():
+    for (feature, value), hidden in MASKED_FEATURES.items():
         if kept[feature] == (value,) and feature in _SIZES:
             needed = ("points",) if "fixed" in kept["method"] else ()
             for name in hidden:
@@ -78,7 +85,7 @@ def _consistent(features: Features) -> Features:
 
 
 class Covering:
-    """The cases that cover some features, among the designs that `admits` accepts."""
+    """Generates designs that `admits` accepts, and that cover all pairs of feature values."""
 
     def __init__(self, features: Features, admits: Callable[[Design], bool], seed: int) -> None:
         self.features, self._admits = _consistent(features), admits
@@ -89,19 +96,22 @@ class Covering:
         self._compatible = np.array(
             [[self._go_together(a, b) for b in self._choices] for a in self._choices]
         )
-        self._hiding = {c for c in HIDES if c in self._index and len(self.features[c[0]]) > 1}
+        self._masking = {
+            c for c in MASKED_FEATURES if c in self._index and len(self.features[c[0]]) > 1
+        }
         self._allowed = np.ones(len(self._choices), bool)
         self._admitted: list[Case] = []
         self._refusals, self._probed = 0, False
 
     def _go_together(self, one: Choice, other: Choice) -> bool:
+        """Return True if two choices belong to different features and can occur in one design."""
         most = {size: max(map(int, self.features[size])) for size in _SIZES}
-        impossible = clash(one, other) or drawback(most | dict([one, other])) == math.inf
+        impossible = clash(one, other) or recipe_cost(most | dict([one, other])) == math.inf
         return one[0] != other[0] and not impossible
 
     @property
     def expected_size(self) -> int:
-        """About how many cases one covering takes."""
+        """A rough estimate of the number of cases in one covering."""
         second, largest = sorted(map(len, self.features.values()))[-2:]
         return len(_TEXTBOOK) + largest * (second + 4)
 
@@ -119,82 +129,103 @@ class Covering:
         return None
 
     def cases(self) -> Iterator[Case]:
-        """Yield one covering. Another call yields another."""
-        left = self._compatible.copy()
+        """Yield the cases of one covering, textbook designs first. Each call gives new cases."""
+        uncovered = self._compatible.copy()
         for case in self._starts():
-            left &= ~self._credit(case.recipe)
+            uncovered &= ~self._covered_pairs(case.recipe)
             yield case
-        # Pairs of two features with many values are the hardest to cover by the way: go first.
+        # Pairs from two features with many values are the least likely to be covered by chance, so
+        # they tend to go first.
         sizes = np.array([len(self.features[name]) for name in self._feature])
         urgency = np.outer(sizes, sizes) ** 2.0
         room = 2 * self.expected_size
-        for a, b in self._in_order(left, urgency):
+        for a, b in self._in_order(uncovered, urgency):
             if self._refusals and not self._probed:
-                self._probe()
-            wanted = room and left[a, b] and self._allowed[a] and self._allowed[b]
-            if wanted and (found := self._first_admitted(self._with(a, b, left))):
-                left &= ~self._credit(found.recipe)
+                self._find_allowed_values()
+            wanted = room and uncovered[a, b] and self._allowed[a] and self._allowed[b]
+            if wanted and (
+                new_case := self._first_admitted(self._recipes_for_pair(a, b, uncovered))
+            ):
+                uncovered &= ~self._covered_pairs(new_case.recipe)
                 room -= 1
-                yield found
+                yield new_case
 
     def pairs(self, recipes: Iterable[Recipe]) -> tuple[int, list[tuple[Choice, Choice]]]:
         """Return the number of pairs that there are to cover, and those that the recipes miss."""
         wanted = np.triu(self._compatible & np.outer(self._allowed, self._allowed))
         missed = wanted.copy()
         for recipe in recipes:
-            missed &= ~self._credit(recipe)
+            missed &= ~self._covered_pairs(recipe)
         listed = [(self._choices[a], self._choices[b]) for a, b in np.argwhere(missed)]
         return int(wanted.sum()), listed
 
-    def _in_order(self, left: Bools, urgency: np.ndarray) -> list[list[int]]:
-        waits = self._random.exponential(size=left.shape) / urgency
-        upper = np.triu(left)
+    def _in_order(self, uncovered: Bools, urgency: np.ndarray) -> list[list[int]]:
+        """Return the uncovered pairs in a random order that favours a high `urgency`."""
+        waits = self._random.exponential(size=uncovered.shape) / urgency
+        upper = np.triu(uncovered)
         return list(np.argwhere(upper)[np.argsort(waits[upper])].tolist())
 
     def _visible(self, recipe: Recipe) -> Bools:
-        """Return the pairs whose faults could show in a design with these choices."""
+        """Return the pairs whose faults could show in a design with these choices.
+
+        A choice in MASKED_FEATURES hides the pairs of the features that it masks, except for pairs
+        that include the choice itself.
+        """
         visible = self._compatible.copy()
-        for choice in self._hiding & set(recipe.items()):
-            hidden, own = np.isin(self._feature, HIDES[choice]), self._index[choice]
+        for choice in self._masking & set(recipe.items()):
+            hidden, position = np.isin(self._feature, MASKED_FEATURES[choice]), self._index[choice]
             shown = np.outer(~hidden, ~hidden)
-            shown[own] = shown[:, own] = True
+            shown[position] = shown[:, position] = True
             visible &= shown
         return visible
 
-    def _credit(self, recipe: Recipe) -> Bools:
+    def _covered_pairs(self, recipe: Recipe) -> Bools:
+        """Return the pairs that a recipe covers: it has both choices, and does not mask them."""
         chosen = np.zeros(len(self._choices), bool)
         chosen[[self._index[choice] for choice in recipe.items()]] = True
         return np.asarray(np.outer(chosen, chosen) & self._visible(recipe))
 
-    def nearest(self, base: Recipe, given: Recipe) -> Recipe | None:
-        """Return a recipe with the given choices that keeps to `base` wherever it can."""
+    def nearest(self, base: Recipe, required: Recipe) -> Recipe | None:
+        """Return a recipe that has the `required` choices and otherwise follows `base`.
+
+        Where `base` has no value that fits, the simplest value that fits is used. Return None if
+        some feature has no such value.
+        """
         wanted = np.array([base.get(name) == value for name, value in self._choices])
         order = np.arange(len(wanted))
-        return self._filled(given, lambda _, options: 1e3 * wanted[options] - order[options])
+        return self._filled(required, lambda _, options: 1e3 * wanted[options] - order[options])
 
-    def _greedy(self, given: Recipe, left: Bools) -> Recipe | None:
-        new = left & self._visible(given)
+    def _greedy(self, required: Recipe, uncovered: Bools) -> Recipe | None:
+        """Complete a recipe with the values that cover the most new pairs for their cost."""
+        new = uncovered & self._visible(required)
 
         def merit(recipe: Recipe, options: list[int]) -> np.ndarray:
             chosen = [self._index[choice] for choice in recipe.items()]
-            # What a value can still cover with the features to come counts for a little.
+            # Count the new pairs with the choices made so far, and give a small credit for pairs
+            # with choices still to come. Masking choices are a last resort, and noise breaks ties.
             gain = new[options][:, chosen].sum(axis=1) + 0.03 * new[options].sum(axis=1)
-            costs = [drawback({**recipe, **dict([self._choices[n]])}) for n in options]
-            hides = np.array([self._choices[n] in self._hiding for n in options])
+            costs = [recipe_cost({**recipe, **dict([self._choices[n]])}) for n in options]
+            hides = np.array([self._choices[n] in self._masking for n in options])
             return np.asarray(gain - costs - 1e6 * hides + self._random.random(len(options)))
 
-        return self._filled(given, merit)
+        return self._filled(required, merit)
 
     def _filled(
-        self, given: Recipe, merit: Callable[[Recipe, list[int]], np.ndarray]
+        self, required: Recipe, merit: Callable[[Recipe, list[int]], np.ndarray]
     ) -> Recipe | None:
-        """Give each other feature in turn its value of most merit; None at a dead end."""
-        recipe = dict(given)
-        fits = self._allowed & self._compatible[[self._index[c] for c in given.items()]].all(axis=0)
+        """Complete a recipe by giving each remaining feature its compatible value of most merit.
+
+        Return None if some feature has no compatible value.
+        """
+        recipe = dict(required)
+        fits = self._allowed & self._compatible[[self._index[c] for c in required.items()]].all(
+            axis=0
+        )
         for name, values in self.features.items():
             if name in recipe:
                 continue
-            options = [n for v in values if fits[n := self._index[name, v]]]
+            indices = [self._index[name, value] for value in values]
+            options = [n for n in indices if fits[n]]
             if not options:
                 return None
             best = options[int(np.argmax(merit(recipe, options)))]
@@ -203,6 +234,7 @@ class Covering:
         return {name: recipe[name] for name in self.features}
 
     def _first_admitted(self, recipes: Iterable[Recipe | None]) -> Case | None:
+        """Return the case of the first recipe whose design is admitted, or None."""
         for recipe in recipes:
             if recipe is None or self._refusals > _MOST_REFUSALS:
                 continue
@@ -211,20 +243,21 @@ class Covering:
                 return case
         return None
 
-    def _beside_admitted(self, given: Recipe) -> Iterator[Recipe | None]:
+    def _near_admitted(self, required: Recipe) -> Iterator[Recipe | None]:
+        """Yield recipes with the `required` choices, each close to a case already admitted."""
         for n in self._random.permutation(len(self._admitted))[:_ATTEMPTS].tolist():
-            yield self.nearest(self._admitted[n].recipe, given)
+            yield self.nearest(self._admitted[n].recipe, required)
 
-    def _with(self, a: int, b: int, left: Bools) -> Iterator[Recipe]:
-        """Yield recipes that cover a pair: greedy ones, then some near to those admitted."""
+    def _recipes_for_pair(self, a: int, b: int, uncovered: Bools) -> Iterator[Recipe]:
+        """Yield recipes that cover the pair (a, b): greedy first, then near admitted cases."""
         pair = dict([self._choices[a], self._choices[b]])
-        greedy = (self._greedy(pair, left) for _ in range(_ATTEMPTS))
-        for recipe in itertools.chain(greedy, self._beside_admitted(pair)):
-            if recipe and drawback(recipe) < math.inf and self._visible(recipe)[a, b]:
+        greedy = (self._greedy(pair, uncovered) for _ in range(_ATTEMPTS))
+        for recipe in itertools.chain(greedy, self._near_admitted(pair)):
+            if recipe and recipe_cost(recipe) < math.inf and self._visible(recipe)[a, b]:
                 yield recipe
 
-    def _probe(self) -> None:
-        """Learn which values are admitted at all, so that the others spoil no recipe."""
+    def _find_allowed_values(self) -> None:
+        """Find the values that the domain seems never to admit, so that recipes avoid them."""
         self._probed, starts = True, [case.recipe for case in self._admitted]
         for n, choice in enumerate(self._choices):
             if not any(choice in case.recipe.items() for case in self._admitted):
@@ -232,20 +265,24 @@ class Covering:
                 self._allowed[n] = self._first_admitted(recipes) is not None
 
     def _starts(self) -> Iterator[Case]:
-        """Yield the textbook cases or, if none is admitted, any one case that is."""
+        """Yield the admitted textbook cases or, if there are none, any single admitted case."""
         seen = []
         for wanted in _TEXTBOOK:
             recipe = self.nearest(wanted, {})
             if recipe not in seen and (case := self._first_admitted([recipe])):
                 yield case
             seen.append(recipe)
-        if not self._admitted and (case := self._first_admitted(self._far_and_wide())):
+        if not self._admitted and (case := self._first_admitted(self._fallback_recipes())):
             yield case
         if not self._admitted:
             self._allowed[:] = False
 
-    def _far_and_wide(self) -> Iterator[Recipe | None]:
-        """Yield plain recipes of each size, then with one more change, then any at all."""
+    def _fallback_recipes(self) -> Iterator[Recipe | None]:
+        """Yield recipes to try when the domain admits no textbook design.
+
+        First come the simplest recipes of each size, then the first textbook recipe with one
+        change, and then random recipes.
+        """
         sizes = [
             dict(zip(_SIZES, size, strict=True))
             for size in itertools.product(*(self.features[name] for name in _SIZES))

@@ -1,7 +1,8 @@
-"""The strategies that `wpgsd_lab.strategies` exports.
+"""The Hypothesis strategies that `wpgsd_lab.strategies` exports.
 
-Everything drawn is valid by construction, and shrinks to small fractions. An argument that
-says what may vary is itself a strategy: fix it with ``st.just``.
+Everything drawn is valid by construction, and shrinks to small fractions. An argument that says
+what may vary is itself a strategy: fix it with ``st.just``. The helpers that add one optional
+feature to a design's keys come first, and the public strategies follow.
 """
 
 import itertools
@@ -31,7 +32,22 @@ from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.methods import METHOD_NAMES, MethodName
 from wpgsd_lab.warning_log import collecting
 
+# How far an observed count moves from its plan, as a fraction of the gap to the adjacent analysis.
 _SLIPS = st.sampled_from([Fraction(0), Fraction(-1, 5), Fraction(1, 5)])
+
+
+T = TypeVar("T")
+
+OVERWHELMING = 30.0  # a drift that crosses even the steepest first bound, and leaves p above 0
+# Values are repeated to make them more likely, and Hypothesis shrinks towards the first value.
+FEW_HYPOTHESES = st.sampled_from([1, 2, 2, 2, 3, 3, 3, 4])
+FEW_ANALYSES = st.sampled_from([1, 2, 2, 3])
+SOMETIMES = st.sampled_from([False, False, False, True])
+_NEVER = st.just(False)
+_USUALLY = st.sampled_from([True, True, True, False])
+_LEVELS = st.sampled_from(ALPHAS)
+_METHODS = st.sampled_from(METHOD_NAMES)
+_BY_ANALYSIS = ("points", *CLASSICAL)  # families that are no function of the spending time
 
 
 def _with_epsilon_edge(draw: DrawFn, graph: Graph) -> Graph:
@@ -44,6 +60,7 @@ def _with_epsilon_edge(draw: DrawFn, graph: Graph) -> Graph:
 
 
 def _entangled_graphs(draw: DrawFn, *graphs: Graph) -> Keys:
+    """Return the design keys that entangle two graphs, with drawn shares."""
     shares = draw(st.sampled_from([("1/2", "1/2"), ("3/4", "1/4"), ("1/2", "1/4")]))
     parts = [
         {"share": share, "weights": graph.weights, "transitions": graph.transitions}
@@ -53,7 +70,10 @@ def _entangled_graphs(draw: DrawFn, *graphs: Graph) -> Keys:
 
 
 def _with_allocation(draw: DrawFn, keys: Keys, analyses: int, negative: bool) -> Keys:
-    """Compare arms with one control or, for negative correlation, each with the one before."""
+    """Return design keys for a trial of several arms with a drawn allocation.
+
+    Each arm is compared with a common control or, for negative correlation, with the previous arm.
+    """
     names = keys["hypotheses"]
     arms = ["C", *(f"E{i + 1}" for i in range(len(names)))]
     allocation = {arm: draw(st.sampled_from([1, 2, 3])) for arm in arms}
@@ -70,7 +90,11 @@ def _with_allocation(draw: DrawFn, keys: Keys, analyses: int, negative: bool) ->
 
 
 def _with_observed_counts(draw: DrawFn, keys: Keys) -> Keys:
-    """Move each analysis a little towards a neighbour, which keeps the counts possible."""
+    """Return design keys for observed counts that differ a little from the plan.
+
+    Each analysis moves towards an adjacent analysis, by the same fraction for every count, so the
+    counts remain possible.
+    """
     planned: Mapping[str, Sequence[int]] = keys["counts"] or keys["trial"]["events"]
     slips = [draw(_SLIPS) for _ in next(iter(planned.values()))]
 
@@ -90,6 +114,7 @@ def _with_observed_counts(draw: DrawFn, keys: Keys) -> Keys:
 
 
 def _as_matrix(keys: Keys, analyses: int) -> Keys:
+    """Return design keys that replace the counts by the correlation matrix that they imply."""
     names = list(keys["hypotheses"])
     shared = np.zeros((len(names), len(names), analyses), int)
     for label, row in keys["counts"].items():
@@ -102,6 +127,7 @@ def _as_matrix(keys: Keys, analyses: int) -> Keys:
 
 
 def _with_a_stop(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    """Return the design key that stops one hypothesis after an interim, if any has an interim."""
     if not (tested_at := with_an_interim(keys, analyses)):
         return {}
     name = draw(st.sampled_from(list(tested_at)))
@@ -109,26 +135,15 @@ def _with_a_stop(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
 
 
 def _with_futility(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    """Return the design key that gives one hypothesis futility bounds, if any has an interim."""
     if not (tested_at := with_an_interim(keys, analyses)):
         return {}
     name = draw(st.sampled_from(list(tested_at)))
     return futility_at_zero(name, tested_at[name])
 
 
-T = TypeVar("T")
-
-OVERWHELMING = 30.0  # a drift that crosses even the steepest first bound, and leaves p above 0
-FEW_HYPOTHESES = st.sampled_from([1, 2, 2, 2, 3, 3, 3, 4])
-FEW_ANALYSES = st.sampled_from([1, 2, 2, 3])
-SOMETIMES = st.sampled_from([False, False, False, True])
-_NEVER = st.just(False)
-_USUALLY = st.sampled_from([True, True, True, False])
-_LEVELS = st.sampled_from(ALPHAS)
-_METHODS = st.sampled_from(METHOD_NAMES)
-_BY_ANALYSIS = ("points", *CLASSICAL)  # families that are no function of the spending time
-
-
 def _draw(draw: DrawFn, strategy: SearchStrategy[T], name: str) -> T:
+    """Draw from the user's argument `name`, and raise an InputError if it is not a strategy."""
     if not isinstance(strategy, SearchStrategy):
         raise InputError(f"{name} must be a strategy. To fix it, pass st.just({strategy!r}).")
     return draw(strategy)
@@ -138,8 +153,11 @@ def _several(draw: DrawFn, choices: Sequence[T], count: int) -> list[T]:
     return [draw(st.sampled_from(choices)) for _ in range(count)]
 
 
-def _shares(draw: DrawFn, count: int) -> list[Fraction]:
-    """Draw fractions that sum to 1 or less: equal ones first, and often zeros."""
+def _fractions(draw: DrawFn, count: int) -> list[Fraction]:
+    """Draw fractions that sum to at most 1.
+
+    They often include zeros, and shrink to equal values.
+    """
     parts = _several(draw, [1, 0, 0, 2, 3, 7], count)
     total = sum(parts) + draw(st.sampled_from([0, 0, 0, 0, 1]))
     return [Fraction(part, total or 1) for part in parts]
@@ -179,16 +197,17 @@ def graphs(
 
 
 def _finite_graph(draw: DrawFn, hypotheses: SearchStrategy[Any]) -> Graph:
+    """Draw a graph without epsilon edges: Holm, fallback, fixed sequence or arbitrary."""
     names = labels.hypothesis_names(_draw(draw, hypotheses, "hypotheses"))
     shape = draw(st.sampled_from(["holm", "any", "any", "any", "fallback", "sequence"]))
     if shape == "sequence":
         return Graph.fixed_sequence(names)
-    weights = _shares(draw, len(names))
+    weights = _fractions(draw, len(names))
     if not any(weights):
         weights[0] = Fraction(1)
     if shape != "any":
         return Graph.holm(names, weights) if shape == "holm" else Graph.fallback(names, weights)
-    rows = [_shares(draw, len(names) - 1) for _ in names]
+    rows = [_fractions(draw, len(names) - 1) for _ in names]
     return Graph(names, weights, [[*row[:i], 0, *row[i:]] for i, row in enumerate(rows)])
 
 
@@ -226,11 +245,13 @@ def counts(
     """
     names = labels.hypothesis_names(_draw(draw, hypotheses, "hypotheses"))
     looks, signed = _draw(draw, analyses, "analyses"), _draw(draw, negative, "negative")
+    # Each shared cell is, for each hypothesis, the treatment (1), the control (-1) or unused (0).
     roles = [1, -1, -1, 0] if signed else [1, 1, 0]
     shared = [
         _several(draw, roles, len(names)) for _ in range(draw(st.sampled_from([0, 1, 1, 2, 3])))
     ]
     sizes = _several(draw, [1, 2, 4, 9], len(shared))
+    # Each hypothesis also has an unshared cell, which may be empty if it uses a shared cell.
     for i in range(len(names)):
         in_shared = any(cell[i] for cell in shared)
         sizes.append(draw(st.sampled_from([1, 0, 0, 3])) or int(not in_shared))
@@ -276,6 +297,8 @@ _counts = counts
 def _timing(
     draw: DrawFn, names: Sequence[str], looks: int, method: MethodName, alpha: Any, spending: Any
 ) -> dict[str, Any]:
+    """Draw the design keys that say how alpha is spent over the analyses."""
+
     def rising(first: int) -> list[Fraction]:
         tenths = sorted(_several(draw, [5, 2, 8, first], looks - 1))
         return [Fraction(n, 10) for n in (*tenths, 10)]

@@ -1,6 +1,8 @@
-"""The features in which real designs differ, and which of their values go together.
+"""The features in which real designs differ, and which of their values can occur together.
 
-A recipe gives each feature a value, and `realistic.py` makes a design from it.
+A choice is a feature with one of its values, and a recipe makes a choice for every feature.
+from_features.py builds a design from a recipe. This file lists the features, then the constraints
+between choices, and then the cost of testing a recipe.
 """
 
 import itertools
@@ -55,7 +57,8 @@ FEATURES: Features = {
 }
 PLAIN: Recipe = {name: values[0] for name, values in FEATURES.items()}
 
-# Other ways to write a design down. A procedure that cannot read one is limited, not wrong.
+# Optional ways to specify a design. A procedure that raises an error on any of these is reported
+# as limited, and does not fail the verification.
 OPTIONAL: frozenset[Choice] = frozenset(
     {
         ("graph", "epsilon"),
@@ -74,7 +77,7 @@ OPTIONAL: frozenset[Choice] = frozenset(
 # Under each of these choices, a fault in the features listed has no way to show. With weight
 # unspent or never passed on, the error rate is below alpha whatever else the design holds. After an
 # overrun, the later analyses have nothing to spend.
-HIDES: Mapping[Choice, tuple[str, ...]] = {
+MASKED_FEATURES: Mapping[Choice, tuple[str, ...]] = {
     ("hypotheses", 1): ("graph", "weights", "correlation", "blocks"),
     ("analyses", 1): ("spending", "look-back", "spacing", "spending time"),
     ("weights", "unspent"): tuple(FEATURES),
@@ -82,6 +85,7 @@ HIDES: Mapping[Choice, tuple[str, ...]] = {
     ("information", "overrun"): tuple(FEATURES),
 }
 
+# The fewest hypotheses, and then the fewest analyses, that each choice needs. The default is 1.
 _FEWEST_HYPOTHESES: Mapping[Choice, int] = {
     **{(name, value): 2 for name in ("graph", "correlation") for value in FEATURES[name][1:]},
     **{("weights", value): 2 for value in ("unequal", "one large", "some zero")},
@@ -109,7 +113,7 @@ _FEWEST_ANALYSES: Mapping[Choice, int] = {
     **{("information", value): 2 for value in ("under way", "overrun", "unplanned analysis")},
 }
 _SHARING = tuple(value for value in FEATURES["correlation"] if value != "independent")
-# A choice, and the only values that it leaves to another feature.
+# For each of these choices: another feature, and the only values that the feature may then take.
 _NEEDS: Mapping[Choice, tuple[str, tuple[Value, ...]]] = {
     ("graph", "sequence"): ("weights", ("some zero",)),
     ("method", "fixed"): ("spending", ("points",)),
@@ -118,7 +122,7 @@ _NEEDS: Mapping[Choice, tuple[str, tuple[Value, ...]]] = {
     ("spending time", "minimum"): ("information", OBSERVED),
     **{("spacing", value): ("correlation", _SHARING) for value in CHANGING_OVERLAP},
 }
-# These fix what each planned analysis spends, and so leave nothing for an unplanned one.
+# These choices fix the spend of each planned analysis, so they allow no unplanned analysis.
 _BY_ANALYSIS: frozenset[Choice] = frozenset(
     {
         ("method", "fixed"),
@@ -132,6 +136,7 @@ _BY_ANALYSIS: frozenset[Choice] = frozenset(
 
 
 def _rules_out(choice: Choice, other: Choice) -> bool:
+    """Return True if `choice` excludes `other`. `clash` checks both directions."""
     feature, value = other
     if feature == "hypotheses":
         return int(value) < _FEWEST_HYPOTHESES.get(choice, 1)
@@ -143,29 +148,31 @@ def _rules_out(choice: Choice, other: Choice) -> bool:
 
 
 def clash(one: Choice, other: Choice) -> bool:
-    """Tell whether no design can have both."""
+    """Return True if no design can have both choices."""
     return _rules_out(one, other) or _rules_out(other, one)
 
 
 def as_planned(recipe: Recipe) -> Recipe:
-    """Return the recipe of the plan, whose analyses do not count an unplanned one."""
+    """Return the recipe as it was planned, that is, without any unplanned analysis."""
     if recipe.get("information") != "unplanned analysis" or "analyses" not in recipe:
         return recipe
     return {**recipe, "analyses": int(recipe["analyses"]) - 1, "information": "observed counts"}
 
 
 def is_possible(recipe: Recipe) -> bool:
+    """Return True if no two choices clash, either in the recipe or in its plan."""
     return not any(
         _rules_out(one, other)
-        for own in (recipe, as_planned(recipe))
-        for one, other in itertools.product(own.items(), repeat=2)
+        for version in (recipe, as_planned(recipe))
+        for one, other in itertools.product(version.items(), repeat=2)
     )
 
 
 def work(recipe: Recipe) -> float:
-    """Return roughly the work of solving and simulating a design, with 1 for a small one.
+    """Return the rough time to solve and simulate a design, where a small design takes 1.
 
-    The recipe may be unfinished, and is then taken to be finished in the cheapest way.
+    The formula is a heuristic, used only to steer the search away from slow designs. A feature
+    that the recipe leaves out is given its cheapest value.
     """
     count, analyses = int(recipe.get("hypotheses", 1)), int(recipe.get("analyses", 1))
     blocks = int(recipe.get("blocks", 3))
@@ -186,8 +193,12 @@ def work(recipe: Recipe) -> float:
     return float(solving + reading + count * analyses / 12)
 
 
-def drawback(recipe: Recipe) -> float:
-    """Return how many newly covered pairs a recipe must bring to be worth choosing."""
+def recipe_cost(recipe: Recipe) -> float:
+    """Return the cost of a recipe, as the number of new pairs it must cover to be worth choosing.
+
+    The cost adds penalties to the running time for choices that could hide a fault. It is infinite
+    if the choices cannot all take effect in one design.
+    """
     correlation, blocks = recipe.get("correlation"), recipe.get("blocks", 1)
     planned = as_planned(recipe)
     if planned is not recipe and any(
@@ -212,6 +223,6 @@ def drawback(recipe: Recipe) -> float:
         float(recipe.get("alpha", 0)) > 0.025
         and (blocks != 1 or recipe.get("method") == "bonferroni"),
     )
-    # These bend the spacing, so they are worth it only for their own pairs.
+    # These choices distort the spacing of the analyses, so they are penalised too.
     bent = (recipe.get("information") in OBSERVED[1:]) + (recipe.get("spacing") in CHANGING_OVERLAP)
     return work(recipe) + bent + sum(slack) * (10 if recipe.get("graph") == "no edges" else 1)

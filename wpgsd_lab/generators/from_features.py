@@ -1,7 +1,11 @@
-"""Designs like those of real trials, made from a recipe of features.
+"""Building a realistic design from a recipe of features.
 
-The last hypothesis is never stopped, is tested to the end, and gets all the weight once the
-others are rejected. So a sound procedure reaches alpha, and a small excess can show.
+`design_from`, at the end, joins four groups of design keys: the graph, the information, the
+spending and the monitoring. Counts are sums of events in disjoint cells (an arm within a stratum),
+so the correlation is always one that a real trial could have.
+
+The last hypothesis is never stopped, is tested to the end, and gets all the weight once the others
+are rejected. A valid procedure therefore reaches alpha, and a small excess can be detected.
 """
 
 import itertools
@@ -28,6 +32,12 @@ from wpgsd_lab.generators.features import (
 from wpgsd_lab.numeric.arrays import Floats, Ints
 from wpgsd_lab.warning_log import collecting
 
+T = TypeVar("T")
+Keys = dict[str, Any]
+
+# The final events of the smallest cell. It is divisible by every number of analyses from 1 to 6.
+_CELL_EVENTS = 60
+
 
 def usual_spending(
     family: str, alpha: sympy.Expr, analyses: int, pick: Callable[[Sequence[Any]], Any]
@@ -45,13 +55,9 @@ def usual_spending(
     return keys | {key: pick(values) for key, values in FAMILIES[family].usual.items()}
 
 
-T = TypeVar("T")
-Keys = dict[str, Any]
-
-_WHOLE = 60  # the events of the smallest cell; any number of even analyses divides it
-
-
 class _Comparison(NamedTuple):
+    """One hypothesis: a treatment arm against a control arm, within some strata."""
+
     treatment: str
     control: str
     strata: tuple[int, ...]
@@ -69,11 +75,13 @@ def _pick(random: np.random.Generator, options: Sequence[T]) -> T:
     return options[int(random.integers(len(options)))]
 
 
-def _scaled(parts: Sequence[int]) -> list[Fraction]:
+def _normalised(parts: Sequence[int]) -> list[Fraction]:
+    """Return fractions in proportion to `parts` that sum to 1, or zeros if all the parts are 0."""
     return [Fraction(int(part), int(sum(parts)) or 1) for part in parts]
 
 
 def _weights(kind: object, count: int, random: np.random.Generator) -> list[Fraction]:
+    """Return initial weights of the kind that the feature "weights" names."""
     parts = [1] * count
     if kind == "unequal" or (kind == "some zero" and random.random() < 0.5):
         parts = [4, *(_pick(random, [1, 2, 3]) for _ in parts[1:])]
@@ -84,7 +92,7 @@ def _weights(kind: object, count: int, random: np.random.Generator) -> list[Frac
         for i in random.choice(range(1, count), _pick(random, [1, count // 2]), replace=False):
             parts[i] = 0
     total = Fraction(49, 50) if kind == "unspent" else 1  # as after an administrative look
-    return [total * weight for weight in _scaled(parts)]
+    return [total * weight for weight in _normalised(parts)]
 
 
 def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generator) -> list[Any]:
@@ -96,14 +104,14 @@ def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generato
         others = [j for j in range(count) if j != i]
 
         def evenly(targets: Sequence[int]) -> list[Fraction]:
-            return _scaled([j in targets and j != i for j in range(count)])
+            return _normalised([j in targets and j != i for j in range(count)])
 
         if kind == "holm":
             rest = sum(weights[j] for j in others)
             if rest == 0 or 0 in weights:  # in proportion, a weight of 0 would never grow
                 return evenly(others)
             return [weights[j] / rest if j != i else 0 for j in range(count)]
-        if kind == "epsilon" and i < 2:  # a pair that passes on its weight once both have fallen
+        if kind == "epsilon" and i < 2:  # H1 and H2 pass weight to H3 once both are rejected
             rows = zip(evenly([0, 1]), evenly([2]), strict=True)
             return [(1 - numbers.epsilon) * back + numbers.epsilon * on for back, on in rows]
         if kind in ("fallback", "sequence", "epsilon"):
@@ -111,7 +119,7 @@ def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generato
         if kind == "random":
             parts = [_pick(random, [0, 0, 1, 2]) if j != i else 0 for j in range(count)]
             parts[(i + 1) % count] += 1
-            return _scaled(parts)
+            return _normalised(parts)
         if kind == "no edges":
             return evenly([])
         return evenly(first if [i] == list(second) else second)  # gatekeeping
@@ -120,10 +128,11 @@ def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generato
 
 
 def _graph(recipe: Recipe, random: np.random.Generator) -> Keys:
+    """Return the design keys for the recipe's graph."""
     count, kind = int(recipe["hypotheses"]), recipe["graph"]
     weights = _weights(recipe["weights"], count, random)
     if kind == "sequence":
-        weights = _scaled([i == 0 for i in range(count)])
+        weights = _normalised([i == 0 for i in range(count)])
     if kind != "entangled":
         return {"weights": weights, "transitions": _edges(kind, weights, random)}
     return {
@@ -156,50 +165,58 @@ def _comparisons(kind: object, count: int, random: np.random.Generator) -> list[
     return [_Comparison("E1", "C", population) for population in strata]
 
 
-def _progress(spacing: object, analyses: int, random: np.random.Generator) -> Ints:
-    """Return the smallest cell's cumulative events."""
+def _cumulative_events(spacing: object, analyses: int, random: np.random.Generator) -> Ints:
+    """Return the smallest cell's cumulative events at each analysis, for this spacing."""
     if spacing in ("even", *CHANGING_OVERLAP):
-        return _WHOLE * np.arange(1, analyses + 1) // analyses
+        return _CELL_EVENTS * np.arange(1, analyses + 1) // analyses
     first = {"early": [0.15, 0.25], "late": [0.7, 0.8]}.get(str(spacing), [0.25, 0.4, 0.6])
-    return np.linspace(_WHOLE * _pick(random, first), _WHOLE, analyses).round().astype(int)
+    return (
+        np.linspace(_CELL_EVENTS * _pick(random, first), _CELL_EVENTS, analyses).round().astype(int)
+    )
 
 
 def _as_observed(planned: Ints, slips: Floats) -> Ints:
-    """Move each analysis by a part of the smallest gap, so that the order stays."""
+    """Shift each planned count by the fraction `slips` of the smallest gap, keeping their order."""
     return np.asarray(planned + np.round(slips * np.diff(planned, prepend=0).min()), int)
 
 
 def _with_overlap(spacing: object, progress: Ints, is_shared: bool) -> Ints:
-    """Hold back a cell's events until late, if that makes the overlap change as asked."""
+    """Delay a cell's events where that makes the overlap between hypotheses grow or shrink.
+
+    The overlap grows if the shared cells fill late, and shrinks if the other cells do.
+    """
     if spacing != ("overlap grows" if is_shared else "overlap shrinks"):
         return progress
-    late = np.round(_WHOLE * (progress / _WHOLE) ** 4).astype(int)
+    late = np.round(_CELL_EVENTS * (progress / _CELL_EVENTS) ** 4).astype(int)
     return np.asarray(np.maximum(late, np.arange(1, len(late) + 1)))
 
 
-def _course(
-    course: object, events: Mapping[_Cell, Ints], shared: Collection[_Cell], slips: Floats
+def _planned_and_observed(
+    information: object, events: Mapping[_Cell, Ints], shared: Collection[_Cell], slips: Floats
 ) -> tuple[Mapping[_Cell, Ints], Mapping[_Cell, Ints]]:
-    """Return the events as planned, and as observed."""
-    if course == "underrun":  # most of all where hypotheses overlap, so that they do so less
+    """Return each cell's planned and observed events, for a value of the feature "information"."""
+    if information == "underrun":  # shared cells fall furthest short, so the overlap drops
         observed = {cell: row * (2 if cell in shared else 4) for cell, row in events.items()}
         return {cell: 5 * row for cell, row in events.items()}, observed
-    if course == "overrun":  # so far that an interim reaches the planned final count
+    if information == "overrun":  # so far that an interim reaches the planned final count
         factor = max(math.ceil(row[-1] / row[-2]) for row in events.values())
         return events, {cell: factor * row for cell, row in events.items()}
     observed = {cell: _as_observed(row, slips) for cell, row in events.items()}
-    if course == "under way":
+    if information == "under way":
         return events, {cell: row[:-1] for cell, row in observed.items()}
-    if course == "unplanned analysis":  # halfway to the last one
+    if information == "unplanned analysis":  # halfway between the last two planned analyses
         extra = {cell: np.insert(2 * row, -1, row[-2:].sum()) for cell, row in observed.items()}
         return {cell: 2 * row for cell, row in events.items()}, extra
     return events, observed
 
 
-def _shared(
+def _shared_counts(
     comparisons: Sequence[_Comparison], block_of: Sequence[int], events: Mapping[_Cell, Ints]
 ) -> Ints:
-    """Return what each pair shares, as (hypothesis, hypothesis, analysis)."""
+    """Return the signed events that each pair shares, as (hypothesis, hypothesis, analysis).
+
+    A cell counts negatively if it is the treatment of one hypothesis and the control of the other.
+    """
     signs = [
         [
             (cell.arm == c.treatment) - (cell.arm == c.control)
@@ -213,14 +230,19 @@ def _shared(
 
 
 def matrix_of(shared: Ints | Floats) -> list[list[float]]:
-    """Return the key `correlation` for shared counts (hypothesis, hypothesis, analysis)."""
+    """Return the correlation matrix of all statistics, from shared counts.
+
+    The counts are (hypothesis, hypothesis, analysis). The matrix is ordered by analysis and then
+    by hypothesis, as the design key `correlation` needs.
+    """
     k, i = np.indices((shared.shape[2], len(shared))).reshape(2, -1)
     covariance = shared[i[:, None], i, np.minimum(k[:, None], k)]
-    own = np.diagonal(covariance)
-    return list((covariance / np.sqrt(own[:, None] * own)).tolist())
+    variance = np.diagonal(covariance)
+    return list((covariance / np.sqrt(variance[:, None] * variance)).tolist())
 
 
 def _events_table(events: Mapping[_Cell, Ints]) -> Keys:
+    """Return the cells' events nested by endpoint, arm and stratum, as the key `trial` has them."""
     table: Keys = {}
     for cell, row in events.items():
         by_stratum = table.setdefault(f"endpoint {cell.block + 1}", {}).setdefault(cell.arm, {})
@@ -237,6 +259,7 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
         for block in range(blocks)
         for comparison in _comparisons(recipe["correlation"], block_of.count(block), random)
     ]
+    # Count the hypotheses that use each cell, and then give every cell its cumulative events.
     cells = Counter(
         _Cell(block, arm, stratum)
         for c, block in zip(comparisons, block_of, strict=True)
@@ -245,26 +268,29 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
     allocation = dict.fromkeys((cell.arm for cell in cells), 1)
     if recipe["allocation"] == "unequal":
         allocation[_pick(random, ["C", "C", "E1"])] = 2
-    common = _progress(recipe["spacing"], analyses, random)
+    common = _cumulative_events(recipe["spacing"], analyses, random)
     in_common, events = {cell for cell, users in cells.items() if users > 1}, {}
     for cell in cells:
-        own_rate = recipe["spacing"] == "by hypothesis"
-        progress = _progress("by hypothesis", analyses, random) if own_rate else common
+        separate_rates = recipe["spacing"] == "by hypothesis"
+        progress = (
+            _cumulative_events("by hypothesis", analyses, random) if separate_rates else common
+        )
         progress = _with_overlap(recipe["spacing"], progress, cell in in_common)
         events[cell] = progress * allocation[cell.arm] * (9 if cell.stratum == 0 else 1)
     slips = random.choice([-0.3, 0.3], analyses) * np.where(
         np.arange(analyses) < analyses - 1, 1, 0.5
     )
-    planned, observed = _course(recipe["information"], events, in_common, slips)
+    planned, observed = _planned_and_observed(recipe["information"], events, in_common, slips)
 
     def counts(events: Mapping[_Cell, Ints]) -> Keys:
-        shared = _shared(comparisons, block_of, events)
+        shared = _shared_counts(comparisons, block_of, events)
         return {
             labels.label(sorted({i, j}), names): shared[i, j].tolist()
             for i, j in itertools.combinations_with_replacement(range(len(names)), 2)
             if block_of[i] == block_of[j]
         }
 
+    # Write the information in the form that the recipe asks for: a matrix, counts or a trial.
     keys: Keys = {
         "blocks": [
             [h for h, b in zip(names, block_of, strict=True) if b == n] for n in range(blocks)
@@ -276,7 +302,7 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
     if recipe["information"] == "unplanned analysis":
         keys["unplanned"] = [analyses]
     if recipe["information"] == "matrix":
-        shared = _shared(comparisons, block_of, planned)
+        shared = _shared_counts(comparisons, block_of, planned)
         keys["correlation"] = matrix_of(shared)
         if recipe["skipped analysis"] != "none":  # a matrix gives no time where there is no test
             keys["spending_time"] = {
@@ -311,6 +337,7 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
 
 
 def _spending(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
+    """Return the design keys for the recipe's spending functions and spending times."""
     analyses = int(recipe["analyses"])
 
     alpha, pick = numbers.exact(float(recipe["alpha"]), "alpha"), partial(_pick, random)
@@ -334,7 +361,7 @@ def _spending(recipe: Recipe, names: Sequence[str], random: np.random.Generator)
 
 
 def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
-    """Return the keys that say who is tested when."""
+    """Return the design keys for look-back, stopped hypotheses and skipped analyses."""
     analyses, skipped = int(recipe["analyses"]), recipe["skipped analysis"]
     keys: Keys = {"look_back": recipe["look-back"] == "yes"}
     others = list(names[:-1])
@@ -345,7 +372,7 @@ def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generato
         return keys
     if skipped == "last":
         gone, skipping = analyses, [_pick(random, others or names[-1:])]
-    elif skipped == "first":  # others would hold back the last one's weight until it was too late
+    elif skipped == "first":  # if others skipped, the last hypothesis would get weight late
         gone, skipping = 1, [names[-1], *(others[:1] if keys["look_back"] else [])]
         skipping = skipping[: random.integers(1, 3)]
     else:
@@ -356,19 +383,19 @@ def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generato
 
 
 def with_an_interim(keys: Keys, analyses: int) -> dict[str, Sequence[int]]:
-    """Return the analyses of each hypothesis that has several."""
-    given, every = keys.get("tested_at", {}), range(1, analyses + 1)
-    return {h: at for h in keys["hypotheses"] if len(at := given.get(h, every)) > 1}
+    """Return the analyses at which each hypothesis is tested, for those tested more than once."""
+    tested_at, every = keys.get("tested_at", {}), range(1, analyses + 1)
+    return {h: at for h in keys["hypotheses"] if len(at := tested_at.get(h, every)) > 1}
 
 
 def futility_at_zero(name: str, tested_at: Sequence[int]) -> Keys:
-    """Return the key that stops a hypothesis at any interim where it looks harmful."""
+    """Return the design key that stops a hypothesis for futility at Z = 0 at every interim."""
     interims = list(tested_at[:-1])
     return {"futility": {name: {"z": [0] * len(interims), "at": interims}}}
 
 
 def design_from(recipe: Recipe, variant: int) -> Design:
-    """Return a design with these features. The variant settles what the recipe leaves open."""
+    """Return a design with these features. `variant` seeds the details that they leave open."""
     recipe = {**PLAIN, **recipe}
     names = labels.hypothesis_names(int(recipe["hypotheses"]))
     # Each part has its own stream, so that a change to one feature leaves the others as they are.
@@ -379,5 +406,5 @@ def design_from(recipe: Recipe, variant: int) -> Design:
     keys |= _spending(plan, names, random[2]) | _monitoring(plan, names, random[3])
     if recipe["futility"] == "yes" and (tested_at := with_an_interim(keys, int(plan["analyses"]))):
         keys |= futility_at_zero(*tested_at.popitem())
-    with collecting():  # its cautions are no news to anyone
+    with collecting():  # warnings about a generated design are of no use to the user
         return Design.from_dict(keys)

@@ -76,6 +76,7 @@ def why_skipped(
     """Return the reason why a check does not apply, or None if the check applies."""
     needs = INVARIANTS[name].needs if name in INVARIANTS else ()
     for size in _SIZES:
+        most: float
         if design:
             most = len(getattr(design, size))
         else:
