@@ -1,8 +1,11 @@
-"""Whether the facts reported of a hypothesis agree with each other and with the design.
+"""Checks that the values reported of a hypothesis agree with each other and with the design.
 
-Each fact stands for a range of values, which allows for its rounding and for the ordinary
-differences between tests. Two facts disagree if their ranges lie apart. The allowances are
-calibrated on simulated logrank tests and Cox models; see docs/results.md.
+Each reported value is widened to a `Range`, which allows for rounding and for the ordinary
+differences between test statistics. Two values disagree if their ranges lie apart. The allowances
+are calibrated on simulated logrank tests and Cox models; see docs/results.md.
+
+Each function named `..._against_...` makes one comparison and yields warning messages.
+`disagreements`, at the end, runs all of the comparisons.
 """
 
 import itertools
@@ -17,17 +20,24 @@ from scipy import special
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.scales import standard_error
 
-# Gaps in Z. A small gap is reported only if halving the p-value closes it.
+# Gaps on the Z scale. A gap up to the first is ignored, and a gap above the second is reported.
+# Between them, a gap is reported only if reading the p-value as two-sided would close it.
 _SMALL_GAP, _LARGE_GAP = 0.08, 0.3
 _CLEAR_DIRECTION = 1.0  # the Z beyond which an estimate without a precision must share its sign
 # The logrank Z exceeds Wald's, and the true standard error exceeds Schoenfeld's, by fractions
 # that grow with the square of the log hazard ratio.
 _LOGRANK_EXCESS, _SCHOENFELD_SHORTFALL = 0.06, 0.08
+# The relative allowance for sampling variation about Schoenfeld's standard error.
 _SCHOENFELD_NOISE = 0.01
-_Z_EXCESS, _MOST_Z_EXCESS = 0.0036, 0.05  # the first of these in terms of Z squared, at 50 events
-_ERRORS_APART = 1.1  # the ratio of two standard errors
+# The excess of the logrank Z as a multiple of Z squared (at 50 events), and its upper limit.
+_Z_EXCESS, _MOST_Z_EXCESS = 0.0036, 0.05
+# Two standard errors disagree if their ratio exceeds this.
+_ERRORS_APART = 1.1
 _ERROR_APART_FROM_TYPED_COUNTS = 1.2  # an allocation of 3:1 that is not stated gives 1.15
-_LOPSIDED = 0.25  # of an interval's half-width; a profile-likelihood interval is less so
+# How far an estimate may lie from the middle of its interval, as a fraction of the half-width.
+# Profile-likelihood intervals are less asymmetric than this.
+_LOPSIDED = 0.25
+# The relative difference allowed between reported events and the design's count.
 _COUNTS_APART = 0.02
 _LARGEST_RELATIVE_COUNT = 10  # counts that end at or below this are fractions or shares
 _P_FLOOR = 0.0001  # journals print every smaller p-value as "<0.0001"
@@ -35,13 +45,14 @@ _LARGEST_LOG = 5.0  # beyond this log hazard ratio, the allowances stop growing
 
 
 class Range(NamedTuple):
-    """A value, with the least and the most that it can stand for."""
+    """A reported value, with the lowest and highest true values that are compatible with it."""
 
     value: float
     low: float
     high: float
 
     def gap(self, other: "Range") -> float:
+        """Return the distance between two ranges, which is 0 if they overlap."""
         return max(self.low - other.high, other.low - self.high, 0.0)
 
     def widened(self, fraction: float) -> "Range":
@@ -51,7 +62,11 @@ class Range(NamedTuple):
 
 
 def _as_printed(value: float, places: int = 1) -> Range:
-    """Return the values that round to a number. A float has lost any zeros that it ended in."""
+    """Return the range of values that round to a number as it was printed.
+
+    A float does not keep trailing zeros, so the number is assumed to have had at least `places`
+    decimals, and at least two if it is below 1 in size.
+    """
     least = max(places, 2) if abs(value) < 1 else places
     half = 10.0 ** min(int(Decimal(repr(value)).as_tuple().exponent), -least) / 2
     return Range(value, value - half, value + half)
@@ -59,11 +74,11 @@ def _as_printed(value: float, places: int = 1) -> Range:
 
 @dataclass(frozen=True)
 class Facts:
-    """What is reported of one hypothesis at one analysis, with NaN for what is not.
+    """The values reported of one hypothesis at one analysis, with NaN for values not reported.
 
-    `effect`, `null`, `lower` and `upper` are on the scale in which they were given. `ratio` is
-    the number of treated patients for each control. `p` decides; `other_p` is a table's p-value
-    where its Z was asked for in place of that.
+    `effect`, `null`, `lower` and `upper` are on the scale in which they were given. `ratio` is the
+    number of treated patients for each control. `p` is the p-value that the analysis uses. If `p`
+    was computed from a table's Z statistic, `other_p` is the p-value printed in that table.
     """
 
     where: str
@@ -94,29 +109,34 @@ class Facts:
         return f"the {'hazard ratio' if self.is_hazard_ratio else 'estimate'} {self.effect:.4g}"
 
     def errors(self) -> dict[str, Range]:
-        """Return the effect's standard error by each source, named in words, the surest first."""
-        found: dict[str, Range] = {}
+        """Return each available standard error of the effect, keyed by a description of its source.
+
+        The most reliable comes first: the stated standard error, then the interval, then the
+        events.
+        """
+        by_source: dict[str, Range] = {}
         if math.isnan(self.effect):
-            return found
+            return by_source
         if not math.isnan(self.standard_error):
             words = f"the standard error {self.standard_error:.4g}"
-            found[words] = _as_printed(self.standard_error)
+            by_source[words] = _as_printed(self.standard_error)
         if self.lower < self.upper:
             start, end = sorted(map(self.benefits, (self.lower, self.upper)))
             widths = end.value - start.value, end.low - start.high, end.high - start.low
             quantile = float(special.ndtri((1 + self.level) / 2))
             words = f"the {100 * self.level:g}% interval {self.lower:.4g} to {self.upper:.4g}"
-            found[words] = Range(*(max(width / (2 * quantile), 1e-300) for width in widths))
+            by_source[words] = Range(*(max(width / (2 * quantile), 1e-300) for width in widths))
         if self.is_hazard_ratio and self.events > 0:
             words = f"{self.events:g} events at an allocation of {self.ratio:.3g} to 1"
-            found[words] = self.error_at(self.events)
-        return found
+            by_source[words] = self.error_at(self.events)
+        return by_source
 
     def error_at(self, events: float) -> Range:
-        """Return Schoenfeld's standard error, with the range in which the true one lies.
+        """Return Schoenfeld's standard error at these events, with a range for the true value.
 
-        The events divide between the arms as the patients do if nearly all have one, and as the
-        patients times their hazards do if few have.
+        The range covers two extremes. If nearly all patients have an event, the events divide
+        between the arms as the patients do. If few do, they divide as the patients times their
+        hazards do.
         """
         log = min(max(-self.benefit(self.effect), -_LARGEST_LOG), _LARGEST_LOG)
         common, rare = standard_error(events, [self.ratio, self.ratio * math.exp(log)]).tolist()
@@ -125,7 +145,7 @@ class Facts:
 
 
 def _z_of_p(p: float, sides: int = 1) -> Range:
-    """Return the Z of a one-sided p-value, or the absolute Z of a two-sided one."""
+    """Return the range of Z for a rounded one-sided p-value, or of |Z| for a two-sided p-value."""
     _, low, high = _as_printed(p)
     if p == 0:
         high = _P_FLOOR
@@ -134,8 +154,8 @@ def _z_of_p(p: float, sides: int = 1) -> Range:
     return Range(*(-float(special.ndtri(min(end, 1.0) / sides)) for end in (p, high, low)))
 
 
-def _fault(p: float, z: Range) -> str | None:
-    """Say how a p-value disagrees with a Z statistic, if it does."""
+def _diagnosis(p: float, z: Range) -> str | None:
+    """Return a sentence on how a p-value disagrees with a Z statistic, or None if they agree."""
     stated = _z_of_p(p)
     gap = stated.gap(z)
     if gap <= _SMALL_GAP:
@@ -155,23 +175,28 @@ def _p_in_words(p: float) -> str:
 
 
 def p_against_z(where: str, p: float, z: float) -> Iterator[str]:
-    """Yield a warning if a p-value is not that of the Z statistic beside it."""
+    """Yield a warning if a p-value disagrees with the Z statistic reported beside it."""
     if not (0 <= p <= 1 and math.isfinite(z)):
         return
-    if fault := _fault(p, _as_printed(z).widened(min(_Z_EXCESS * z * z, _MOST_Z_EXCESS))):
+    diagnosis = _diagnosis(p, _as_printed(z).widened(min(_Z_EXCESS * z * z, _MOST_Z_EXCESS)))
+    if diagnosis:
         yield (
             f"For {where}, the p-value {p:.3g} disagrees with Z = {z:.4g}, whose one-sided p-value "
-            f"is {special.ndtr(-z):.3g}. {fault} Give one-sided p-values, and Z statistics that "
-            "are large for benefit."
+            f"is {special.ndtr(-z):.3g}. {diagnosis} Give one-sided p-values, and Z statistics "
+            "that are large for benefit."
         )
 
 
 def _p_against_effect(facts: Facts) -> Iterator[str]:
+    """Yield a warning if a p-value disagrees with the estimate and its standard error.
+
+    If no standard error is available, only their directions are compared.
+    """
     if math.isnan(facts.p + facts.effect + facts.null):
         return
     null, stated = facts.benefit(facts.null), _z_of_p(facts.p)
     benefit = facts.benefits(facts.effect)
-    beyond = Range(*(end - null for end in benefit))
+    over_null = Range(*(end - null for end in benefit))
     opening = f"For {facts.where}, {_p_in_words(facts.p)} disagrees with {facts.effect_in_words}"
     advice = (
         "Give one-sided p-values. A small p-value, a large Z, a large estimate and a small hazard "
@@ -179,36 +204,43 @@ def _p_against_effect(facts: Facts) -> Iterator[str]:
     )
     errors = facts.errors()
     if not errors:
-        harm_as_benefit = beyond.high < 0 and stated.low > _CLEAR_DIRECTION
-        if harm_as_benefit or (beyond.low > 0 and stated.high < -_CLEAR_DIRECTION):
+        harm_as_benefit = over_null.high < 0 and stated.low > _CLEAR_DIRECTION
+        if harm_as_benefit or (over_null.low > 0 and stated.high < -_CLEAR_DIRECTION):
             yield (
                 f"{opening}. Against the null value {facts.null:g}, they point in opposite "
                 f"directions. {advice}."
             )
         return
     source, error = next(iter(errors.items()))
-    ends = [end / size for end in beyond[1:] for size in error[1:]]
-    z = Range(beyond.value / error.value, min(ends), max(ends))
+    # Find the range of the Wald Z, and stretch it for a hazard ratio to cover the logrank Z.
+    ends = [end / size for end in over_null[1:] for size in error[1:]]
+    z = Range(over_null.value / error.value, min(ends), max(ends))
     if facts.is_hazard_ratio:
-        stretch = 1 + _LOGRANK_EXCESS * min(abs(beyond.value), _LARGEST_LOG) ** 2
+        stretch = 1 + _LOGRANK_EXCESS * min(abs(over_null.value), _LARGEST_LOG) ** 2
         z = Range(z.value, min(z.low, z.low * stretch), max(z.high, z.high * stretch))
-    if fault := _fault(facts.p, z):
-        fitting = benefit.value - stated.value * error.value
-        if abs(fitting) < _LARGEST_LOG or (math.isfinite(fitting) and not facts.is_hazard_ratio):
-            fitting = math.exp(-fitting) if facts.is_hazard_ratio else fitting
-            advice += f": these two would agree at a null value of {fitting:.3g}"
+    diagnosis = _diagnosis(facts.p, z)
+    if diagnosis:
+        # An unstated margin is a likely cause, so name the null value that would explain the gap.
+        implied_null = benefit.value - stated.value * error.value
+        if abs(implied_null) < _LARGEST_LOG or (
+            math.isfinite(implied_null) and not facts.is_hazard_ratio
+        ):
+            implied_null = math.exp(-implied_null) if facts.is_hazard_ratio else implied_null
+            advice += f": these two would agree at a null value of {implied_null:.3g}"
         yield (
             f"{opening}. With {source} and the null value {facts.null:g}, that gives Z = "
-            f"{z.value:z.2f} and a one-sided p-value of {special.ndtr(-z.value):.3g}. {fault} "
+            f"{z.value:z.2f} and a one-sided p-value of {special.ndtr(-z.value):.3g}. {diagnosis} "
             f"{advice}."
         )
 
 
 def _are_apart(first: Range, second: Range, ratio: float = _ERRORS_APART) -> bool:
+    """Return True if one of two positive ranges lies above the other by more than `ratio`."""
     return first.low > ratio * second.high or second.low > ratio * first.high
 
 
 def _precisions_against_each_other(facts: Facts) -> Iterator[str]:
+    """Yield a warning for each pair of sources that imply different standard errors."""
     for (first, one), (second, other) in itertools.combinations(facts.errors().items(), 2):
         if _are_apart(one, other):
             yield (
@@ -219,6 +251,7 @@ def _precisions_against_each_other(facts: Facts) -> Iterator[str]:
 
 
 def _effect_against_interval(facts: Facts) -> Iterator[str]:
+    """Yield a warning if an estimate is far from the middle of its confidence interval."""
     if math.isnan(facts.effect + facts.lower + facts.upper):
         return
     start, end = sorted(map(facts.benefits, (facts.lower, facts.upper)))
@@ -232,11 +265,15 @@ def _effect_against_interval(facts: Facts) -> Iterator[str]:
 
 
 def _differ(events: float, count: float) -> bool:
+    """Return True if events differ from a count by more than the allowance, which is at least 1."""
     return abs(events - count) > max(_COUNTS_APART * count, 1.0)
 
 
 def _events_are_information(facts: Facts) -> bool:
-    """Tell whether the events measure information, which responders beside a difference do not."""
+    """Return True if the reported events measure statistical information.
+
+    Events in a survival analysis do. A count of responders beside a difference in rates does not.
+    """
     if not facts.events > 0:
         return False
     if facts.is_hazard_ratio or math.isnan(facts.effect):
@@ -246,24 +283,32 @@ def _events_are_information(facts: Facts) -> bool:
     return any(not _are_apart(error, schoenfeld) for error in facts.errors().values())
 
 
-def _events_against_counts(design: Design, i: int, held: Sequence[Facts]) -> Iterator[str]:
-    """Compare the events with the design's counts, which need not be events themselves."""
-    seen = {k: facts for k, facts in enumerate(held) if _events_are_information(facts)}
-    if not seen:
+def _events_against_counts(design: Design, i: int, by_analysis: Sequence[Facts]) -> Iterator[str]:
+    """Yield a warning for each analysis whose reported events disagree with the design's count.
+
+    Without a survival model, the counts may be fractions or Fisher information. No warning is given
+    if one such reading fits every analysis.
+    """
+    with_events = {
+        k: facts for k, facts in enumerate(by_analysis) if _events_are_information(facts)
+    }
+    if not with_events:
         return
-    counts, last = design.information[i], max(seen)
+    counts, last = design.information[i], max(with_events)
     per_count = [1.0]  # the events that a count may stand for
     if design.survival is None:
         is_final = not design.tested[i, last + 1 :].any()
         if counts.max() <= _LARGEST_RELATIVE_COUNT:
-            per_count = [seen[last].events / counts[last]]
-        elif is_final and len(seen) > 1:  # counts in proportion give the same bounds
-            per_count.append(seen[last].events / counts[last])
-        per_count.append(float(standard_error(1, seen[last].ratio)) ** 2)  # Fisher information
+            per_count = [with_events[last].events / counts[last]]
+        elif is_final and len(with_events) > 1:  # counts in proportion give the same bounds
+            per_count.append(with_events[last].events / counts[last])
+        per_count.append(
+            float(standard_error(1, with_events[last].ratio)) ** 2
+        )  # Fisher information
     for factor in per_count:
-        if not any(_differ(facts.events, factor * counts[k]) for k, facts in seen.items()):
+        if not any(_differ(facts.events, factor * counts[k]) for k, facts in with_events.items()):
             return
-    for k, facts in seen.items():
+    for k, facts in with_events.items():
         if _differ(facts.events, per_count[0] * counts[k]):
             yield (
                 f"For {facts.where}, the results have {facts.events:g} events, but "
@@ -281,7 +326,10 @@ def _count_in_words(design: Design, i: int, k: int) -> str:
 
 
 def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> Iterator[str]:
-    """Compare a hazard ratio's precision with the events that the design's counts stand for."""
+    """Yield a warning if a hazard ratio's standard error does not fit the design's count.
+
+    The check is skipped if events are reported, since they are compared with the count directly.
+    """
     if not facts.is_hazard_ratio or facts.events > 0:
         return
     count, apart = design.information[i, k], _ERRORS_APART
@@ -300,13 +348,13 @@ def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> I
             )
 
 
-def disagreements(design: Design, i: int, held: Sequence[Facts]) -> Iterator[str]:
-    """Yield a warning for each two facts of hypothesis i that disagree, given them by analysis."""
-    for k, facts in enumerate(held):
+def disagreements(design: Design, i: int, by_analysis: Sequence[Facts]) -> Iterator[str]:
+    """Yield a warning message for each disagreement among the values reported of hypothesis i."""
+    for k, facts in enumerate(by_analysis):
         p = facts.p if math.isnan(facts.other_p) else facts.other_p
         yield from p_against_z(facts.where, p, facts.z)
         yield from _p_against_effect(facts)
         yield from _precisions_against_each_other(facts)
         yield from _effect_against_interval(facts)
         yield from _precision_against_counts(design, i, k, facts)
-    yield from _events_against_counts(design, i, held)
+    yield from _events_against_counts(design, i, by_analysis)

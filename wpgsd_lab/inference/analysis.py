@@ -1,4 +1,13 @@
-"""The four ways to ask a design for an answer."""
+"""The entry points `boundaries`, `analyze`, `adjusted_p` and `reject`.
+
+The public functions come first. Each calls a function named `..._of`, further down, which validates
+the input once and computes on plain arrays.
+
+`analyze` takes three steps, in `analysis_of`. `read_reported` validates the design and the trial's
+results (reported_results.py, and p_value_input.py for the p-values). `closed_test` computes the
+bounds, p-values and decisions (closed_test.py). If there are estimates, `confidence_variables` adds
+confidence bounds (confidence.py).
+"""
 
 from __future__ import annotations
 
@@ -31,79 +40,8 @@ from wpgsd_lab.warning_log import warns_once
 
 if TYPE_CHECKING:
     import xarray as xr
+
 _SHORTCUT_FROM = 13  # hypotheses; below this, comparing with every bound is the faster way
-
-
-def _require_closure_can_be_listed(design: Design) -> None:
-    if len(design.hypotheses) > labels.MOST_IN_CLOSURE and not design.plan.method.parametric:
-        raise InfeasibleError(
-            "Some bounds fall as the level rises, so the graph shortcut does not hold, and "
-            f"intersections can be listed for at most {labels.MOST_IN_CLOSURE} hypotheses. Use a "
-            "well-ordered spending function."
-        )
-
-
-def boundaries_of(
-    design: Design, tolerance: float | None, weighting: Weighting | None = None
-) -> Result:
-    require_design(design)
-    require_tolerance(tolerance)
-    analyses = len(design.analyses)
-    closure = closed_test.weights(design, analyses, weighting)
-    variables = closed_test.local_bounds(closure, analyses, tolerance)
-    return Result(design, analyses, variables | futility_variables(design), closure.labels)
-
-
-def analysis_of(
-    design: Design, observed: Observed, tolerance: float | None, weighting: Weighting | None = None
-) -> Result:
-    require_tolerance(tolerance)
-    p, estimates, _ = read_reported(design, observed)
-    result = closed_test.closed_test(design, p, tolerance, weighting)
-    if estimates is None:
-        return result
-    bounds = confidence_variables(design, estimates, p, result.variables, tolerance)
-    return dataclasses.replace(result, variables=bounds | result.variables)
-
-
-def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -> Result:
-    require_tolerance(tolerance)
-    p = read_reported(design, observed).p
-    if design.plan.method.parametric:
-        found = adjusted_by_pruning(closure_of(design), p, tolerance)
-    else:
-        found = adjusted_by_shortcut(design, p, tolerance)
-    if found:
-        adjusted, error = found
-        variables = results.decision_variables(design, p, adjusted, error, adjusted <= design.alpha)
-    else:
-        _require_closure_can_be_listed(design)
-        whole = closed_test.closed_test(design, p, tolerance).variables
-        variables = {name: held for name, held in whole.items() if held[0] == BY_HYPOTHESIS}
-    return Result(design, p.shape[1], variables)
-
-
-def bound_array(
-    design: Design, analyses: int, tolerance: float | None, weighting: Weighting | None = None
-) -> tuple[Floats, Bools] | None:
-    """Return the limits and members for `decide`, or None where the shortcut should decide."""
-    if weighting is None and len(design.hypotheses) >= _SHORTCUT_FROM:
-        if shortcut_holds(design, analyses):
-            return None
-        _require_closure_can_be_listed(design)
-    closure = closed_test.weights(design, analyses, weighting)
-    p_bound = closure.bounds(analyses, tolerance).p_bound
-    return crossable(np.where(design.stopped[:, :analyses], 0.0, p_bound)), closure.member
-
-
-def rejections_of(
-    design: Design, p: ArrayLike, tolerance: float | None, weighting: Weighting | None = None
-) -> Bools:
-    require_tolerance(tolerance)
-    trials = read_trials(design, p)
-    if table := bound_array(design, trials.shape[2], tolerance, weighting):
-        return decide(trials, *table, design.look_back)
-    return reject_by_shortcut(design, trials, tolerance)
 
 
 @warns_once
@@ -172,9 +110,9 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
     Returns
     -------
     xarray.Dataset
-        The variables of `boundaries` and of `adjusted_p`, with `repeated_p` and `sequential_p`
-        for each intersection, over the analyses held. With estimates, also those of
-        `confidence_bounds`.
+        The variables of `boundaries` except `futility_z`, the variables of `adjusted_p`, and each
+        intersection's `repeated_p` and `sequential_p`, over the analyses held. If estimates are
+        given, the variables of `confidence_bounds` are included too.
 
     Raises
     ------
@@ -235,12 +173,12 @@ def adjusted_p(design: Design, p: Observed, *, tolerance: float | None = None) -
 
     See Also
     --------
-    analyze : Has the same errors and warnings, and gives every intersection too.
+    analyze : Gives every intersection too. It raises the same errors and warnings.
 
     Notes
     -----
-    The method "bonferroni" takes the graph shortcut, for up to 100 hypotheses. The others skip the
-    intersections that cannot matter.
+    The method "bonferroni" takes the graph shortcut, for up to 100 hypotheses. The other methods
+    skip the intersections that cannot determine an adjusted p-value.
 
     Examples
     --------
@@ -287,3 +225,89 @@ def reject(design: Design, p: ArrayLike, *, tolerance: float | None = None) -> B
            [False, False]])
     """
     return rejections_of(design, p, tolerance)
+
+
+def boundaries_of(
+    design: Design, tolerance: float | None, weighting: Weighting | None = None
+) -> Result:
+    """Compute `boundaries` as plain arrays. A `weighting` replaces the design's graph."""
+    require_design(design)
+    require_tolerance(tolerance)
+    analyses = len(design.analyses)
+    closure = closed_test.weights(design, analyses, weighting)
+    variables = closed_test.local_bounds(closure, analyses, tolerance)
+    return Result(design, analyses, variables | futility_variables(design), closure.labels)
+
+
+def analysis_of(
+    design: Design, observed: Observed, tolerance: float | None, weighting: Weighting | None = None
+) -> Result:
+    """Compute `analyze` as plain arrays. A `weighting` replaces the design's graph."""
+    require_tolerance(tolerance)
+    # The design and the results are validated here, and the steps below take them on trust.
+    p, estimates, _ = read_reported(design, observed)
+    result = closed_test.closed_test(design, p, tolerance, weighting)
+    if estimates is None:
+        return result
+    bounds = confidence_variables(design, estimates, p, result.variables, tolerance)
+    return dataclasses.replace(result, variables=bounds | result.variables)
+
+
+def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -> Result:
+    """Compute `adjusted_p` as plain arrays, by a shortcut where a shortcut applies."""
+    require_tolerance(tolerance)
+    p = read_reported(design, observed).p
+    if design.plan.method.parametric:
+        with_errors = adjusted_by_pruning(closure_of(design), p, tolerance)
+    else:
+        with_errors = adjusted_by_shortcut(design, p, tolerance)
+    if with_errors:
+        adjusted, error = with_errors
+        variables = results.decision_variables(design, p, adjusted, error, adjusted <= design.alpha)
+    else:
+        # Some p-value is undefined, so the decisions must come from the full closed test.
+        _require_closure_can_be_listed(design)
+        full_analysis = closed_test.closed_test(design, p, tolerance).variables
+        variables = {
+            name: entry for name, entry in full_analysis.items() if entry[0] == BY_HYPOTHESIS
+        }
+    return Result(design, p.shape[1], variables)
+
+
+def rejections_of(
+    design: Design, p: ArrayLike, tolerance: float | None, weighting: Weighting | None = None
+) -> Bools:
+    """Compute `reject`. A `weighting` replaces the design's graph."""
+    require_tolerance(tolerance)
+    trials = read_trials(design, p)
+    table = bound_array(design, trials.shape[2], tolerance, weighting)
+    if table:
+        return decide(trials, *table, design.look_back)
+    return reject_by_shortcut(design, trials, tolerance)
+
+
+def bound_array(
+    design: Design, analyses: int, tolerance: float | None, weighting: Weighting | None = None
+) -> tuple[Floats, Bools] | None:
+    """Return every intersection's p-value bounds and members, in the form that `decide` takes.
+
+    A bound is NaN where it cannot be crossed. Return None if the design has so many hypotheses that
+    the graph shortcut should decide instead.
+    """
+    if weighting is None and len(design.hypotheses) >= _SHORTCUT_FROM:
+        if shortcut_holds(design, analyses):
+            return None
+        _require_closure_can_be_listed(design)
+    closure = closed_test.weights(design, analyses, weighting)
+    p_bound = closure.bounds(analyses, tolerance).p_bound
+    return crossable(np.where(design.stopped[:, :analyses], 0.0, p_bound)), closure.member
+
+
+def _require_closure_can_be_listed(design: Design) -> None:
+    """Raise an error if a Bonferroni design has too many hypotheses to do without the shortcut."""
+    if len(design.hypotheses) > labels.MOST_IN_CLOSURE and not design.plan.method.parametric:
+        raise InfeasibleError(
+            "Some bounds fall as the level rises, so the graph shortcut does not hold, and "
+            f"intersections can be listed for at most {labels.MOST_IN_CLOSURE} hypotheses. Use a "
+            "well-ordered spending function."
+        )

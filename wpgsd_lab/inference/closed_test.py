@@ -3,8 +3,9 @@
 The source is their "Adjusted inference for multiple testing procedure in group sequential
 designs", section 2. J is an intersection of hypotheses, j a member, k an analysis, mu a level.
 
-An intersection is tested in parts, one for each block of known correlation, and is rejected when
-any part is. Many intersections have a part in common, which is solved once.
+An intersection has one test in each block of known correlation, and is rejected when any of these
+block tests rejects. A block test that many intersections share is solved once. The design and the
+p-values have been validated before they reach this module.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ from wpgsd_lab.numeric.closure import close, crossable, decide
 def closed_test(
     design: Design, p: Floats, tolerance: float | None, weighting: Weighting | None = None
 ) -> Result:
-    """Return one trial's whole analysis, from its nominal p-values (hypothesis, analysis)."""
+    """Return one trial's bounds, p-values and decisions, from p-values (hypothesis, analysis)."""
     analyses = p.shape[1]
     closure = weights(design, analyses, weighting)
     variables = local_bounds(closure, analyses, tolerance)
@@ -30,7 +31,7 @@ def closed_test(
     adjusted, adjusted_error = adjusted_p_values(repeated, error, closure.member, design.look_back)
 
     rejected = adjusted <= design.alpha
-    if np.isnan(adjusted).any():  # the test is valid even where no p-value sums it up
+    if np.isnan(adjusted).any():  # the bounds still decide where p-values are undefined
         limits = crossable(variables["p_bound"][1])
         rejected = decide(p[None], limits, closure.member, design.look_back)[0]
     worst = np.maximum(variables["error"][1], np.maximum.accumulate(error, axis=1))
@@ -70,7 +71,7 @@ def local_bounds(closure: Closure, analyses: int, tolerance: float | None) -> Va
         "alpha_spent": (BY_INTERSECTION, bounds.spent.copy()),
         "error": (BY_INTERSECTION, bounds.error.copy()),
     }
-    if closure.design.plan.method.dominates_bonferroni:  # and x is the factor by which it does
+    if closure.design.plan.method.dominates_bonferroni:  # xi is the gain over Bonferroni bounds
         variables["xi"] = (BY_BOUND, bounds.xi.copy())
     return variables
 
@@ -83,11 +84,11 @@ def repeated_p_values(
     Returns them as (intersection, analysis), with their relative errors.
     """
     tests, analyses = LocalTests(closure.design, p, tolerance), range(p.shape[1])
-    by_part = closure.for_each_part(
-        lambda part: [tests.repeated(part, k) for k in analyses], "Solving p-values"
+    by_block_test = closure.for_each_block_test(
+        lambda block_test: [tests.repeated(block_test, k) for k in analyses], "Solving p-values"
     )
     without_weight = [(1.0, 0.0) for _ in analyses]
-    values, errors = np.moveaxis(np.array([*by_part, without_weight]), -1, 0)
+    values, errors = np.moveaxis(np.array([*by_block_test, without_weight]), -1, 0)
     repeated = values[closure.index].min(axis=1)
     lowest = (values * (1 - errors))[closure.index].min(axis=1)
     return repeated, _relative(repeated - lowest, repeated)
@@ -101,12 +102,13 @@ def sequential_p_values(repeated: Floats) -> Floats:
 def adjusted_p_values(
     repeated: Floats, error: Floats, member: Bools, look_back: bool
 ) -> tuple[Floats, Floats]:
-    """Step 5. The adjusted p-value of H_j is the largest sequential p-value of the J that hold it.
+    """Step 5. The adjusted p-value of H_j is the largest sequential p-value of a J containing j.
 
-    H_j is rejected when that is at most alpha. Without look-back, an earlier crossing counts only
-    if it led to a rejection (numeric/closure.py). Returns them as (hypothesis, analysis), with
-    their relative errors.
+    H_j is rejected when its adjusted p-value is at most alpha. Without look-back, an earlier
+    crossing counts only if it led to a rejection (numeric/closure.py). Return the adjusted p-values
+    as (hypothesis, analysis), with their relative errors.
     """
+    # Close the p-values together with both ends of their error intervals, to carry the errors.
     value_low_high = repeated[..., None] * (1 + error[..., None] * [0.0, -1.0, 1.0])
     adjusted, low, high = np.moveaxis(close(value_low_high, member, look_back), -1, 0)
     return adjusted.copy(), _relative(np.maximum(high - adjusted, adjusted - low), adjusted)

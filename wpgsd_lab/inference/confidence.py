@@ -1,4 +1,4 @@
-"""Confidence bounds: repeated ones, and simultaneous ones that agree with the decisions."""
+"""Repeated confidence bounds, and simultaneous confidence bounds that agree with the decisions."""
 
 from __future__ import annotations
 
@@ -25,28 +25,41 @@ ByHypothesis: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
 
 def null_hazard_ratio(null: float) -> float:
-    """Return the margin that was stated, from its negative logarithm, without rounding error."""
+    """Return the null hazard ratio from its negative logarithm.
+
+    Rounding to 14 digits recovers the number that the user stated, such as exactly 1.3.
+    """
     return float(f"{np.exp(-null):.14g}")
 
 
 def confidence_variables(
     design: Design, estimates: Estimates, p: Floats, test: Variables, tolerance: float | None
 ) -> Variables:
-    """Return the estimates with their bounds, given the variables of a trial's closed test."""
+    """Return the estimates and their confidence bounds as result variables.
+
+    `test` holds the variables of the trial's closed test. It needs the members and bounds of every
+    intersection, and its repeated p-values are used if it has them.
+    """
     member, analyses = test["member"][1], p.shape[1]
-    stands = ~crossings(p[None], test["p_bound"][1])[..., 0]
-    if "repeated_p" in test:  # near alpha, a refined p-value has the last word
-        repeated = test["repeated_p"][1]
-        stands = stands if np.isnan(test["adjusted_p"][1]).any() else repeated > design.alpha
-    retained = close(stands, member, design.look_back)
+    not_crossed = ~crossings(p[None], test["p_bound"][1])[..., 0]
+    if "repeated_p" in test:  # near alpha, refined p-values are more accurate than the bounds
+        all_defined = not np.isnan(test["adjusted_p"][1]).any()
+        if all_defined:
+            not_crossed = test["repeated_p"][1] > design.alpha
+    # Find the hypotheses, and then the intersections, that are not rejected by each analysis.
+    retained = close(not_crossed, member, design.look_back)
     standing: Bools = np.column_stack(
-        [intersection_p(stands, retained, member, k, design.look_back) for k in range(analyses)]
+        [
+            intersection_p(not_crossed, retained, member, k, design.look_back)
+            for k in range(analyses)
+        ]
     )
     estimate, error, null, is_hazard_ratio = estimates
+    # Invert each intersection's test, and combine the results into simultaneous lower bounds.
     local_lower = estimate - test["z_bound"][1] * error
     lower = simultaneous_lower(local_lower, standing, member, null, design.look_back)
     lower[np.isnan(estimate).all(axis=1)] = np.nan
-    half_width = _own_z_bounds(design, analyses, tolerance) * error
+    half_width = _marginal_z_bounds(design, analyses, tolerance) * error
     arrays = {
         "estimate": estimate,
         "standard_error": error,
@@ -76,11 +89,12 @@ def confidence_variables(
     }
 
 
-def _own_z_bounds(design: Design, analyses: int, tolerance: float | None) -> Floats:
-    """Return each hypothesis's Z bounds if it had all of alpha to itself."""
-    parts = map(BlockTests(design).single, range(len(design.hypotheses)))
+def _marginal_z_bounds(design: Design, analyses: int, tolerance: float | None) -> Floats:
+    """Return the Z bounds of each hypothesis when it is tested alone at the full alpha."""
+    block_tests = map(BlockTests(design).single, range(len(design.hypotheses)))
     p_bound = [
-        [at.p_bound.get(0, 0.0) for at in part.bounds(analyses, tolerance)] for part in parts
+        [at.p_bound.get(0, 0.0) for at in block_test.bounds(analyses, tolerance)]
+        for block_test in block_tests
     ]
     return np.asarray(-special.ndtri(p_bound))
 
@@ -88,16 +102,19 @@ def _own_z_bounds(design: Design, analyses: int, tolerance: float | None) -> Flo
 def _tables(
     design: Design, lists: Mapping[str, Observed | None], single: Mapping[str, ByHypothesis | None]
 ) -> dict[str, dict[str, Any]]:
-    """Return the arguments by hypothesis, as `analyze` takes estimates."""
+    """Regroup the arguments of `confidence_bounds` by hypothesis, the form that `analyze` takes.
+
+    `lists` holds the arguments that vary by analysis, and `single` holds the rest.
+    """
     names = design.hypotheses
     tables: dict[str, dict[str, Any]] = {name: {} for name in names}
-    for key, given in lists.items():
-        if given is not None:
-            for i, values in by_hypothesis(as_lists(design, given, key), names, key).items():
+    for key, argument in lists.items():
+        if argument is not None:
+            for i, values in by_hypothesis(as_lists(design, argument, key), names, key).items():
                 tables[names[i]][key] = values
     for key, value in single.items():
-        for name, own in zip(names, each_hypothesis(design, value, key), strict=True):
-            tables[name][key] = own
+        for name, entry in zip(names, each_hypothesis(design, value, key), strict=True):
+            tables[name][key] = entry
     return tables
 
 
@@ -129,20 +146,20 @@ def confidence_bounds(
     estimate : mapping or pandas.DataFrame, optional
         The effects, with larger meaning better.
     standard_error : mapping or pandas.DataFrame, optional
-        Of each estimate, or of the logarithm of a hazard ratio.
+        The standard error of each estimate, or of the logarithm of a hazard ratio.
     null : number or mapping, optional
         The value that a hypothesis is tested against, on its own scale: a margin, for
         non-inferiority. By default 0, or 1 for a hazard ratio.
     hazard_ratio : mapping or pandas.DataFrame, optional
         In place of `estimate`, with smaller meaning better.
     events : mapping or pandas.DataFrame, optional
-        Behind each hazard ratio, for its standard error by Schoenfeld's formula.
+        The events behind each hazard ratio, which give its standard error by Schoenfeld's formula.
     lower, upper : mapping or pandas.DataFrame, optional
         The usual, unadjusted confidence interval of each estimate or hazard ratio.
     level : float
         The two-sided level of those intervals.
     allocation : number or mapping, optional
-        Treatment to control, for `events`. By default the design's, or 1.
+        The ratio of treated to control patients, used with `events`. By default the design's, or 1.
     tolerance : float, optional
         As for `boundaries`.
 
@@ -151,7 +168,7 @@ def confidence_bounds(
     xarray.Dataset
         Over hypothesis and analysis: `estimate`, `standard_error`, `rejected`, the simultaneous
         bound `lower`, and `repeated_lower` and `repeated_upper` for each hypothesis alone, each at
-        alpha. A hazard ratio h stands in these as -log h, and on its own scale in `hazard_ratio`,
+        alpha. A hazard ratio h appears in these as -log h, and as a ratio in `hazard_ratio`,
         `hazard_ratio_upper`, `repeated_hazard_ratio_upper` and `repeated_hazard_ratio_lower`.
 
     Raises

@@ -1,6 +1,7 @@
-"""The design that a result came from, checked against what the result holds.
+"""Recovering the design that a result came from.
 
-xarray keeps the first result's attributes when it joins several, so they cannot simply be trusted.
+A result carries its design as an attribute. When xarray joins several results it keeps only the
+first result's attributes, so the stored design is checked against the numbers in the result.
 """
 
 from __future__ import annotations
@@ -25,8 +26,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SWEPT_KEYS = ("method", "alpha", "look_back")
+# Matches the variables that this package writes, as opposed to any that a user has added.
 _OUR_VARIABLES = re.compile(r"member|weight|._bound|alpha_spent|\w+_p$|rejected|power|\w*lower")
-_SAME = 3e-4  # relative; above the error of any result at the default tolerance
+# The relative difference up to which a recomputed value matches. It exceeds the error of any result
+# at the default tolerance.
+_SAME = 3e-4
 
 
 @warns_once
@@ -63,7 +67,7 @@ def design_of(result: xr.Dataset) -> Design:
     if "design" not in result.attrs:
         raise InputError("The dataset carries no design. Pass a result of analyze or boundaries.")
     check_version(result.attrs.get("format_version"), FORMAT_VERSION, "The result")
-    with collecting():  # its cautions were given when it was made
+    with collecting():  # the design issued its warnings when it was first built
         design = Design.from_dict(json.loads(result.attrs["design"]))
     if "feasible" in result:
         design, procedure = _at_the_selected_point(design, result)
@@ -84,18 +88,20 @@ def design_of(result: xr.Dataset) -> Design:
 
 
 def _swept(design: Design, sweep: xr.Dataset) -> dict[str, list[list[Any]]]:
-    """Return the keys of the design that a sweep varied, each as pairs (label, value)."""
+    """Return the design keys that a sweep varied, each with its list of (label, value) pairs."""
     if "grid" in sweep.attrs:
         return dict(json.loads(sweep.attrs.get("swept", "{}")))
     keys = [key for key in _SWEPT_KEYS if key in sweep.coords and key not in design.symbols]
-    return {key: [[v, v] for v in np.atleast_1d(sweep[key]).tolist()] for key in keys}  # of 0.1.0
+    # A sweep stored by release 0.1.0 has no attribute "grid", and its labels are the values.
+    return {key: [[v, v] for v in np.atleast_1d(sweep[key]).tolist()] for key in keys}
 
 
 def _at_the_selected_point(design: Design, sweep: xr.Dataset) -> tuple[Design, str | None]:
-    """Return a sweep's design with the keys that are selected, and the procedure that ran."""
+    """Return a sweep's design at the selected coordinates, and the name of the procedure run."""
     grid = json.loads(sweep.attrs.get("grid", "null")) or sweep.feasible.dims
-    if joined := [dim for dim in sweep.feasible.dims if dim not in grid]:
-        raise _several(f" along {joined[0]!r}")
+    joined = [dim for dim in sweep.feasible.dims if dim not in grid]
+    if joined:
+        raise _joined_error(f" along {joined[0]!r}")
     changes, procedure = {}, sweep.attrs.get("procedure")
     for key, values in _swept(design, sweep).items():
         if key not in sweep.coords:
@@ -112,7 +118,7 @@ def _at_the_selected_point(design: Design, sweep: xr.Dataset) -> tuple[Design, s
             )
             continue
         label = sweep[key].item()
-        value = next(meaning for own, meaning in values if own == label)
+        value = next(meaning for candidate, meaning in values if candidate == label)
         if key == "procedure":  # a method's name, or None for any other procedure
             key, procedure = "method", value or label
         if value is not None:
@@ -120,7 +126,8 @@ def _at_the_selected_point(design: Design, sweep: xr.Dataset) -> tuple[Design, s
     return design.replace(**changes), procedure
 
 
-def _several(how: str = "") -> InputError:
+def _joined_error(how: str = "") -> InputError:
+    """Return the error for a dataset that joins the results of different designs."""
     return InputError(
         f"The dataset joins results{how} that cannot be shown to come from one design, and it "
         "carries only the first. Take the design from a result before joining."
@@ -128,23 +135,27 @@ def _several(how: str = "") -> InputError:
 
 
 def _require_one_design(design: Design, result: xr.Dataset) -> None:
-    """Refuse results of several designs, and warn if they may be."""
+    """Raise an error if a dataset joins results of different designs, and warn if it may."""
     for dim in set(BY_BOUND) & result.coords.keys():
-        found = np.atleast_1d(result[dim].values).tolist()
-        foreign = dim == "hypothesis" and not set(found) <= set(design.hypotheses)
-        if len(set(found)) < len(found) or (foreign and set(found) & set(design.hypotheses)):
-            raise _several(f" along {dim!r}")
-    ours = result[[name for name in result.data_vars if _OUR_VARIABLES.match(str(name))]]
-    joined = [dim for dim in ours.dims if dim not in BY_BOUND]
-    selected = [name for name in ours.coords if name not in (*BY_BOUND, *joined)]
-    # An earlier release may have had other bounds, which this one corrects.
+        labels = np.atleast_1d(result[dim].values).tolist()
+        foreign = dim == "hypothesis" and not set(labels) <= set(design.hypotheses)
+        if len(set(labels)) < len(labels) or (foreign and set(labels) & set(design.hypotheses)):
+            raise _joined_error(f" along {dim!r}")
+    recognised = result[[name for name in result.data_vars if _OUR_VARIABLES.match(str(name))]]
+    joined = [dim for dim in recognised.dims if dim not in BY_BOUND]
+    selected = [name for name in recognised.coords if name not in (*BY_BOUND, *joined)]
+    # A result of another release is recomputed only if it shows signs of joining, because its
+    # bounds may since have been corrected.
     if not (joined or selected or result.attrs.get("wpgsd_lab_version") == version()):
         return
     with collecting():
         places = itertools.product(*(range(result.sizes[dim]) for dim in joined))
-        fits = {_fits(design, result.isel(dict(zip(joined, at, strict=True)))) for at in places}
+        fits = {
+            _matches_design(design, result.isel(dict(zip(joined, at, strict=True))))
+            for at in places
+        }
     if (joined and fits != {True}) or (selected and False in fits):
-        raise _several(f" along {[*joined, *selected][0]!r}")
+        raise _joined_error(f" along {[*joined, *selected][0]!r}")
     if False in fits or (selected and None in fits):
         caution(
             AssumptionWarning(
@@ -154,26 +165,32 @@ def _require_one_design(design: Design, result: xr.Dataset) -> None:
         )
 
 
-def _fits(design: Design, result: xr.Dataset) -> bool | None:
-    """Tell whether a result is what the design gives; None if it holds too little to tell."""
-    own = Result(design, len(design.analyses), {}).coords
-    known = all(dim in result.coords and np.isin(result[dim], own[dim]).all() for dim in own)
+def _matches_design(design: Design, result: xr.Dataset) -> bool | None:
+    """Return True if recomputing from the design reproduces the result, and False if not.
+
+    Return None if the result holds too little to be recomputed.
+    """
+    design_coords = Result(design, len(design.analyses), {}).coords
+    known = all(
+        dim in result.coords and np.isin(result[dim], design_coords[dim]).all()
+        for dim in design_coords
+    )
     if not known or design.symbols or "procedure" in result.attrs:
         return None
     dims = [dim for dim in BY_BOUND if dim in result.coords]
     result = result.expand_dims([dim for dim in dims if dim not in result.dims])
-    again: dict[str, xr.DataArray] = {}
+    recomputed: dict[str, xr.DataArray] = {}
     if {"weight", "p_bound"} <= set(result) and "intersection" in dims:
         bounds = boundaries(design)
-        again |= {"weight": bounds.weight, "p_bound": bounds.p_bound}
+        recomputed |= {"weight": bounds.weight, "p_bound": bounds.p_bound}
     if {"nominal_p", "adjusted_p"} <= set(result) and result.nominal_p.ndim == 2:
         with contextlib.suppress(InputError):  # part of a trial cannot be analysed again
             table = result.nominal_p.transpose("analysis", "hypothesis").to_pandas()
-            again["adjusted_p"] = adjusted_p(design, table).adjusted_p
+            recomputed["adjusted_p"] = adjusted_p(design, table).adjusted_p
     stated = [float(result[name].max()) for name in ("error", "adjusted_p_error") if name in result]
     allowed = _SAME + 3 * max(stated, default=0.0)
-    # xarray aligns by label, and a masked value differs from nothing.
+    # xarray aligns by label. A NaN compares as False, so a masked value is never a difference.
     differ = [
-        (abs(result[name] - values) > allowed * values).any() for name, values in again.items()
+        (abs(result[name] - values) > allowed * values).any() for name, values in recomputed.items()
     ]
-    return not any(differ) if again else None
+    return not any(differ) if recomputed else None

@@ -1,6 +1,6 @@
-"""A design's futility bounds on the Z scale, at the counts now in force.
+"""A design's futility bounds on the Z scale, at the observed counts or else the planned counts.
 
-They are non-binding: no efficacy bound and no p-value depends on anything here.
+The bounds are non-binding: no efficacy bound and no p-value depends on this module.
 """
 
 import functools
@@ -30,10 +30,13 @@ from wpgsd_lab.warning_log import caution, collecting
 
 
 class FutilityBounds(NamedTuple):
-    """A hypothesis that is not yet rejected is futile if its Z is at most `z`."""
+    """The futility bounds of all hypotheses, and which hypotheses each bound stops.
+
+    A hypothesis that is not yet rejected is futile if its Z statistic is at most `z`.
+    """
 
     z: Floats  # (hypothesis, analysis), minus infinity where there is no bound
-    stops: Bools  # (hypothesis, analysis, hypothesis): who stops when the first is futile
+    stops: Bools  # (hypothesis, analysis, hypothesis): [i, k, j] if futility of i at k stops j
 
 
 def futility_bounds(design: Design, effects: Effects | None = None) -> FutilityBounds | None:
@@ -48,13 +51,13 @@ def futility_bounds(design: Design, effects: Effects | None = None) -> FutilityB
     stops = np.zeros((*z.shape, len(z)), bool)
     for name, rule in design.plan.futility.rules.items():
         i = design.hypotheses.index(name)
-        own = _Hypothesis(design, i, rule, effects)
-        z[i, own.analyses] = own.bounds()
-        stops[i, :, _companions(design, i, rule)] = True
-        if rule.kind == "spending":  # to miss the last efficacy bound is no reason to stop others
-            stops[i, own.analyses[-1]] = False
+        futility = _HypothesisFutility(design, i, rule, effects)
+        z[i, futility.analyses] = futility.bounds()
+        stops[i, :, _stopped_together(design, i, rule)] = True
+        if rule.kind == "spending":  # missing the final efficacy bound stops no other hypothesis
+            stops[i, futility.analyses[-1]] = False
         stops[i, :, i] = True
-    z[_ended(design)] = -math.inf
+    z[_after_stopping(design)] = -math.inf
     return FutilityBounds(z, stops)
 
 
@@ -67,30 +70,38 @@ def futility_variables(design: Design) -> Variables:
 def assumed_mean(design: Design, i: int) -> Floats | None:
     """Return E[Z] by analysis under the effect that a hypothesis's futility assumes, if any."""
     rule = design.plan.futility.rules.get(design.hypotheses[i]) if design.plan.futility else None
-    return _Hypothesis(design, i, rule, Effects.unstated(design)).mean() if rule else None
+    return _HypothesisFutility(design, i, rule, Effects.unstated(design)).mean() if rule else None
 
 
-def _ended(design: Design) -> Bools:
-    """Return the analyses that come after a hypothesis was stopped."""
+def _after_stopping(design: Design) -> Bools:
+    """Return booleans (hypothesis, analysis) that are True after a hypothesis was stopped."""
     ended = np.zeros(design.tested.shape, bool)
     for i, held in design.observed.stopped_after.items():
         ended[i, held:] = True
     return ended
 
 
-def _companions(design: Design, i: int, rule: FutilityRule) -> Sequence[int]:
+def _stopped_together(design: Design, i: int, rule: FutilityRule) -> Sequence[int]:
+    """Return the hypotheses that stop when hypothesis i is futile.
+
+    A rule may list them or say "all". Otherwise they are the hypotheses whose treatment arms are
+    all among the treatment arms of i, or every hypothesis if the design does not describe its arms.
+    """
     if isinstance(rule.stops, tuple):
         return list(labels.positions(rule.stops, design.hypotheses))
     if rule.stops == "all" or design.trial is None:
         return list(range(len(design.hypotheses)))
     arms = [comparison.arms for comparison in design.trial.comparisons.values()]
     treated = [set(contrast.treatment if contrast else ()) for contrast in arms]
-    return [j for j, own in enumerate(treated) if own <= treated[i]]
+    return [j for j, treatments in enumerate(treated) if treatments <= treated[i]]
 
 
 @dataclass
-class _Hypothesis:
-    """One hypothesis with its rule. Analyses count from 0, and include unplanned ones."""
+class _HypothesisFutility:
+    """The computation of hypothesis i's futility bounds from its futility rule.
+
+    Analyses are numbered from 0, and include unplanned analyses.
+    """
 
     design: Design
     i: int
@@ -99,16 +110,17 @@ class _Hypothesis:
 
     @functools.cached_property
     def planned(self) -> list[int]:
-        """Where each analysis of the plan now stands."""
+        """The position of each planned analysis, once unplanned analyses are inserted."""
         return list(self.design.state.planned_positions)
 
     @functools.cached_property
     def tested(self) -> list[int]:
+        """The analyses at which the hypothesis is tested for efficacy."""
         return [int(k) for k in np.flatnonzero(self.design.tested[self.i])]
 
     @functools.cached_property
     def looks(self) -> list[int]:
-        """The analyses that look at futility."""
+        """The analyses at which the hypothesis is assessed for futility."""
         rule, last = self.rule, self.tested[-1]
         if rule.at is not None:
             looks = [self.planned[k] for k in rule.at]
@@ -122,16 +134,19 @@ class _Hypothesis:
 
     @functools.cached_property
     def analyses(self) -> list[int]:
-        """The analyses at which it has either kind of bound."""
+        """The analyses at which the hypothesis has an efficacy bound or a futility bound."""
         return sorted({*self.tested, *self.looks})
 
     @functools.cached_property
     def fractions(self) -> Floats:
-        """Its information at every analysis, over the planned final one."""
+        """The information at every analysis, as a fraction of the planned final information."""
         return np.asarray(floats([self.design.state.fractions[self.i]])[0])
 
-    def _spread(self, values: Values) -> Floats:
-        """Return a value for every analysis. An unplanned one takes that of the next."""
+    def _by_analysis(self, values: Values) -> Floats:
+        """Expand a single value, or a value for each planned analysis, to all analyses.
+
+        An unplanned analysis takes the value of the next planned analysis.
+        """
         listed = values if isinstance(values, tuple) else (values,)
         following = np.searchsorted(self.planned, range(len(self.design.analyses)))
         return np.asarray(floats([list(listed)])[0, np.minimum(following, len(listed) - 1)])
@@ -142,14 +157,14 @@ class _Hypothesis:
         return self.rule.scale(self.design.plan.information)
 
     def _as_z(self, scale: Scale, values: Floats) -> Floats:
-        """Return the Z that stands for a value of the effect at every analysis."""
+        """Convert an effect at every analysis, such as a hazard ratio, to the Z scale."""
         rule, effects, i = self.rule, self.effects, self.i
         ratio = effects.ratio[i] if rule.allocation is None else float(rule.allocation)
         null = effects.null_on(scale)[i] if rule.null is None else float(rule.null)
         return scale.mean_z(values, effects.growth * self.design.information[i], ratio, null)
 
     def mean(self) -> Floats | None:
-        """Return E[Z] at every analysis under the rule's effect, or None for the trend."""
+        """Return E[Z] at every analysis under the rule's effect, or None if it assumes none."""
         scale, effect = self.scale, self.rule.effect
         if scale is None or effect is None:
             if not self.rule.spending:
@@ -158,26 +173,26 @@ class _Hypothesis:
                 return self._drift_by_plan() * np.sqrt(self.fractions)
             return self._as_z(scale, modelled_hazard_ratio(self.design, self.i))
         if scale.counts:
-            return self._as_z(scale, self._spread(effect))
+            return self._as_z(scale, self._by_analysis(effect))
         growth = self.fractions * self.effects.growth  # a drift is stated at the planned counts
         if isinstance(effect, tuple):
             plan = self.design.plan.information
-            stated = self._spread(tuple(planned_fractions(plan, plan.counts)[self.i]))
+            stated = self._by_analysis(tuple(planned_fractions(plan, plan.counts)[self.i]))
             growth = np.divide(growth, stated, out=np.zeros_like(growth), where=stated > 0)
-        return self._spread(effect) * np.sqrt(growth)
+        return self._by_analysis(effect) * np.sqrt(growth)
 
     def _drift_by_plan(self) -> float:
         """Return the drift at which the trial as planned has power 1 - beta."""
         if self.design.analyses_held:
-            with collecting():  # the plan's cautions were given when it was made
+            with collecting():  # the plan issued its warnings when it was first built
                 plan = self.design.replace(**dict.fromkeys(keys_of("observations")))
-            return _Hypothesis(plan, self.i, self.rule, self.effects)._drift_by_plan()
+            return _HypothesisFutility(plan, self.i, self.rule, self.effects)._drift_by_plan()
         information, power = self.fractions[self.analyses], 1 - float(self.rule.beta or 0)
         return beta_spending.drift_with_power(information, self.upper, self._beta_spends(), power)
 
     @functools.cached_property
     def upper(self) -> Floats:
-        """Its own efficacy bounds at `analyses`, at its initial level unless the rule has one."""
+        """The efficacy Z bounds at `analyses`, at the rule's level or else the initial level."""
         design, level = self.design, self.rule.level
         initial = design.graph.weights_without(())[self.i]
         upper = self._efficacy_bounds(initial if level is None else level / design.plan.alpha)
@@ -189,13 +204,17 @@ class _Hypothesis:
         return upper
 
     def _efficacy_bounds(self, weight: sympy.Expr) -> Floats:
+        """Return the Z bounds at `analyses` of the hypothesis alone, at level weight * alpha."""
         solved = (
             BlockTests(self.design).single(self.i, weight).bounds(len(self.design.analyses), None)
         )
         return np.asarray(-special.ndtri([solved[k].p_bound.get(0, 0.0) for k in self.analyses]))
 
-    def _caution_if_none_goes_on(self, z: Floats) -> None:
-        """Catch an effect that was given alone, and so was read as a threshold."""
+    def _warn_if_bounds_overlap(self, z: Floats) -> None:
+        """Warn if an interim futility bound is so high that the hypothesis can never continue.
+
+        The usual cause is that an assumed effect was given alone, and so was read as a threshold.
+        """
         for k, lower, upper in zip(
             self.analyses[:-1], z, self._efficacy_bounds(sympy.S.One), strict=False
         ):
@@ -217,8 +236,8 @@ class _Hypothesis:
         if rule.spending.family == "points":
             times = np.searchsorted(self.planned, range(len(self.fractions)), "right") * 1.0
         elif rule.spending_time:
-            times = self._spread(rule.spending_time)
-        else:  # the last test spends what is left, as it does of alpha
+            times = self._by_analysis(rule.spending_time)
+        else:  # as with alpha, the last test spends all the beta that is left
             times = np.where(np.arange(len(self.fractions)) < self.tested[-1], self.fractions, 1.0)
         beta = float(rule.beta or 0)
         spent = [rule.spending(times[k], beta) if k in self.looks else 0.0 for k in self.analyses]
@@ -234,18 +253,18 @@ class _Hypothesis:
         return values
 
     def bounds(self) -> Floats:
-        """Return its futility bounds at `analyses`."""
+        """Return the futility Z bounds at `analyses`, with minus infinity where there is none."""
         at, kind = self.analyses, self.rule.kind
-        looking, stated = np.isin(at, self.looks), self._thresholds()
+        is_look, stated = np.isin(at, self.looks), self._thresholds()
         if kind == "z":
-            return np.where(looking, stated[at], -math.inf)
+            return np.where(is_look, stated[at], -math.inf)
         if kind in SCALES:
-            z = np.where(looking, self._as_z(SCALES[kind], stated)[at], -math.inf)
-            if self.effects.growth == 1:  # a search for a size tries absurd ones too
-                self._caution_if_none_goes_on(z)
+            z = np.where(is_look, self._as_z(SCALES[kind], stated)[at], -math.inf)
+            if self.effects.growth == 1:  # no warning for the sizes that a search only tries
+                self._warn_if_bounds_overlap(z)
             return z
-        information, everywhere = self.fractions[at], self.mean()
-        mean = None if everywhere is None else everywhere[at]
+        information, mean_by_analysis = self.fractions[at], self.mean()
+        mean = None if mean_by_analysis is None else mean_by_analysis[at]
         if kind == "spending":
             assert mean is not None
             if mean[-1] <= 0:
@@ -259,7 +278,7 @@ class _Hypothesis:
                 information, self.upper, mean, self._beta_spends()
             )
         z = np.full(len(at), -math.inf)
-        for n in np.flatnonzero(looking).tolist():
+        for n in np.flatnonzero(is_look).tolist():
             z[n] = beta_spending.conditional_power_bound(
                 information, self.upper, mean, n, stated[at[n]]
             )

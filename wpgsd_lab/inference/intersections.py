@@ -1,4 +1,10 @@
-"""A design's intersections, cut into one part for each block, and each part's repeated p-values."""
+"""The intersection hypotheses of a design, with their bounds and repeated p-values.
+
+A block is a set of hypotheses whose correlations are known. An intersection is tested by one
+`BlockTest` in each block, and is rejected if any of these tests rejects. `BlockTests` builds the
+tests. `Closure` lists the tests of every intersection and solves their bounds. `LocalTests`
+computes their repeated p-values for one trial.
+"""
 
 import functools
 import math
@@ -29,12 +35,25 @@ from wpgsd_lab.progress import track
 from wpgsd_lab.warning_log import caution, collecting, pass_on
 
 T = TypeVar("T")
+# A block of m hypotheses needs up to 2**m - 1 multivariate tests, which limits its size.
 MOST_IN_BLOCK = 12
+# The most entries in a table of bounds; an array of this many floats takes 32 MiB.
 _MOST_BOUNDS = 2**22
-_ROUNDING = 1e-13  # relative, of a bound that needed no integral
+# The relative rounding error of a bound that needs no numerical integration.
+_ROUNDING = 1e-13
+# Within this relative distance of alpha, the bounds decide on which side a p-value falls.
+TIE = 1e-9
+# A p-value within its error of alpha is solved again, this many times more accurately.
+_REFINEMENT = 100
+# The smallest tolerance that a user may ask for, and so the limit of refinement.
+_FINEST = 1e-11
+# The multiples of alpha at which bounds are compared, to find any that fall as the level rises.
+_LEVELS = np.concatenate([np.geomspace(1e-4, 0.04, 8), np.linspace(0.05, 1, 20)])
 
-_Statistics = tuple[tuple[Members, ...], bytes]  # who is tested when, and their correlation
-# Designs that differ only in weights or spending, as in a sweep, have one state.
+
+# The members tested at each analysis, and the bytes of their statistics' correlation matrix.
+_Statistics = tuple[tuple[Members, ...], bytes]
+# Cached by TrialState, which is shared by designs that differ only in weights or spending.
 _statistics: weakref.WeakKeyDictionary[TrialState, dict[Members, _Statistics]] = (
     weakref.WeakKeyDictionary()
 )
@@ -42,7 +61,12 @@ _statistics: weakref.WeakKeyDictionary[TrialState, dict[Members, _Statistics]] =
 
 @dataclass(frozen=True, eq=False)
 class BlockTest:
-    """A nameless problem, with the hypotheses that it stands for and their total weight."""
+    """The test of an intersection's members within one block.
+
+    `problem` is the numerical problem, which does not identify the hypotheses, so that equal
+    problems can share a solution. `members` holds the positions of the hypotheses in the design,
+    and `weight` is the sum of their weights in the intersection.
+    """
 
     problem: Problem
     members: tuple[int, ...]
@@ -50,12 +74,17 @@ class BlockTest:
     level: float  # weight * alpha, rounded once so that a p-value equal to it crosses
 
     def bounds(self, analyses: int, tolerance: float | None) -> list[Analysis]:
+        """Return the bounds of the first `analyses` analyses, at this test's share of alpha."""
         return solve_bounds(self.problem, self.level, analyses, tolerance)
 
 
 def _statistics_of(design: Design, members: Members) -> _Statistics:
-    known = _statistics.setdefault(design.state, {})
-    if members not in known:
+    """Return which members are tested at each analysis, and the correlation of their statistics.
+
+    A test with no new data is left out. The matrix is returned as bytes so that it can be hashed.
+    """
+    cache = _statistics.setdefault(design.state, {})
+    if members not in cache:
         chosen = list(members)
         tested, void = design.tested[chosen].T, design.state.void[chosen].T
         corr = design.correlation.to_numpy([design.hypotheses[i] for i in members])
@@ -64,20 +93,21 @@ def _statistics_of(design: Design, members: Members) -> _Statistics:
         by_analysis = (
             tuple(j for j, is_tested in enumerate(at) if is_tested) for at in tested.tolist()
         )
-        known[members] = tuple(by_analysis), corr.tobytes()
-    return known[members]
+        cache[members] = tuple(by_analysis), corr.tobytes()
+    return cache[members]
 
 
 class BlockTests:
-    """Makes the parts of one design, each once."""
+    """A factory for the block tests of one design, which builds each distinct test only once."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self._alpha = Fraction(design.plan.alpha.p, design.plan.alpha.q)
-        self._parts: dict[tuple[object, ...], BlockTest] = {}
+        self._cache: dict[tuple[object, ...], BlockTest] = {}
         self._schedules: dict[Members, Schedule] = {}
 
     def _schedule(self, members: Members) -> Schedule:
+        """Return the spending schedule that these hypotheses share."""
         if members not in self._schedules:
             design = self.design
             function = design.spending[members[0]]
@@ -86,28 +116,32 @@ class BlockTests:
         return self._schedules[members]
 
     def part(self, members: Members, weights: Sequence[sympy.Expr]) -> BlockTest:
-        """Return the part for members of one block with these exact weights, all above 0."""
+        """Return the test of these members of one block, given their exact, positive weights."""
         key = (members, *((w.p, w.q) for w in weights))
-        if key not in self._parts:
-            common = math.lcm(*(w.q for w in weights))
-            whole = [w.p * (common // w.q) for w in weights]
-            total = sum(whole)
+        if key not in self._cache:
+            # Add the weights as exact integers, so that each float below is rounded only once.
+            denominator = math.lcm(*(w.q for w in weights))
+            numerators = [w.p * (denominator // w.q) for w in weights]
+            total = sum(numerators)
             method = self.design.plan.method if len(members) > 1 else BONFERRONI
             problem = Problem(
                 method,
-                tuple(w / total for w in whole),
+                tuple(w / total for w in numerators),
                 *_statistics_of(self.design, members),
                 tuple(map(self._schedule, method.sharing_a_schedule([members]))),
             )
-            level = total * self._alpha.numerator / (common * self._alpha.denominator)
-            self._parts[key] = BlockTest(problem, members, total / common, level)
-        return self._parts[key]
+            level = total * self._alpha.numerator / (denominator * self._alpha.denominator)
+            self._cache[key] = BlockTest(problem, members, total / denominator, level)
+        return self._cache[key]
 
     def single(self, i: int, weight: sympy.Expr = sympy.S.One) -> BlockTest:
+        """Return the group sequential test of hypothesis i alone, at level weight * alpha."""
         return self.part((i,), [weight])
 
 
 class Bounds(NamedTuple):
+    """Every intersection's bounds, inflation factors xi, alpha spent and relative errors."""
+
     p_bound: Floats  # (intersection, hypothesis, analysis), NaN outside the intersection
     xi: Floats
     spent: Floats  # (intersection, analysis)
@@ -116,7 +150,7 @@ class Bounds(NamedTuple):
 
 @functools.lru_cache(maxsize=labels.MOST_IN_CLOSURE)
 def member_table(hypotheses: int) -> Bools:
-    """Return booleans (intersection, hypothesis), in the order of every result."""
+    """Return booleans (intersection, hypothesis) for membership, ordered as in every result."""
     listed = labels.intersections(hypotheses)
     masks = np.array([sum(1 << i for i in members) for members in listed])
     member = np.asarray((masks[:, None] >> np.arange(hypotheses)) & 1, bool)
@@ -125,6 +159,7 @@ def member_table(hypotheses: int) -> Bools:
 
 
 def require_table_fits(design: Design, analyses: int) -> None:
+    """Raise an error if the table of every intersection's bounds would be too large."""
     hypotheses = len(design.hypotheses)
     if (
         hypotheses <= labels.MOST_IN_CLOSURE
@@ -137,6 +172,7 @@ def require_table_fits(design: Design, analyses: int) -> None:
 
 
 def warn_if_missed(error: float, tolerance: float, what: str) -> None:
+    """Warn if the error of the quantity named by `what` is above the tolerance or is NaN."""
     if not error <= tolerance:
         caution(
             AccuracyWarning(
@@ -147,10 +183,11 @@ def warn_if_missed(error: float, tolerance: float, what: str) -> None:
 
 
 class Closure:
-    """Every intersection of a design, as its weights and its parts.
+    """Every intersection of a design, with its weights and its block tests.
 
-    `index[J, b]` is the position in `parts` of intersection J's part in block b. It is -1 if
-    that part has no weight, so arrays over parts end with a row that stands for none.
+    `block_tests` lists the distinct tests, and `index[J, b]` is the position in that list of
+    intersection J's test in block b. The index is -1 if J has no weight in the block, so an array
+    over block tests has an extra last row that stands for no test.
     """
 
     def __init__(self, design: Design, weighting: Weighting) -> None:
@@ -163,7 +200,7 @@ class Closure:
         self.weight = np.zeros(self.member.shape)
         self.index = np.full((len(self.labels), len(blocks)), -1)
         block_of = {i: b for b, block in enumerate(blocks) for i in block}
-        found: dict[BlockTest, int] = {}
+        positions: dict[BlockTest, int] = {}
         rows = track(weights.by_index(), "Weighting intersections")
         for row, (members, exact) in enumerate(rows):
             by_block: dict[int, dict[int, sympy.Expr]] = {}
@@ -172,17 +209,22 @@ class Closure:
                     self.weight[row, i] = to_float(w)
                     by_block.setdefault(block_of[i], {})[i] = w
             for b, in_block in by_block.items():
-                part = self.maker.part(tuple(in_block), list(in_block.values()))
-                self.index[row, b] = found.setdefault(part, len(found))
-        self.parts = list(found)
+                block_test = self.maker.part(tuple(in_block), list(in_block.values()))
+                self.index[row, b] = positions.setdefault(block_test, len(positions))
+        self.block_tests = list(positions)
         self._bounds: dict[tuple[int, float | None], tuple[Bounds, list[Warning]]] = {}
 
-    def for_each_part(self, work: Callable[[BlockTest], T], description: str) -> list[T]:
-        """Return `work` for each part, from all cores if the parts are many and large."""
-        return for_each(work, self.parts, [part.problem for part in self.parts], description)
+    def for_each_block_test(self, work: Callable[[BlockTest], T], description: str) -> list[T]:
+        """Apply `work` to every block test, on all cores if the tests are many and large."""
+        return for_each(
+            work,
+            self.block_tests,
+            [block_test.problem for block_test in self.block_tests],
+            description,
+        )
 
     def bounds(self, analyses: int, tolerance: float | None) -> Bounds:
-        """Return the bounds of the first analyses. They are kept, so copy before changing them."""
+        """Return the bounds of the first `analyses` analyses. Do not modify the cached arrays."""
         if (analyses, tolerance) not in self._bounds:
             with collecting() as missed:
                 self._bounds[analyses, tolerance] = self._solve(analyses, tolerance), missed
@@ -191,31 +233,39 @@ class Closure:
         return bounds
 
     def _solve(self, analyses: int, tolerance: float | None) -> Bounds:
+        """Solve the bounds of each distinct block test, and arrange them by intersection."""
         names = self.design.hypotheses
-        shape = len(self.parts) + 1, len(names), analyses
+        shape = len(self.block_tests) + 1, len(names), analyses
         p_bound, xi = np.zeros(shape), np.full(shape, math.nan)
         spent, error = np.zeros((2, shape[0], analyses))
-        paths = self.for_each_part(lambda part: part.bounds(analyses, tolerance), "Solving bounds")
-        for row, (part, path) in enumerate(zip(self.parts, paths, strict=True)):
+        paths = self.for_each_block_test(
+            lambda block_test: block_test.bounds(analyses, tolerance), "Solving bounds"
+        )
+        for row, (block_test, path) in enumerate(zip(self.block_tests, paths, strict=True)):
             for k, solved in enumerate(path):
                 for j, bound in solved.p_bound.items():
-                    p_bound[row, part.members[j], k] = bound
-                    xi[row, part.members[j], k] = solved.scale if len(part.members) > 1 else 1.0
+                    p_bound[row, block_test.members[j], k] = bound
+                    xi[row, block_test.members[j], k] = (
+                        solved.scale if len(block_test.members) > 1 else 1.0
+                    )
                 spent[row, k], error[row, k] = solved.spent, solved.error
-                if solved.error > (promised := part.problem.tolerance(k, tolerance)):
-                    what = f"The bound of {labels.label(part.members, names)} at analysis {k + 1}"
+                promised = block_test.problem.tolerance(k, tolerance)
+                if solved.error > promised:
+                    name = labels.label(block_test.members, names)
+                    what = f"The bound of {name} at analysis {k + 1}"
                     warn_if_missed(solved.error, promised, what)
-        holder, each = self._holder(), np.arange(len(names))
+        # Assemble each intersection's bounds from the bounds of its block tests.
+        holder, each = self._block_test_of_members(), np.arange(len(names))
         table = p_bound[holder, each]
         table[~self.member] = math.nan
         worst = error[self.index].max(axis=1) + _ROUNDING
         return Bounds(table, xi[holder, each], spent[self.index].sum(axis=1), worst)
 
-    def _holder(self) -> Ints:
-        """Return the part that holds each hypothesis in each intersection."""
-        holds = np.zeros((len(self.parts) + 1, len(self.design.hypotheses)), bool)
-        for row, part in enumerate(self.parts):
-            holds[row, part.members] = True
+    def _block_test_of_members(self) -> Ints:
+        """Return the position of the block test for each (intersection, hypothesis), or -1."""
+        holds = np.zeros((len(self.block_tests) + 1, len(self.design.hypotheses)), bool)
+        for row, block_test in enumerate(self.block_tests):
+            holds[row, block_test.members] = True
         holder = np.full(self.member.shape, -1)
         for column in self.index.T:
             holder = np.where(holds[column], column[:, None], holder)
@@ -223,6 +273,7 @@ class Closure:
 
 
 def _require_blocks_fit(design: Design, blocks: Sequence[Members]) -> None:
+    """Raise an error if a block has too many hypotheses or statistics to be tested jointly."""
     for block in blocks:
         statistics = design.tested[list(block)].sum()
         if len(block) > MOST_IN_BLOCK or (len(block) > 1 and statistics > MOST_STATISTICS):
@@ -239,25 +290,21 @@ def _recent_closure(design: Design) -> Closure:
 
 
 def closure_of(design: Design, weighting: Weighting | None = None) -> Closure:
-    """Return the intersections under a weighting; by default the design's own graph."""
+    """Return the design's intersections under a weighting, by default the design's graph."""
     if weighting is None and all(map(is_named, design.spending)):
         return _recent_closure(design)
-    # A user's function may answer differently next time, so nothing that rests on it is kept.
+    # A user's function may answer differently next time, so its results are not cached.
     return Closure(design, design.graph if weighting is None else weighting)
 
 
 def clear_cache() -> None:
-    """Forget recent designs, so that a benchmark times one not seen before."""
+    """Forget the closures of recent designs, so that a benchmark measures a first call."""
     _recent_closure.cache_clear()
 
 
-TIE = 1e-9  # a p-value this near to alpha, relatively, takes its side from the bounds
-_REFINEMENT = 100  # times more accurate, for a p-value within its error of alpha
-_FINEST = 1e-11
-_LEVELS = np.concatenate([np.geomspace(1e-4, 0.04, 8), np.linspace(0.05, 1, 20)])  # times alpha
-
-
 class RepeatedPValue(NamedTuple):
+    """A repeated p-value with its numerical error."""
+
     p: float  # NaN if it is not defined
     error: float  # relative
 
@@ -266,38 +313,43 @@ _UNDEFINED = RepeatedPValue(math.nan, 0.0)
 
 
 def on_side(p: float, alpha: float, rejected: bool) -> float:
+    """Move a p-value, if necessary, to the side of alpha that agrees with the decision."""
     return min(p, alpha) if rejected else max(p, math.nextafter(alpha, 1))
 
 
 def is_known_to_be_ordered(design: Design, i: int) -> bool:
+    """Return True if theory shows that hypothesis i's bounds rise with the level, up to alpha."""
     return ordered_to(design.spending[i]) >= design.alpha
 
 
 def ordered_analyses(design: Design, analyses: int) -> list[int]:
-    """Return for each hypothesis how many analyses pass before a bound falls as the level rises.
+    """Return, for each hypothesis, the number of leading analyses with well-ordered bounds.
 
-    Where theory does not vouch for a spending function, its bounds are tried on a grid of levels.
+    Bounds are well ordered if they never fall as the significance level rises; p-values are defined
+    only then. Where theory does not guarantee this, the bounds are compared on a grid of levels.
     """
-    parts, ordered = BlockTests(design), []
+    block_tests, ordered = BlockTests(design), []
     for i in range(len(design.hypotheses)):
         falls = np.zeros(analyses, bool)
         if not is_known_to_be_ordered(design, i):
-            problem = parts.single(i).problem
+            problem = block_tests.single(i).problem
             paths = [solve_bounds(problem, a, analyses, None) for a in design.alpha * _LEVELS]
             bounds = np.array([[at.p_bound.get(0, 0.0) for at in path] for path in paths])
+            # The two small allowances keep numerical error from counting as a fall.
             falls = (bounds[1:] < bounds[:-1] * (1 - 1e-6) - 1e-14).any(axis=0)
         ordered.append(int(falls.argmax()) if falls.any() else analyses)
     return ordered
 
 
 class LocalTests:
-    """The repeated p-values of one trial, each distinct problem solved once."""
+    """The repeated p-values of one trial's block tests, with each distinct problem solved once."""
 
     def __init__(self, design: Design, p: Floats, tolerance: float | None) -> None:
         self._design, self._tolerance = design, tolerance
         self._p = np.nan_to_num(p, nan=1.0).tolist()
         self._ordered = ordered_analyses(design, p.shape[1])
-        self._unvouched = {  # under "separate", the inflation can fall faster than the level rises
+        # Under "separate", the inflation factor can fall faster than the level rises.
+        self._may_be_unordered = {
             i
             for i in range(len(p))
             if design.method == "separate" or not is_known_to_be_ordered(design, i)
@@ -307,47 +359,67 @@ class LocalTests:
         ] = {}
 
     def _solve(
-        self, part: BlockTest, k: int, tolerance: float | None, top: float = 1.0
+        self, block_test: BlockTest, k: int, tolerance: float | None, top: float = 1.0
     ) -> RepeatedPValue:
-        p = tuple(self._p[i][k] for i in part.members)
-        key = part.problem, k, p, tolerance
-        level, error = self._levels.get(key) or repeated_level(part.problem, k, p, tolerance, top)
+        """Return the least level at which the test rejects at analysis k, divided by its weight.
+
+        The result is capped at 1. It may also be 1 if the level is above `top`.
+        """
+        p = tuple(self._p[i][k] for i in block_test.members)
+        key = block_test.problem, k, p, tolerance
+        level, error = self._levels.get(key) or repeated_level(
+            block_test.problem, k, p, tolerance, top
+        )
+        # A level of 1 from a search cut short at `top` is not the true level, so it is not cached.
         if level < 1 or top == 1:
             self._levels[key] = RepeatedPValue(level, error)
-        return (
-            RepeatedPValue(level / part.weight, error)
-            if level < part.weight
-            else RepeatedPValue(1.0, 0.0)
-        )
+        if level < block_test.weight:
+            return RepeatedPValue(level / block_test.weight, error)
+        return RepeatedPValue(1.0, 0.0)
 
-    def _crossing(self, part: BlockTest, k: int) -> list[float]:
-        """Return the p-values that cross their bounds at level alpha."""
-        bounds = part.bounds(len(self._p[0]), self._tolerance)[k].p_bound
-        return [p for j, bound in bounds.items() if (p := self._p[part.members[j]][k]) <= bound]
+    def _crossing(self, block_test: BlockTest, k: int) -> list[float]:
+        """Return the members' p-values that cross their bounds at analysis k, at level alpha."""
+        bounds = block_test.bounds(len(self._p[0]), self._tolerance)[k].p_bound
+        p = [self._p[i][k] for i in block_test.members]
+        return [p[j] for j, bound in bounds.items() if p[j] <= bound]
 
-    def repeated(self, part: BlockTest, k: int, below: float = 1.0) -> RepeatedPValue:
-        """Return the part's repeated p-value, or perhaps 1 if it is above `below`."""
-        alpha, promised = self._design.alpha, part.problem.tolerance(k, self._tolerance)
-        if any(k >= self._ordered[i] for i in part.members):
+    def repeated(self, block_test: BlockTest, k: int, below: float = 1.0) -> RepeatedPValue:
+        """Return a block test's repeated p-value at analysis k, or NaN if it is not defined.
+
+        A caller that needs only values under `below` saves work: a larger value may be returned as
+        1.
+        """
+        alpha, promised = self._design.alpha, block_test.problem.tolerance(k, self._tolerance)
+        if any(k >= self._ordered[i] for i in block_test.members):
             return _UNDEFINED
-        if any(self._p[i][k] == 0 for i in part.members) and 0 in self._crossing(part, k):
+        if any(self._p[i][k] == 0 for i in block_test.members) and 0 in self._crossing(
+            block_test, k
+        ):
             return RepeatedPValue(0.0, 0.0)
-        p, error = self._solve(part, k, self._tolerance, below * part.weight if below < 1 else 1.0)
+        p, error = self._solve(
+            block_test, k, self._tolerance, below * block_test.weight if below < 1 else 1.0
+        )
         if not error <= promised:
-            name = labels.label(part.members, self._design.hypotheses)
+            name = labels.label(block_test.members, self._design.hypotheses)
             warn_if_missed(error, promised, f"The repeated p-value of {name} at analysis {k + 1}")
         if abs(p / alpha - 1) <= error + 2 * max(promised, TIE):
-            return self._refined(part, k, max(promised / _REFINEMENT, _FINEST))
-        unvouched = self._unvouched.intersection(part.members) and below >= alpha
-        if unvouched and bool(self._crossing(part, k)) != (p <= alpha):
+            return self._refined(block_test, k, max(promised / _REFINEMENT, _FINEST))
+        # Where the bounds may fall as the level rises, the p-value must agree with the test at
+        # alpha.
+        may_be_unordered = (
+            self._may_be_unordered.intersection(block_test.members) and below >= alpha
+        )
+        if may_be_unordered and bool(self._crossing(block_test, k)) != (p <= alpha):
             return _UNDEFINED
         return RepeatedPValue(p, error)
 
-    def _refined(self, part: BlockTest, k: int, tolerance: float) -> RepeatedPValue:
+    def _refined(self, block_test: BlockTest, k: int, tolerance: float) -> RepeatedPValue:
+        """Solve a p-value near alpha more accurately, and reconcile it with the bounds at alpha."""
         alpha = self._design.alpha
-        p, error = self._solve(part, k, tolerance)
-        crosses, distance = bool(self._crossing(part, k)), abs(p / alpha - 1)
+        p, error = self._solve(block_test, k, tolerance)
+        crosses, distance = bool(self._crossing(block_test, k)), abs(p / alpha - 1)
         if distance <= max(error, TIE):
             return RepeatedPValue(on_side(p, alpha, crosses), 2 * max(error, TIE))
-        # The refined value is the better one, but the bounds' dissent must be flagged.
+        # Keep the refined p-value. If the bounds decide otherwise, report an error large enough
+        # to mark the decision as borderline.
         return RepeatedPValue(p, error if crosses == (p <= alpha) else 2 * distance)

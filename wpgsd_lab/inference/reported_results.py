@@ -1,7 +1,8 @@
-"""The one reader of what a user reports of a trial: its tests, estimates, precisions and events.
+"""Reading what a user reports of one trial: p-values, estimates, precisions and events.
 
-Every entry point that takes one trial's results calls `read_reported`, which refuses what is
-impossible and warns of any two facts that disagree.
+`read_reported` is the entry point. It has p_value_input.py validate the design and the p-values,
+refuses other values that are impossible, and warns if agreement.py finds that two reported values
+disagree. `read_estimates_alone` does the same for a trial reported without p-values.
 """
 
 import math
@@ -23,7 +24,7 @@ from wpgsd_lab.inference.p_value_input import (
     as_observed,
     checked_p_values,
     read_list,
-    read_trials,
+    validate_trials,
 )
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.warning_log import caution
@@ -38,10 +39,11 @@ _USUAL_LEVEL = 0.95
 class TablePValues(list[float | None]):
     """A hypothesis's p-values from a table, which keep the rest of that table for comparison.
 
-    The readers of tables return only what an analysis uses, and cannot yet compare the rest,
-    because a margin or the observed counts may be given later. `beside` holds it by the keys of
-    `analyze`, and has "p" if Z statistics were used in place of a column of p-values. `cautions`
-    are raised with any disagreements.
+    A table reader returns only what an analysis uses. The other columns cannot be checked for
+    agreement until the analysis, because a margin or the observed counts may be given later.
+    `beside` holds those columns under the keys that `analyze` takes. It includes "p" if the
+    p-values were computed from Z statistics although the table had p-values too. `cautions` holds
+    the reader's warning messages, which are issued together with any disagreements.
     """
 
     def __init__(
@@ -55,18 +57,22 @@ class TablePValues(list[float | None]):
 
 
 class Estimates(NamedTuple):
-    """Arrays (hypothesis, analysis), NaN where there is none. A hazard ratio h stands as -log h."""
+    """Effect estimates and standard errors (hypothesis, analysis), with NaN where there are none.
+
+    Larger means better, so a hazard ratio h is stored as -log h, and so is its null value.
+    """
 
     estimate: Floats
     standard_error: Floats
-    null: Floats  # by hypothesis, like the next
-    is_hazard_ratio: Bools
+    null: Floats  # by hypothesis
+    is_hazard_ratio: Bools  # by hypothesis
 
 
 class Reported(NamedTuple):
-    """One trial's results, with the p-values as `read_trials` gives them.
+    """One trial's validated results, with p-values coded as by `validate_trials`.
 
-    `has_effects` tells whether any effect was compared, even if it gives no confidence bounds.
+    `has_effects` is True if any effect was reported, including an effect in a table that served
+    only to check the p-values and so is absent from `estimates`.
     """
 
     p: Floats
@@ -75,7 +81,7 @@ class Reported(NamedTuple):
 
 
 def each_hypothesis(design: Design, value: Any, key: str) -> Sequence[Any]:
-    """Return a value for each hypothesis, from one for all, a list or a mapping."""
+    """Expand a single value, a list or a mapping into a list with a value for each hypothesis."""
     names, value = design.hypotheses, as_plain_data(value)
     if not isinstance(value, list | dict):
         return [value] * len(names)
@@ -88,10 +94,11 @@ def each_hypothesis(design: Design, value: Any, key: str) -> Sequence[Any]:
 def read_reported(
     design: Design, observed: Observed, null: Any = None, standardized: bool = False
 ) -> Reported:
-    """Read a trial's p-values and whatever stands beside them, and warn of what disagrees.
+    """Validate a design and one trial's results, and warn of reported values that disagree.
 
-    `null` gives margins, for a caller that was told them separately. If they are `standardized`,
-    they say nothing in the units of an estimate, which is then not compared with its p-value.
+    `null` holds non-inferiority margins that the caller received as a separate argument. If
+    `standardized` is True, those margins are not in the units of the estimates, so an estimate with
+    a nonzero margin is not compared with its p-value.
     """
     p = checked_p_values(design, observed)
     if not isinstance(observed, Mapping):
@@ -104,24 +111,22 @@ def read_reported(
         else:
             margins.append(math.nan if standardized else margin)
     tables = {}
-    for i, given in by_hypothesis(observed, design.hypotheses, "the observed values").items():
-        tables[i] = given if isinstance(given, Mapping) else {"p": given}
+    for i, entry in by_hypothesis(observed, design.hypotheses, "the observed values").items():
+        tables[i] = entry if isinstance(entry, Mapping) else {"p": entry}
     return _reconciled(design, tables, as_observed(design, p), margins)._replace(p=p)
 
 
 def read_estimates_alone(design: Design, by_name: Mapping[str, Mapping[str, Any]]) -> Reported:
-    """Read an estimate of each hypothesis, and take the p-values from the estimates."""
+    """Read every hypothesis's estimates, and compute Wald p-values from the estimates."""
     tables = by_hypothesis(by_name, design.hypotheses, "the estimates")
-    lists = [_lists(design, i, table) for i, table in tables.items()]
-    longest = max((len(values) for own in lists for values in own.values()), default=0)
+    lists = [_read_lists(design, i, table) for i, table in tables.items()]
+    longest = max((len(values) for by_key in lists for values in by_key.values()), default=0)
     no_p = np.full((len(design.hypotheses), min(longest, len(design.analyses))), math.nan)
     estimates = _reconciled(design, tables, no_p, [None] * len(no_p)).estimates
-    assert estimates is not None  # `_lists` has refused a hypothesis without an estimate
+    assert estimates is not None  # `_read_lists` has refused a hypothesis without an estimate
     z = (estimates.estimate - estimates.null[:, None]) / estimates.standard_error
-    try:
-        return Reported(read_trials(design, special.ndtr(-z)[None])[0], estimates, True)
-    except InputError as error:
-        raise InputError(str(error).replace("p-value", "estimate")) from None
+    p = validate_trials(design, special.ndtr(-z)[None], noun="estimate")[0]
+    return Reported(p, estimates, True)
 
 
 def _reconciled(
@@ -130,79 +135,95 @@ def _reconciled(
     p: Floats,
     margins: Sequence[float | None],
 ) -> Reported:
-    """Compare each hypothesis's facts, and gather any estimates that were given."""
+    """Read the values reported beside the p-values, warn of conflicts, and collect estimates.
+
+    `tables` maps the position of a hypothesis to its reported values, and `margins` holds each
+    hypothesis's separately stated null value, or None.
+    """
     estimate, error = np.full((2, *p.shape), math.nan)
     null, is_hazard_ratio = np.zeros(len(p)), np.zeros(len(p), bool)
-    found: list[str] = []
+    messages: list[str] = []
     estimated = has_effects = False
     for i, table in tables.items():
-        given, beside = _lists(design, i, table), {}
+        lists, beside = _read_lists(design, i, table), {}
         if isinstance(table.get("p"), TablePValues):
-            beside = _still_beside(given, table["p"])
-            found += table["p"].cautions
-        if not given and not beside:
+            beside = _unused_columns(lists, table["p"])
+            messages += table["p"].cautions
+        if not lists and not beside:
             continue
-        longest = max(map(len, given.values()), default=0)
+        longest = max(map(len, lists.values()), default=0)
         if longest > p.shape[1]:
             raise InputError(
                 f"The estimates cover {longest} analyses, where there are {p.shape[1]}."
             )
-        held = _facts(design, i, beside | given, table, p[i], margins[i], found)
-        has_effects |= any(not math.isnan(facts.effect) for facts in held)
-        if not given.keys().isdisjoint(_EFFECTS):
+        by_analysis = _facts_by_analysis(
+            design, i, beside | lists, table, p[i], margins[i], messages
+        )
+        has_effects |= any(not math.isnan(facts.effect) for facts in by_analysis)
+        if not lists.keys().isdisjoint(_EFFECTS):
             estimated = True
             estimate[i], error[i] = np.transpose(
-                [_estimate(design, i, k, facts) for k, facts in enumerate(held)]
+                [_estimate(design, i, k, facts) for k, facts in enumerate(by_analysis)]
             )
-            null[i], is_hazard_ratio[i] = held[0].benefit(held[0].null), held[0].is_hazard_ratio
-        found += disagreements(design, i, held)
-    for text in dict.fromkeys(found):
+            null[i], is_hazard_ratio[i] = (
+                by_analysis[0].benefit(by_analysis[0].null),
+                by_analysis[0].is_hazard_ratio,
+            )
+        messages += disagreements(design, i, by_analysis)
+    for text in dict.fromkeys(messages):
         caution(AssumptionWarning(text))
     # Adding 0 turns -0 into 0.
     estimates = Estimates(estimate + 0.0, error, null + 0.0, is_hazard_ratio)
     return Reported(p, estimates if estimated else None, has_effects)
 
 
-def _still_beside(given: Mapping[str, Floats], p: TablePValues) -> dict[str, Floats]:
-    """Return a table's other facts, without those of an effect that the user has since replaced."""
+def _unused_columns(lists: Mapping[str, Floats], p: TablePValues) -> dict[str, Floats]:
+    """Return the columns that a table reader kept for checking and that still apply.
+
+    If the user has replaced the table's effect since reading it, the table's effect and precision
+    are dropped. If the user gives an interval, the table's confidence level is dropped.
+    """
     beside = {key: np.array(values, float) for key, values in p.beside.items()}
-    for key in given.keys() & _EFFECTS:
-        if not np.array_equal(given[key], beside.get(key, []), equal_nan=True):
+    for key in lists.keys() & _EFFECTS:
+        if not np.array_equal(lists[key], beside.get(key, []), equal_nan=True):
             return {k: values for k, values in beside.items() if k not in _EFFECTS + _PRECISIONS}
-    if "lower" in given:
+    if "lower" in lists:
         beside.pop("level", None)
     return beside
 
 
-def _lists(design: Design, i: int, table: Mapping[str, Any]) -> dict[str, Floats]:
-    """Return what is given of a hypothesis by analysis, apart from its p-values."""
+def _read_lists(design: Design, i: int, table: Mapping[str, Any]) -> dict[str, Floats]:
+    """Validate hypothesis i's reported values, except p-values, and return arrays by analysis."""
     name = design.hypotheses[i]
     for key in table:
         if key not in _KEYS:
             raise unknown("key", key, _KEYS, f"the observed values of {name}")
-    given = {key: table[key] for key in _LISTS if table.get(key) is not None}
-    effects = given.keys() & _EFFECTS
-    needs_effect = "p" not in table or not given.keys().isdisjoint(_PRECISIONS)
+    entries = {key: table[key] for key in _LISTS if table.get(key) is not None}
+    effects = entries.keys() & _EFFECTS
+    needs_effect = "p" not in table or not entries.keys().isdisjoint(_PRECISIONS)
     if table.get("null") is not None and not isinstance(table.get("p"), TablePValues):
         needs_effect = True
     if len(effects) > 1 or (needs_effect and not effects):
         raise InputError(f"Give one of estimate and hazard_ratio for {name}.")
-    ways = {"standard_error", "lower", *(["events"] if "hazard_ratio" in given else [])}
-    if effects and (ways.isdisjoint(given) or ("lower" in given) != ("upper" in given)):
+    precision_keys = {"standard_error", "lower", *(["events"] if "hazard_ratio" in entries else [])}
+    if effects and (
+        precision_keys.isdisjoint(entries) or ("lower" in entries) != ("upper" in entries)
+    ):
         raise InputError(
             f"Give the precision of {name}: its standard_error, the lower and upper ends of its "
             "usual confidence interval, or for a hazard ratio its events."
         )
-    if np.ndim(given.get("level", [])) == 0:  # one level for all analyses
-        level = given.pop("level")
-        if "lower" in given:
-            given["level"] = [level] * len(read_list(design, given["lower"], "lower", name))
-    lists = {key: read_list(design, values, key, name) for key, values in given.items()}
+    if np.ndim(entries.get("level", [])) == 0:  # one level for all analyses
+        level = entries.pop("level")
+        if "lower" in entries:
+            entries["level"] = [level] * len(read_list(design, entries["lower"], "lower", name))
+    lists = {key: read_list(design, values, key, name) for key, values in entries.items()}
     _require_possible(lists, name)
     return lists
 
 
 def _require_possible(lists: Mapping[str, Floats], name: str) -> None:
+    """Raise an error if an effect, interval, confidence level or event count is impossible."""
     none = np.array([])
     effects = np.concatenate([lists.get(key, none) for key in (*_EFFECTS, "lower", "upper")])
     if "hazard_ratio" in lists:
@@ -231,22 +252,27 @@ def _number(value: Any, where: str, default: float) -> float:
     return default if value is None else numbers.read_float(value, where)
 
 
-def _facts(
+def _facts_by_analysis(
     design: Design,
     i: int,
     lists: Mapping[str, Floats],
     table: Mapping[str, Any],
     p: Floats,
     margin: float | None,
-    found: list[str],
+    messages: list[str],
 ) -> list[Facts]:
-    """Return a hypothesis's facts by analysis. If it has two margins, add a warning to `found`."""
+    """Return the values reported of hypothesis i, as a `Facts` for each analysis.
+
+    If the null value in `table` differs from `margin`, a warning is appended to `messages`.
+    """
     name, is_hazard_ratio = design.hypotheses[i], "hazard_ratio" in lists
     where = f"The null value of {name}"
-    told = float(is_hazard_ratio) if margin is None else margin
-    null = _number(table.get("null"), where, told)
-    if margin is not None and abs(null - told) > 1e-9:
-        found.append(f"{where} is {null:g} in its results, but null is {told:g}. Give one margin.")
+    default_null = float(is_hazard_ratio) if margin is None else margin
+    null = _number(table.get("null"), where, default_null)
+    if margin is not None and abs(null - default_null) > 1e-9:
+        messages.append(
+            f"{where} is {null:g} in its results, but null is {default_null:g}. Give one margin."
+        )
     if is_hazard_ratio:
         _require_ratios(np.array([null]), f"the null of {name}")
     planned = design.state.ratios[i]
@@ -260,7 +286,7 @@ def _facts(
             return default
         return float(lists[key][k])
 
-    held = []
+    by_analysis = []
     for k, value in enumerate(p.tolist()):
         facts = Facts(
             where=f"{name} at analysis {k + 1}",
@@ -277,12 +303,15 @@ def _facts(
             ratio=ratio,
             is_hazard_ratio=is_hazard_ratio,
         )
-        held.append(facts)
-    return held
+        by_analysis.append(facts)
+    return by_analysis
 
 
 def _estimate(design: Design, i: int, k: int, facts: Facts) -> tuple[float, float]:
-    """Return an estimate on the scale where larger is better, and its surest standard error."""
+    """Return an estimate on the scale where larger is better, and its standard error.
+
+    A stated standard error is preferred to one from an interval, and that to one from events.
+    """
     if math.isnan(facts.effect):
         return math.nan, math.nan
     if not design.tested[i, k] or design.stopped[i, k]:

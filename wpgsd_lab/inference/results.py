@@ -1,4 +1,4 @@
-"""The labels and attributes that every result carries."""
+"""`Result`, which holds a result as plain arrays and labels it as an xarray Dataset on demand."""
 
 from __future__ import annotations
 
@@ -33,20 +33,21 @@ def version() -> str:
 
 
 def provenance() -> dict[str, Any]:
+    """Return the attributes that record the package version and the format of a result."""
     return {"wpgsd_lab_version": version(), "format_version": FORMAT_VERSION}
 
 
 def text_array(texts: Sequence[str] | np.ndarray) -> Any:
-    """Return text with no fixed width, which a later concat and save could cut it to."""
+    """Return strings as an object array, since fixed-width text can be truncated when saved."""
     return np.array(texts, dtype=object)
 
 
 @dataclass(frozen=True)
 class Result:
-    """A result as plain arrays, with dimensions in the order of the constants above.
+    """A result as plain arrays, with dimensions ordered as in the `BY_...` constants.
 
-    The command line prints from this, because importing xarray would take a third of its time.
-    `procedure` names what ran, unless that is the design's own method.
+    The command line prints from this class, because importing xarray would take a third of its
+    running time. `procedure` names the procedure that ran, or is None for the design's method.
     """
 
     design: Design
@@ -70,13 +71,14 @@ class Result:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The attributes apart from the design, whose text is slow to make."""
-        ran = {"method": self.procedure or self.design.method}
+        """The dataset's attributes, except the design, which is slow to serialise."""
+        method = {"method": self.procedure or self.design.method}
         if self.procedure:
-            ran["procedure"] = self.procedure
-        return {"alpha": self.design.alpha, **ran, **provenance()}
+            method["procedure"] = self.procedure
+        return {"alpha": self.design.alpha, **method, **provenance()}
 
     def dataset(self, **attrs: Any) -> xr.Dataset:
+        """Return the result as a labelled Dataset that carries the design and any extra `attrs`."""
         import pandas as pd
         import xarray as xr
         from xarray.indexes import PandasIndex
@@ -87,20 +89,24 @@ class Result:
             for dim, labels in self.coords.items()
         }
         coords = xr.Coordinates(
-            {d: own.create_variables()[d] for d, own in indexes.items()}, indexes
+            {d: index.create_variables()[d] for d, index in indexes.items()}, indexes
         )
         about = {"design": self.design.to_json(), **self.attrs, **attrs}
         return xr.Dataset(self.variables, coords, about)
 
 
 def bound_variables(p_bound: Floats) -> Variables:
+    """Return the variables `p_bound` and `z_bound`, given the bounds on the p-value scale."""
     return {"p_bound": (BY_BOUND, p_bound.copy()), "z_bound": (BY_BOUND, -special.ndtri(p_bound))}
 
 
 def decision_variables(
     design: Design, p: Floats, adjusted: Floats, error: Floats, rejected: Bools
 ) -> Variables:
-    """Return the variables by hypothesis, and warn of any that cannot be taken at face value."""
+    """Return the p-values and decisions by hypothesis and analysis, as result variables.
+
+    Warn if an adjusted p-value is undefined, or is within its relative `error` of alpha.
+    """
     borderline = np.abs(adjusted - design.alpha) < error * adjusted
     for i, k in np.argwhere(borderline):
         caution(

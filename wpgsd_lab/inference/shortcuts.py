@@ -1,8 +1,9 @@
-"""Adjusted p-values and decisions that need only some of the intersections.
+"""Adjusted p-values and decisions that do not need every intersection.
 
-An adjusted p-value is a maximum over intersections of a minimum over parts. Each part
-starts with an upper limit (for `separate`, its Bonferroni p-value, as xi >= 1), and only
-the intersection with the highest limit is worked on, until that limit is its value.
+Weighted Bonferroni designs use the graph shortcut, which rejects one hypothesis at a time and
+passes its alpha on. Parametric designs use pruning. An adjusted p-value is a maximum over
+intersections of a minimum over block tests. Every block test starts with an upper limit on its
+p-value, and only the intersection with the highest limit is solved, until that limit is exact.
 """
 
 import functools
@@ -25,27 +26,35 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import counted_analyses, intersection_p
 from wpgsd_lab.progress import track
 
+# Pruning leaves a block test unsolved only if its p-value exceeds the current limit by this factor,
+# which keeps numerical error from deciding a near tie.
+_MARGIN = 1.05
+
 
 def adjusted_by_shortcut(
     design: Design, p: Floats, tolerance: float | None
 ) -> tuple[Floats, Floats] | None:
-    """Return adjusted p-values and their relative errors; None if one is not defined."""
-    parts, tests = BlockTests(design), LocalTests(design, p, tolerance)
-    own = np.array(
+    """Return adjusted p-values and their relative errors by the graph shortcut.
+
+    Return None if any hypothesis's repeated p-value is undefined.
+    """
+    block_tests, tests = BlockTests(design), LocalTests(design, p, tolerance)
+    marginal = np.array(
         [
-            [tests.repeated(parts.single(i), k) for k in range(p.shape[1])]
+            [tests.repeated(block_tests.single(i), k) for k in range(p.shape[1])]
             for i in track(range(len(p)), "Solving p-values")
         ]
     )
-    if np.isnan(own).any():
+    if np.isnan(marginal).any():
         return None
 
     def weights(removed: tuple[int, ...]) -> list[float]:
         return [to_float(w) for w in design.graph.weights_without(removed)]
 
-    adjusted = closure.graph_shortcut(own[..., 0], weights, design.look_back)
-    worst = float(own[..., 1].max())
+    adjusted = closure.graph_shortcut(marginal[..., 0], weights, design.look_back)
+    worst = float(marginal[..., 1].max())
     error = np.full(p.shape, worst + 1e-14)
+    # Where a p-value is too close to alpha to call, the bounds at alpha decide.
     near = np.abs(adjusted / design.alpha - 1) <= max(worst, TIE)
     if near.any():
         rejected = reject_by_shortcut(design, p[None], tolerance)[0]
@@ -56,61 +65,72 @@ def adjusted_by_shortcut(
 
 
 def shortcut_holds(design: Design, analyses: int) -> bool:
-    """Tell whether following the graph is sure to give the closure (Maurer and Bretz 2013)."""
+    """Return True if the graph shortcut must equal the closed test (Maurer and Bretz 2013)."""
     return not design.plan.method.parametric and min(ordered_analyses(design, analyses)) == analyses
 
 
 def reject_by_shortcut(design: Design, p: Floats, tolerance: float | None) -> Bools:
-    """Decide many trials, taking together those that have rejected the same hypotheses."""
-    parts, (trials, hypotheses, analyses) = BlockTests(design), p.shape
+    """Return the rejections of many trials by the graph shortcut.
+
+    Trials that have rejected the same hypotheses so far share one table of bounds.
+    """
+    block_tests, (trials, hypotheses, analyses) = BlockTests(design), p.shape
 
     @functools.lru_cache(maxsize=2**14)
-    def bounds(gone: tuple[int, ...]) -> Floats:
+    def bounds(removed: tuple[int, ...]) -> Floats:
         table = np.zeros((hypotheses, analyses))
-        for i, w in enumerate(design.graph.weights_without(gone)):
+        for i, w in enumerate(design.graph.weights_without(removed)):
             if w:
-                path = parts.single(i, w).bounds(analyses, tolerance)
+                path = block_tests.single(i, w).bounds(analyses, tolerance)
                 table[i] = [at.p_bound.get(0, 0.0) for at in path]
         return table
 
     rejected = np.zeros(p.shape, bool)
     steps = itertools.product(closure.batches(trials, 8 * hypotheses * analyses), range(analyses))
     for batch, k in track(steps, "Deciding trials"):
-        now, looks = rejected[batch, :, k], closure.counted_analyses(k, design.look_back)
-        now[:] = rejected[batch, :, max(k - 1, 0)]
-        moving = np.arange(len(now))
-        while moving.size:
-            sets, which = np.unique(now[moving], axis=0, return_inverse=True)
+        current, looks = rejected[batch, :, k], closure.counted_analyses(k, design.look_back)
+        current[:] = rejected[batch, :, max(k - 1, 0)]
+        # Pass alpha on and test again, in the trials that have just rejected, until no trial does.
+        active = np.arange(len(current))
+        while active.size:
+            sets, which = np.unique(current[active], axis=0, return_inverse=True)
             tables = np.array([bounds(tuple(np.flatnonzero(s).tolist()))[:, looks] for s in sets])
-            crossed = np.any(closure.crosses(p[batch][moving, :, looks], tables[which.ravel()]), 2)
-            now[moving] |= crossed
-            moving = moving[crossed.any(axis=1)]
+            crossed = np.any(closure.crosses(p[batch][active, :, looks], tables[which.ravel()]), 2)
+            current[active] |= crossed
+            active = active[crossed.any(axis=1)]
     return rejected
 
 
-_MARGIN = 1.05  # a part is passed over only if it is clearly above the least so far
+def _upper_limits(closure: Closure, tests: LocalTests, analyses: int) -> Floats:
+    """Return upper limits on the repeated p-values, as (block test, analysis).
 
-
-def _limits(closure: Closure, tests: LocalTests, analyses: int) -> Floats:
-    upper = np.ones((len(closure.parts) + 1, analyses))
+    The limit is the weighted Bonferroni p-value if the method dominates Bonferroni, and 1
+    otherwise.
+    """
+    upper = np.ones((len(closure.block_tests) + 1, analyses))
     if closure.design.plan.method.dominates_bonferroni:
         singles = map(closure.maker.single, range(len(closure.design.hypotheses)))
-        own = np.array(
+        marginal = np.array(
             [[tests.repeated(single, k).p for k in range(analyses)] for single in singles]
         )
-        for row, part in enumerate(closure.parts):
-            weights = np.array(part.problem.weights)[:, None] * part.weight
-            upper[row] = (own[list(part.members)] / weights).min(axis=0) * (1 + 1e-3)
+        for row, block_test in enumerate(closure.block_tests):
+            weights = np.array(block_test.problem.weights)[:, None] * block_test.weight
+            # The extra 0.1% keeps the limit above the p-value despite numerical error.
+            upper[row] = (marginal[list(block_test.members)] / weights).min(axis=0) * (1 + 1e-3)
     return np.minimum(upper, 1.0)
 
 
 def adjusted_by_pruning(
     closure: Closure, p: Floats, tolerance: float | None
 ) -> tuple[Floats, Floats] | None:
-    """Return adjusted p-values and their relative errors; None if one is not defined."""
+    """Return adjusted p-values and their relative errors, solving only the block tests needed.
+
+    Return None if a repeated p-value that is needed is undefined.
+    """
     design, (hypotheses, analyses) = closure.design, p.shape
     tests = LocalTests(design, p, tolerance)
-    upper = _limits(closure, tests, analyses)
+    # `lower` and `upper` bracket the repeated p-value of each block test at each analysis.
+    upper = _upper_limits(closure, tests, analyses)
     lower, errors = np.zeros_like(upper), np.zeros_like(upper)
     lower[-1] = 1.0
     adjusted, error = np.ones(p.shape), np.zeros(p.shape)
@@ -121,22 +141,25 @@ def adjusted_by_pruning(
         while True:
             if np.isnan(upper).any():
                 return None
+            # Find the intersection with the highest upper limit. The limit is the adjusted p-value
+            # once none of that intersection's block tests can lie below it.
             local = intersection_p(upper[index].min(axis=1), adjusted, member, k, design.look_back)
-            parts, highest = index[local.argmax()], local.max()
-            unsettled = lower[parts, looks] < highest
+            positions, highest = index[local.argmax()], local.max()
+            unsettled = lower[positions, looks] < highest
             if not unsettled.any():
                 break
             # Later analyses first: they tend to be lower, and so rule out the earlier ones.
-            candidates = np.where(unsettled, upper[parts, looks], np.inf)[:, ::-1]
+            candidates = np.where(unsettled, upper[positions, looks], np.inf)[:, ::-1]
             b, back = np.unravel_index(candidates.argmin(), candidates.shape)
-            at = parts[b], k - int(back)
+            at = positions[b], k - int(back)
             below = min(highest * _MARGIN, 1.0)
-            value, errors[at] = tests.repeated(closure.parts[at[0]], at[1], below)
+            value, errors[at] = tests.repeated(closure.block_tests[at[0]], at[1], below)
             if value != 1 or below == 1:
                 lower[at] = upper[at] = value
             else:
                 lower[at] = highest
         adjusted[i, k] = highest
+        # Take the largest error among the block tests that could have determined the value.
         near = np.abs(upper[:, : k + 1] - highest) <= errors[:, : k + 1] * highest
         error[i, k] = errors[:, : k + 1][near].max(initial=0.0)
     return adjusted, error
