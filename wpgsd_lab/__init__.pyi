@@ -39,6 +39,7 @@ from .planning.conditional_power import conditional_power as conditional_power
 from .planning.power import power as power
 from .planning.sample_size import sample_size as sample_size
 from .planning.simulate_patients import simulate_patients as simulate_patients
+from .planning.survival_timeline import timeline as timeline
 from .procedures.closed import Intersection as Intersection
 from .procedures.closed import from_bounds as from_bounds
 from .procedures.closed import from_local_test as from_local_test
@@ -72,7 +73,6 @@ from .reports.plots import plot_spending as plot_spending
 from .reports.protocol import protocol_table as protocol_table
 from .reports.sweep_plot import plot_fwer as plot_fwer
 from .reports.sweep_plot import plot_sweep as plot_sweep
-from .simulation.illness_death import timeline as timeline
 from .verification.findings import Counterexample as Counterexample
 from .verification.proofs import prove as prove
 from .verification.verify import parametrize_with_checks as parametrize_with_checks

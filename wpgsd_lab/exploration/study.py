@@ -20,8 +20,8 @@ from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.inference.results import BY_BOUND, Result
 from wpgsd_lab.planning.power import power, power_of
 from wpgsd_lab.planning.simulate_patients import simulate_patients, simulated_patients
+from wpgsd_lab.planning.survival_timeline import timeline_of
 from wpgsd_lab.procedures.procedure import Procedure
-from wpgsd_lab.simulation.illness_death import timeline_of
 from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
 # The design keys that a grid point may set, besides the symbols and `procedure`.

@@ -43,7 +43,11 @@ _EXTREME_P = (1e-300, 1 - 1e-16)  # a p-value rounded to 0 or 1 stands for a fin
 
 
 def read_interim(design: Design, read: Callable[[Design], T]) -> T:
-    """Read an interim's p-values, which may include those of a futility look that has no test."""
+    """Call `read(design)` to read interim results, allowing p-values at futility-only looks.
+
+    If `read` refuses a p-value because no test is planned, it is called again with a copy of the
+    design in which every futility look counts as a test.
+    """
     try:
         return read(design)
     except UntestedError:
@@ -51,31 +55,35 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
         if np.array_equal(seen, design.tested):
             raise
     in_the_plan = zip(design.hypotheses, seen[:, list(design.state.planned_positions)], strict=True)
-    with collecting():  # it only tells the reader where p-values may be, so any spending will do
-        watched = design.replace(
+    with collecting():  # this copy only says where p-values may be, so any spending will do
+        with_looks = design.replace(
             tested_at={name: (np.flatnonzero(row) + 1).tolist() for name, row in in_the_plan},
             method="bonferroni",
             spending={"family": "ldof"},
             spending_time=None,
             futility=None,
         )
-    return read(watched)
+    return read(with_looks)
 
 
 def _trend(design: Design, z: Floats) -> Floats:
-    """Return E[Z] if each latest estimate is the true effect; NaN for a hypothesis with none."""
+    """Return E[Z] at every analysis if each hypothesis's latest estimate is its true effect.
+
+    A hypothesis without any result has NaN, or 0 if it was stopped.
+    """
     mean = np.full(z.shape, np.nan)
-    for i, own in enumerate(z):
-        if (seen := np.flatnonzero(~np.isnan(own))).size:
+    for i, z_by_analysis in enumerate(z):
+        seen = np.flatnonzero(~np.isnan(z_by_analysis))
+        if seen.size:
             information = design.information[i]
-            mean[i] = own[seen[-1]] * np.sqrt(information / information[seen[-1]])
+            mean[i] = z_by_analysis[seen[-1]] * np.sqrt(information / information[seen[-1]])
         elif design.stopped[i].any():
             mean[i] = 0.0  # it will never be tested
     return mean
 
 
-def _by_design(design: Design, stated: dict[str, Any]) -> Effects:
-    """Return the effects as stated, or by the survival model, or as futility assumes them."""
+def _design_effects(design: Design, stated: dict[str, Any]) -> Effects:
+    """Return the stated effects, or else the effects of the survival model or futility rules."""
     if stated or design.survival:
         return read_effects(design, stated)
     means = [assumed_mean(design, i) for i in range(len(design.hypotheses))]
@@ -95,8 +103,8 @@ def _futility_scales(design: Design) -> list[Scale]:
     return [scale for scale in of_rules if scale and scale.counts]
 
 
-def _for_futility(design: Design, stated: dict[str, Any]) -> Effects:
-    """Return the allocation and null that, without an effect, serve only the futility rules."""
+def _futility_settings(design: Design, stated: dict[str, Any]) -> Effects:
+    """Read an allocation or null value given without an effect, which only futility rules use."""
     if not stated:
         return Effects.unstated(design)
     scales = _futility_scales(design)
@@ -108,22 +116,26 @@ def _for_futility(design: Design, stated: dict[str, Any]) -> Effects:
 
 
 def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> Effects:
+    """Return the effects assumed for the rest of the trial, under "design", "trend" or "null".
+
+    Under "trend", stated effects are used only for the hypotheses that have no result yet.
+    """
     if under == "design":
-        return _by_design(design, stated)
+        return _design_effects(design, stated)
     mean = np.zeros(z.shape) if under == "null" else _trend(design, z)
     if not np.isnan(mean).any():
         if states_an_effect(stated):
             effect = min(stated.keys() & SCALES.keys())
             raise InputError(f"under = {under!r} gives the effects. Leave {effect} out.")
-        return _for_futility(design, stated).with_mean(mean)
+        return _futility_settings(design, stated).with_mean(mean)
     if not stated:
         raise InputError(
             f"{design.hypotheses[np.isnan(mean[:, 0]).argmax()]} has no p-value yet, and so no "
             "trend. Give effects such as drift or hazard_ratio; beside under = 'trend', they serve "
             "only the hypotheses that have none."
         )
-    given = read_effects(design, stated)
-    return given.with_mean(np.where(np.isnan(mean), given.mean, mean))
+    stated_effects = read_effects(design, stated)
+    return stated_effects.with_mean(np.where(np.isnan(mean), stated_effects.mean, mean))
 
 
 @warns_once
@@ -243,22 +255,23 @@ def conditional_power(
         null=null,
     )
     if has_effects and not scales and not states_an_effect(stated) and under != "design":
-        stated.pop("null", None)  # it has served the comparison of the estimates with the p-values
+        stated.pop("null", None)  # the margin was needed only to check estimates against p-values
     under = under or ("design" if states_an_effect(stated) else "trend")
     if under not in _ASSUMPTIONS:
         raise unknown("value", under, _ASSUMPTIONS, "under")
     effects = _effects(design, z, under, stated)
 
     law = true_law(design, effects, correlation, between).given(z)
-    if futility := futility_bounds(design, effects):
-        futility.z[:, :held] = -np.inf  # the trial went on, whatever those said
+    futility = futility_bounds(design, effects)
+    if futility:
+        futility.z[:, :held] = -np.inf  # the trial has continued past these bounds
     deciders = simulation.deciders(design, futility)
-    tally = OutcomeCounts(design, effects.true_nulls(design), success)
-    found, simulated = simulation.under(law, deciders, tally)
+    outcome_counts = OutcomeCounts(design, effects.true_nulls(design), success)
+    estimates, simulated = simulation.under(law, deciders, outcome_counts)
     variables = {
-        "conditional_power": (("hypothesis",), found["power"][1][:, -1]),
-        "conditional_power_se": (("hypothesis",), found["power_se"][1][:, -1]),
-        **drift_variables(design, effects.mean, found),
+        "conditional_power": (("hypothesis",), estimates["power"][1][:, -1]),
+        "conditional_power_se": (("hypothesis",), estimates["power_se"][1][:, -1]),
+        **drift_variables(design, effects.mean, estimates),
         "nominal_p": (BY_HYPOTHESIS, observed),
     }
     about = {**law.filled_by, "trials": simulated, "under": under}

@@ -1,4 +1,4 @@
-"""Power: the chance of each rejection, and of each way to stop."""
+"""Power: the probability of each rejection, and of each way for a trial to stop."""
 
 from __future__ import annotations
 
@@ -26,9 +26,13 @@ if TYPE_CHECKING:
     import xarray as xr
 Objective: TypeAlias = "str | Callable[[xr.Dataset], Any]"
 _OVERALL = ("power_any", "power_all", "power_success", "expected_rejections")
+_NORMAL_OPTIONS = (*EFFECT_KEYWORDS, "correlation", "between")
+_RUN_OPTIONS = tuple(field.name for field in dataclasses.fields(Simulation))
+_OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls")
 
 
 def _at_last_analysis(result: Result | xr.Dataset, objective: str, suffix: str) -> float:
+    """Return the named objective at the last analysis, or its error if `suffix` is "_se"."""
     hypotheses = np.asarray(result.coords["hypothesis"]).tolist()
     overall = [name for name in _OVERALL if name in result.variables]
     if objective in hypotheses and objective in overall:
@@ -43,20 +47,15 @@ def _at_last_analysis(result: Result | xr.Dataset, objective: str, suffix: str) 
 
 
 def value_of(result: Result | xr.Dataset, objective: Objective) -> float:
-    """Return a hypothesis's or an overall power at the last analysis, or a function's value."""
+    """Return an objective's value: a named power at the last analysis, or a function's value."""
     if callable(objective):
         return float(objective(result.dataset() if isinstance(result, Result) else result))
     return _at_last_analysis(result, objective, "")
 
 
 def error_of(result: Result | xr.Dataset, objective: Objective) -> float:
-    """Return the standard error of `value_of`; NaN for a function."""
+    """Return the standard error of `value_of`, or NaN if the objective is a function."""
     return np.nan if callable(objective) else _at_last_analysis(result, objective, "_se")
-
-
-_NORMAL_OPTIONS = (*EFFECT_KEYWORDS, "correlation", "between")
-_RUN_OPTIONS = tuple(field.name for field in dataclasses.fields(Simulation))
-_OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls")
 
 
 def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated:
@@ -65,34 +64,35 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
     for key in options:
         if key not in _OPTIONS:
             raise unknown("option", key, _OPTIONS)
-    given = {key: value for key, value in options.items() if value is not None}
+    stated = {key: value for key, value in options.items() if value is not None}
     simulation = Simulation(**{key: options[key] for key in _RUN_OPTIONS if key in options})
-    if "generator" in given:
-        if beside := [key for key in _NORMAL_OPTIONS if key in given]:
-            raise InputError(f"A generator replaces the normal model. Leave {beside[0]} out.")
-        return _generated(design, simulation, given["generator"], given.get("true_nulls"))
-    if "true_nulls" in given:
+    if "generator" in stated:
+        conflicting = [key for key in _NORMAL_OPTIONS if key in stated]
+        if conflicting:
+            raise InputError(f"A generator replaces the normal model. Leave {conflicting[0]} out.")
+        return _generated(design, simulation, stated["generator"], stated.get("true_nulls"))
+    if "true_nulls" in stated:
         raise InputError("true_nulls goes with a generator. Here the effects say which are true.")
 
     # Scaling all counts moves the means and the futility, but no correlation or efficacy bound.
-    effects = read_effects(design, given).grown(scale)
-    law = true_law(design, effects, given.get("correlation"), given.get("between"))
+    effects = read_effects(design, stated).grown(scale)
+    law = true_law(design, effects, stated.get("correlation"), stated.get("between"))
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    tally = OutcomeCounts(design, effects.true_nulls(design), simulation.success, scale)
-    found, trials = simulation.under(law, deciders, tally)
-    variables = drift_variables(design, effects.mean, found)
+    outcome_counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success, scale)
+    estimates, trials = simulation.under(law, deciders, outcome_counts)
+    variables = drift_variables(design, effects.mean, estimates)
     return simulation.result(
         design, deciders, futility, variables, {**law.filled_by, "trials": trials}
     )
 
 
-def drift_variables(design: Design, mean: Floats, found: Variables) -> Variables:
-    """Return estimates together with the means of Z that they assume."""
+def drift_variables(design: Design, mean: Floats, estimates: Variables) -> Variables:
+    """Return the estimates together with `drift` and `mean_z`, the means of Z behind them."""
     last = [at[-1] for at in design.state.planned.tested_at]
     return {
         "drift": (("hypothesis",), mean[range(len(mean)), last]),
-        **found,
+        **estimates,
         "mean_z": (BY_HYPOTHESIS, np.where(design.tested, mean, np.nan)),
     }
 
@@ -100,16 +100,19 @@ def drift_variables(design: Design, mean: Floats, found: Variables) -> Variables
 def _generated(
     design: Design, simulation: Simulation, generator: Generator, true_nulls: Sequence[str] | None
 ) -> Estimated:
-    true = None
+    """Estimate power from the p-values of a user's generator, in place of the normal model."""
+    is_true_null = None
     if true_nulls is not None:
         if not np.iterable(true_nulls):
             raise InputError('true_nulls must list hypotheses by name, like ["H2"].')
         listed = labels.positions(true_nulls, design.hypotheses, "true_nulls")
-        true = np.isin(range(len(design.hypotheses)), listed)
+        is_true_null = np.isin(range(len(design.hypotheses)), listed)
     futility = futility_bounds(design)
     deciders = simulation.deciders(design, futility)
     source = GeneratedTrials(design, generator, deciders, int(simulation.seed), simulation.trials)
-    variables, trials = simulation.run(source, OutcomeCounts(design, true, simulation.success))
+    variables, trials = simulation.run(
+        source, OutcomeCounts(design, is_true_null, simulation.success)
+    )
     about = {"generator": name_of(generator), "trials": trials}
     return simulation.result(design, deciders, futility, variables, about)
 
@@ -147,11 +150,13 @@ def power(
         ratio below its null is a benefit, and takes the counts as events; a difference takes them
         as patients. A survival design needs none.
     allocation : number, list or mapping, optional
-        Treatment to control, for a hazard ratio or a difference. By default the design's, or 1.
+        The ratio of treated to control patients, for a hazard ratio or a difference.
+        By default the design's, or 1.
     null : number, list or mapping, optional
         The hazard ratio or difference under the null, if not 1 or 0: a non-inferiority margin.
     correlation : Design or matrix, optional
-        The true one, if it differs from the design's. Names and labels go before positions.
+        The true correlation, if it differs from the design's. A design or a labelled matrix is
+        matched by name, and a plain matrix by position.
     between : number, optional
         The true correlation of statistics in different blocks.
     generator : callable, optional
@@ -164,8 +169,8 @@ def power(
     against : callable or str, optional
         Another procedure to run on the same trials, for paired differences.
     success : callable, optional
-        Your own rule. It gets each hypothesis's rejections (trial, analysis) by name, and
-        returns booleans of that shape.
+        A rule for the trial's success. It gets each hypothesis's rejections (trial, analysis) by
+        name, and returns booleans of that shape.
     obey_futility : bool
         Whether a hypothesis stops at the design's futility bounds.
     standard_error : float

@@ -1,13 +1,18 @@
-"""The counts, patients or duration at which a design reaches a target power."""
+"""The counts, patients or duration at which a design reaches a target power.
+
+There is one search, `_solve`. It is given a way to resize the design: `_CountResizing` for a design
+with stated counts, or `_SurvivalResizing` for a design with a survival model.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from scipy import optimize, special
 
@@ -26,191 +31,195 @@ from wpgsd_lab.warning_log import collecting, pass_on, warns_once
 if TYPE_CHECKING:
     import xarray as xr
 
-FEWEST_TRIALS = 2**19  # the same at every size, for a smooth curve
-_COARSE_STEP = math.log(1.5)
-_FINE_STEP = math.log(1.04)
-_GROWTH = 1.15  # of each step over the one before
-_NARROWEST = 1e-4  # of a step, towards a size at which the analyses cannot be held
+# A search simulates at least this many trials, and the same number at every size, so that power
+# is a smooth function of the size.
+_FEWEST_TRIALS = 2**19
+
+# The search runs on the log of the factor by which the size changes. Longer steps bracket the
+# root sooner, but are more likely to pass over it if power is not monotone.
+_COARSE_STEP = math.log(1.5)  # the first step when futility is not obeyed
+_FINE_STEP = math.log(1.04)  # the first step when futility is obeyed
+_GROWTH = 1.15  # the ratio of each step to the step before
+_NARROWEST = 1e-4  # the step at which to give up approaching an impossible size
+
+# Steps for the slope of power, which are wide enough that simulation error does not dominate.
+_COUNT_SLOPE_STEP = 0.05
+_SURVIVAL_SLOPE_STEP = 0.02
+
+# The objective less its target, as a function of the log of the factor.
+_Excess: TypeAlias = Callable[[float], float]
 
 
-def obeys_futility(design: Design, options: Mapping[str, Any]) -> bool:
-    return design.plan.futility is not None and options.get("obey_futility", True)
+@dataclasses.dataclass(frozen=True)
+class _CountResizing:
+    """Resizes a design by multiplying all of its counts by one factor."""
+
+    design: Design
+    solve_for = "counts"
+    in_words = "scale of the counts"
+    largest_factor = 1e6
+
+    def power(self, factor: float, options: Mapping[str, Any], _like: Design | None) -> Estimated:
+        """Return the power with the counts scaled. The efficacy bounds need no solving again."""
+        return power_of(self.design, factor, **options)
+
+    def slope(self, excess: _Excess, root: float) -> float:
+        """Return the slope of `excess` at the root, by a central difference."""
+        step = _COUNT_SLOPE_STEP
+        return (excess(root + step) - excess(root - step)) / (2 * step)
+
+    def sizes(self, _result: Estimated, factor: float) -> Variables:
+        """Return the counts at the solution."""
+        return {"counts": (BY_HYPOTHESIS, factor * self.design.information)}
 
 
-def solve_log_factor(
-    excess: Callable[[float], float],
-    *,
-    floor: float | None,
-    widest: float,
-    simulated: bool,
-    failure: Callable[[float], str],
-) -> float:
-    """Return the log of the factor at which `excess` is 0, looking no further than `widest`.
+class _SurvivalResizing:
+    """Resizes a survival design by changing its patients, enrolment duration or study duration."""
 
-    Futility bounds can rise with the size, so that power falls again and a long step passes over
-    the first root. `floor` is then the root without futility, from which the steps are short.
-    `failure` words the error, given the excess nearest to 0.
-    """
-    at, step = (0.0, _COARSE_STEP) if floor is None else (floor, _FINE_STEP)
-    nearest, reason = excess(at), "Check the effects and the target."
-    step, growth = math.copysign(step, -nearest), _GROWTH
-    while abs(at) < math.log(widest) and abs(step) > _NARROWEST:
+    largest_factor = 1000.0  # no real trial is this many times longer or larger than its plan
+
+    def __init__(self, design: Design, solve_for: str, options: Mapping[str, Any]) -> None:
+        if not isinstance(solve_for, str) or solve_for not in RESIZINGS:
+            raise unknown("size", solve_for, RESIZINGS, "solve_for")
+        if options.get("drift") is not None:
+            raise InputError(
+                "A drift does not say how it grows with a survival trial. Leave it out, so that "
+                "the model's hazard ratios serve, or give hazard_ratio."
+            )
+        self.design, self.solve_for, self.in_words = design, solve_for, f"choice of {solve_for}"
+        self._start = planned_timeline(design)
+
+    def power(self, factor: float, options: Mapping[str, Any], like: Design | None) -> Estimated:
+        """Return the power of the resized design, with the PFS and OS correlation of `like`."""
+        resized = with_survival_model(self.design, RESIZINGS[self.solve_for](self._start, factor))
+        if like:
+            options = {**options, "correlation": _true_correlation(resized, like)}
+        return power_of(resized, **options)
+
+    def slope(self, excess: _Excess, root: float) -> float:
+        """Return the slope of `excess` at the root, by a one-sided difference.
+
+        The step goes towards the starting size, since the design may be impossible beyond the root.
+        """
+        step = -math.copysign(_SURVIVAL_SLOPE_STEP, root)
         try:
-            beyond = excess(at + step)
-        except InfeasibleError as error:
-            step, growth, reason = step / 2, 1, f"Beyond that, the design is impossible. {error}"
-            continue
-        if excess(at) * beyond <= 0:
-            return float(optimize.brentq(excess, at, at + step, xtol=1e-5 if simulated else 1e-10))
-        at, step, nearest = at + step, step * growth, min(nearest, beyond, key=abs)
-    raise InfeasibleError(f"{failure(nearest)} {reason}")
+            return (excess(root + step) - excess(root)) / step
+        except InfeasibleError:
+            return (excess(root) - excess(root - step)) / step
+
+    def sizes(self, result: Estimated, _factor: float) -> Variables:
+        """Return the events, dates, patients and durations at the solution."""
+        sized = planned_timeline(result.design)
+        enrolment = sized.model.forecast.enrolment
+        return {
+            "counts": (BY_HYPOTHESIS, sized.events.copy()),
+            "date": (("analysis",), sized.dates.copy()),
+            "patients": ((), enrolment.by(sized.dates[-1]).sum()),
+            "enrolment_duration": ((), min(enrolment.end, sized.dates[-1])),
+            "study_duration": ((), sized.dates[-1]),
+        }
 
 
-_WIDEST_SURVIVAL = 1000  # the largest factor tried; durations beyond it are no trial's
-_SURVIVAL_SLOPE_STEP = 0.02  # in the log of the factor; wider than simulation error
+_Resizing: TypeAlias = _CountResizing | _SurvivalResizing
 
 
 def _true_correlation(design: Design, like: Design) -> Floats | None:
-    """Return the statistics' correlation from the patients of `like`, or None if any is open."""
+    """Return the correlation of a design's statistics, linking PFS and OS as they are in `like`.
+
+    Return None if some correlation is still unknown.
+    """
     with_events = design.information > 0
     seen = with_events if with_events.all() else tests_and_futility_looks(design)
     law = with_illness_death(NormalLaw.of(design, seen), like)
     return None if law.open else law.covariance
 
 
-def solve_survival(
-    design: Design,
-    target: float,
-    objective: Objective,
-    options: Mapping[str, Any],
-    solve_for: str | None = None,
+def _find_root(
+    excess: _Excess, resizing: _Resizing, target: float, floor: float | None, simulated: bool
+) -> float:
+    """Return the log of the factor at which `excess` is 0, by bracketing and then Brent's method.
+
+    Futility bounds can rise with the size, so that power falls again and a long step passes over
+    the first root. With futility, the search therefore takes short steps from `floor`, which is
+    the root when futility is ignored.
+    """
+    at, step = (0.0, _COARSE_STEP) if floor is None else (floor, _FINE_STEP)
+    nearest, reason = excess(at), "Check the effects and the target."
+    step, growth = math.copysign(step, -nearest), _GROWTH
+    while abs(at) < math.log(resizing.largest_factor) and abs(step) > _NARROWEST:
+        try:
+            beyond = excess(at + step)
+        except InfeasibleError as error:  # approach the impossible size in ever shorter steps
+            step, growth, reason = step / 2, 1, f"Beyond that, the design is impossible. {error}"
+            continue
+        if excess(at) * beyond <= 0:
+            # Simulated power is a step function, which does not reward a finer tolerance.
+            return float(optimize.brentq(excess, at, at + step, xtol=1e-5 if simulated else 1e-10))
+        at, step, nearest = at + step, step * growth, min(nearest, beyond, key=abs)
+    raise InfeasibleError(
+        f"No {resizing.in_words} gives {target:g}: the objective gets as far as "
+        f"{nearest + target:.4g}. {reason}"
+    )
+
+
+def _solve(
+    resizing: _Resizing, target: float, objective: Objective, options: Mapping[str, Any]
 ) -> Estimated:
-    """Return the power of the design whose size reaches the target, with that size."""
-    solve_for = "patients" if solve_for is None else solve_for
-    if not isinstance(solve_for, str) or solve_for not in RESIZINGS:
-        raise unknown("size", solve_for, RESIZINGS, "solve_for")
-    if options.get("drift") is not None:
-        raise InputError(
-            "A drift does not say how it grows with a survival trial. Leave it out, so that the "
-            "model's hazard ratios serve, or give hazard_ratio."
-        )
-    start = planned_timeline(design)
-    with collecting():
-        first = power_of(design, **options).attrs
+    """Return the power at the size where the objective reaches the target, with that size."""
+    design = resizing.design
+
+    def withheld_warnings() -> contextlib.AbstractContextManager[list[Warning]]:
+        # A survival design is rebuilt at every size, and only the solution's warnings apply.
+        return collecting() if design.survival else contextlib.nullcontext([])
+
+    with withheld_warnings():
+        at_start = power_of(design, **options).attrs
         floor = None
-        if obeys_futility(design, options):
-            ignoring = {**options, "obey_futility": False}
-            floor = math.log(
-                solve_survival(design, target, objective, ignoring, solve_for)["scale"]
-            )
-    fixed = dict(options)
-    if first["trials"] and not options.get("trials"):
-        fixed["trials"] = max(first["trials"], FEWEST_TRIALS)
+        if design.plan.futility is not None and options.get("obey_futility", True):
+            ignoring = _solve(resizing, target, objective, {**options, "obey_futility": False})
+            floor = math.log(ignoring["scale"])
+    simulated = bool(at_start["trials"])
+    if simulated and not options.get("trials"):
+        options = {**options, "trials": max(at_start["trials"], _FEWEST_TRIALS)}
 
     @functools.cache
-    def at(like: Design | None, log_factor: float) -> tuple[Estimated, list[Warning]]:
-        with collecting() as cautions:
-            model = RESIZINGS[solve_for](start, math.exp(log_factor))
-            resized = with_survival_model(design, model)
-            truth = {"correlation": _true_correlation(resized, like)} if like else {}
-            return power_of(resized, **(fixed | truth)), cautions
+    def power_at(like: Design | None, log_factor: float) -> tuple[Estimated, list[Warning]]:
+        with withheld_warnings() as cautions:
+            return resizing.power(math.exp(log_factor), options, like), cautions
 
-    def excess(like: Design | None, log_factor: float) -> float:
-        return value_of(at(like, log_factor)[0], objective) - target
+    def excess_for(like: Design | None) -> _Excess:
+        return lambda log_factor: value_of(power_at(like, log_factor)[0], objective) - target
 
-    def failure(nearest: float) -> str:
-        return (
-            f"No choice of {solve_for} gives {target:g}: the objective gets as far as "
-            f"{nearest + target:.4g}."
-        )
-
-    def root(like: Design | None) -> float:
-        curve, simulated = functools.partial(excess, like), bool(first["trials"])
-        return solve_log_factor(
-            curve, floor=floor, widest=_WIDEST_SURVIVAL, simulated=simulated, failure=failure
-        )
-
-    # Simulating patients at every size would be slow, and would make the curve rough. So one
-    # design's patients give the correlation of PFS and OS; it moves with time, not with size.
-    like = design if "correlation" in first else None
-    found = root(like)
-    if like and solve_for != "patients":
-        like = at(like, found)[0].design
-        found = root(like)
-    result, cautions = at(like, found)
+    # Simulating patients at every size would be slow, and would make the curve rough. So the
+    # correlation of PFS and OS comes from the patients of a single design, `like`. It depends on
+    # the dates and not on the size, so a search that moves the dates is repeated from its solution.
+    like = design if design.survival and "correlation" in at_start else None
+    root = _find_root(excess_for(like), resizing, target, floor, simulated)
+    if like and resizing.solve_for != "patients":
+        like = power_at(like, root)[0].design
+        root = _find_root(excess_for(like), resizing, target, floor, simulated)
+    result, cautions = power_at(like, root)
     pass_on(cautions)
-    towards_start = -math.copysign(_SURVIVAL_SLOPE_STEP, found)  # the other side may be impossible
-    try:
-        slope = (excess(like, found + towards_start) - excess(like, found)) / towards_start
-    except InfeasibleError:
-        slope = (excess(like, found) - excess(like, found - towards_start)) / towards_start
-    factor, sized = math.exp(found), planned_timeline(result.design)
-    enrolment = sized.model.forecast.enrolment
-    variables: Variables = {
-        "scale": ((), factor),
-        "scale_se": ((), factor * error_of(result, objective) / abs(slope) if slope else math.inf),
-        "counts": (BY_HYPOTHESIS, sized.events.copy()),
-        "date": (("analysis",), sized.dates.copy()),
-        "patients": ((), enrolment.by(sized.dates[-1]).sum()),
-        "enrolment_duration": ((), min(enrolment.end, sized.dates[-1])),
-        "study_duration": ((), sized.dates[-1]),
-    }
-    about = {**result.about, "solve_for": solve_for}
+
+    # The delta method turns the standard error of the objective into that of the factor.
+    factor, slope = math.exp(root), resizing.slope(excess_for(like), root)
+    error = factor * error_of(result, objective) / abs(slope) if slope else math.inf
+    about = {**result.about, "solve_for": resizing.solve_for}
     if like:
-        about["correlation"] = first["correlation"]
+        about["correlation"] = at_start["correlation"]
+    variables = {"scale": ((), factor), "scale_se": ((), error), **resizing.sizes(result, factor)}
     return dataclasses.replace(result, variables=result.variables | variables, about=about)
-
-
-_WIDEST = 1e6  # the largest factor tried
-_SLOPE_STEP = 0.05  # in the log of the scale; wide enough that simulation error does not show
 
 
 def _with(result: Estimated, variables: Variables) -> Estimated:
     return dataclasses.replace(result, variables=result.variables | variables)
 
 
-def _solve(
-    design: Design, target: float, objective: Objective, options: Mapping[str, Any]
-) -> Estimated:
-    simulated = power_of(design, **options).attrs["trials"]
-    floor = None
-    if obeys_futility(design, options):
-        ignoring = _solve(design, target, objective, {**options, "obey_futility": False})
-        floor = math.log(ignoring["scale"])
-    if simulated and not options.get("trials"):
-        options = {**options, "trials": max(simulated, FEWEST_TRIALS)}
-
-    @functools.cache
-    def at(log_scale: float) -> Estimated:
-        return power_of(design, math.exp(log_scale), **options)
-
-    def excess(log_scale: float) -> float:
-        return value_of(at(log_scale), objective) - target
-
-    def failure(nearest: float) -> str:
-        return (
-            f"No scale of the counts gives {target:g}: the objective gets as far as "
-            f"{nearest + target:.4g}."
-        )
-
-    root = solve_log_factor(
-        excess, floor=floor, widest=_WIDEST, simulated=bool(simulated), failure=failure
-    )
-    result, scale = at(root), math.exp(root)
-    slope = (excess(root + _SLOPE_STEP) - excess(root - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
-    error = scale * error_of(result, objective) / abs(slope) if slope else math.inf
-    return _with(
-        result,
-        {
-            "scale": ((), scale),
-            "scale_se": ((), error),
-            "counts": (BY_HYPOTHESIS, scale * design.information),
-        },
-    )
-
-
 def _inflation(design: Design, result: Estimated) -> float:
-    """Return the information over that of one analysis with the same level, effect and power."""
+    """Return the ratio of a design's information to that of a trial with a single analysis.
+
+    The design has one hypothesis, and both trials have the same level, effect and power.
+    """
     level = design.alpha * float(design.graph.weights_without(())[0])
     fixed_drift = special.ndtri(result["power"][0, -1]) - special.ndtri(level)
     return float((result["drift"][0] / fixed_drift) ** 2)
@@ -237,10 +246,11 @@ def sample_size(
         "power_any", "power_all", "power_success", "expected_rejections", a hypothesis's
         name, or a function of the result of `power`.
     solve_for : {"patients", "enrolment_duration", "study_duration"}, optional
-        What to change in a survival design: by default the rates of enrolment; or how long it
-        goes on at its last rate; or the date of the last analysis. Targets of events follow.
+        What to change in a survival design: the enrolment rates (the default), how long enrolment
+        continues at its last rate, or the date of the last analysis. The target numbers of events
+        change accordingly.
     **options
-        As for `power`, but for a generator.
+        Any argument of `power` except `generator`.
 
     Returns
     -------
@@ -287,13 +297,17 @@ def sample_size(
         raise InputError("A sample size needs a design with planned counts, and none observed.")
     if solve_for is not None and not design.survival:
         raise InputError("solve_for needs a design with a survival model. Leave it out.")
-    solve = functools.partial(solve_survival, solve_for=solve_for) if design.survival else _solve
-    result = solve(design, target, objective, options)
+    resizing: _Resizing = _CountResizing(design)
+    if design.survival:
+        resizing = _SurvivalResizing(
+            design, "patients" if solve_for is None else solve_for, options
+        )
+    result = _solve(resizing, target, objective, options)
     if len(design.hypotheses) == 1:
         result = _with(result, {"inflation": ((), _inflation(design, result))})
     if design.method != "bonferroni" and options.get("procedure") is None:
-        alone = options | {"procedure": "bonferroni", "against": None}
-        bonferroni = solve(design, target, objective, alone)
+        bonferroni_options = options | {"procedure": "bonferroni", "against": None}
+        bonferroni = _solve(resizing, target, objective, bonferroni_options)
         last = range(len(design.hypotheses)), last_tests(design)
         saved = (bonferroni["counts"] - result["counts"])[last]
         result = _with(
@@ -305,7 +319,5 @@ def sample_size(
         )
     if not design.survival:  # the search scaled the effects, which saved solving the bounds again
         solved = with_scaled_counts(result.design, result["scale"])
-        result = dataclasses.replace(
-            result, design=solved, about={**result.about, "solve_for": "counts"}
-        )
+        result = dataclasses.replace(result, design=solved)
     return result.dataset()

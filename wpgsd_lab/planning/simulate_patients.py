@@ -1,4 +1,8 @@
-"""Power from simulated patients, which tests the normal model instead of assuming it."""
+"""Power from simulated patients, which checks the normal model instead of assuming it.
+
+The trials are divided into independent replicates, which may run in separate processes.
+`Replicates` simulates one replicate, and `simulated_patients` combines them into estimates.
+"""
 
 from __future__ import annotations
 
@@ -44,11 +48,18 @@ from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 if TYPE_CHECKING:
     import xarray as xr
 
-_TRIALS_AT_ONCE = 1024  # whose statistics are held, so that memory does not grow with the trials
+# Trials are simulated in batches of this size, so that memory does not grow with their number.
+_TRIALS_AT_ONCE = 1024
+# With this many independent replicates, a standard error is itself accurate to about 7%.
+REPLICATES = 100
+_BOUNDS = ("planned", "observed")
+_BY_PAIR = (*BY_HYPOTHESIS, "other_hypothesis", "other_analysis")
+# A problem in a smaller fraction of trials could hardly move a power, and gets no warning.
+_RARE = 1e-3
 
 
 class Means(NamedTuple):
-    """A replicate's means over its trials. Each array ends in an axis of length 1."""
+    """The means over one replicate's trials. Each array has a last axis of length 1."""
 
     replicate: int
     decided: list[ByReplicate]  # the variables of `power`, for each decider
@@ -57,7 +68,7 @@ class Means(NamedTuple):
 
 
 def _events_at_the_end(design: Design, outcomes: Outcomes, events: Floats) -> Floats:
-    """Return each hypothesis's events when it is rejected, stops or has its last test, summed."""
+    """Sum over trials each hypothesis's events at its rejection, futility stop or last test."""
     over = outcomes.rejected if outcomes.stopped is None else outcomes.rejected | outcomes.stopped
     ends = np.minimum((~unpack(over, outcomes.trials)).sum(axis=1).T, last_tests(design))
     return np.asarray(np.take_along_axis(events, ends[..., None], axis=2).sum(axis=0))
@@ -65,13 +76,16 @@ def _events_at_the_end(design: Design, outcomes: Outcomes, events: Floats) -> Fl
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The work of a simulation. A replicate's numbers do not depend on where or when it runs."""
+    """A callable that simulates the replicate with a given number, and returns its `Means`.
+
+    Each replicate has a separate random stream, so results do not depend on the number of workers.
+    """
 
     timeline: Timeline
     null: Floats
     deciders: list[Decider]
     own_bounds: list[OwnBounds]  # one for each decider; none, for the planned bounds
-    tally: OutcomeCounts
+    outcome_counts: OutcomeCounts
     trials: int  # in each replicate
     seed: int
 
@@ -89,7 +103,7 @@ class Replicates:
         return Means(replicate, decided, seen, cautions)
 
     def _outcomes(self, n: int, trials: SimulatedTrials, solved: Bools) -> Outcomes:
-        """Decide trials with the n-th decider, and mark those whose own bounds are solved."""
+        """Decide trials with decider n, and mark in `solved` those whose bounds were solved."""
         if not self.own_bounds:
             return self.deciders[n].of_z(trials.z)
 
@@ -101,12 +115,13 @@ class Replicates:
         return dataclasses.replace(self.deciders[n], procedure=on_own_bounds).of_z(trials.z)
 
     def _totals(self, trials: SimulatedTrials) -> list[ByReplicate]:
+        """Return sums over trials: each decider's outcomes, and last the dates, events and Z."""
         events, solved = events_of(self.timeline, trials.cells), np.zeros(len(trials.z), bool)
         totals = []
         for n in range(len(self.deciders)):
             outcomes = self._outcomes(n, trials, solved)
-            actual = _events_at_the_end(self.tally.design, outcomes, events)
-            totals.append(self.tally.totals(outcomes) | {"expected_events": actual})
+            actual = _events_at_the_end(self.outcome_counts.design, outcomes, events)
+            totals.append(self.outcome_counts.totals(outcomes) | {"expected_events": actual})
         each = {
             "date": trials.dates,
             "date_squared": trials.dates**2,
@@ -115,35 +130,33 @@ class Replicates:
             "mean_z": trials.z,
             "unmet": trials.unmet,
             "solved": solved,
-            "eventless": is_eventless(self.tally.design, events),
+            "eventless": is_eventless(self.outcome_counts.design, events),
         }
         seen = {name: values.sum(axis=0)[..., None] for name, values in each.items()}
         seen["z_products"] = np.einsum("tik,tjl->ikjl", trials.z, trials.z)[..., None]
         return [*totals, seen]
 
 
-REPLICATES = 100  # standard errors are then themselves good to 7%
-_BOUNDS = ("planned", "observed")
-_BY_PAIR = (*BY_HYPOTHESIS, "other_hypothesis", "other_analysis")
-_RARE = 1e-3  # of trials; fewer could not move a power by more than its usual standard error
-
-
 @dataclass(frozen=True)
 class Simulated(Estimated):
-    """An estimate that also has variables over pairs of statistics."""
+    """A power estimate that also holds variables over pairs of statistics, such as correlations."""
 
     @property
     def coords(self) -> dict[str, Any]:
         """The labels, with a second copy of each for the other statistic of a pair."""
-        own = super().coords
-        return own | {f"other_{name}": own[name] for name in BY_HYPOTHESIS}
+        labels = super().coords
+        return labels | {f"other_{name}": labels[name] for name in BY_HYPOTHESIS}
 
 
 def _joined(means: Sequence[ByReplicate]) -> ByReplicate:
-    return {name: np.concatenate([own[name] for own in means], axis=-1) for name in means[0]}
+    """Join the means of single replicates along their last axis."""
+    return {
+        name: np.concatenate([replicate[name] for replicate in means], axis=-1) for name in means[0]
+    }
 
 
 def _run(work: Replicates, workers: int) -> list[Means]:
+    """Run all replicates, in this process or on several, and return their means in order."""
     pool = Workers(work) if workers == 1 else Processes(work, workers, join_in=True)
     done = []
     with contextlib.closing(pool), progress("Simulating patients", REPLICATES) as advance:
@@ -154,25 +167,27 @@ def _run(work: Replicates, workers: int) -> list[Means]:
 
 
 def _correlation(mean: Floats, products: Floats) -> Floats:
+    """Return the correlation of each pair of statistics, from their means and mean products."""
     covariance = products - mean[:, :, None, None] * mean
     deviation = np.sqrt(np.maximum(np.einsum("ikik...->ik...", covariance), 0))
     scale = deviation[:, :, None, None] * deviation
     return np.asarray(covariance / np.where(scale > 0, scale, np.nan))
 
 
-def _seen_variables(design: Design, seen: ByReplicate) -> Variables:
-    """Return the dates, events and correlation of the simulated analyses."""
+def _summary_variables(design: Design, seen: ByReplicate) -> Variables:
+    """Return the simulated dates, events and correlations, with their standard errors."""
     mean = {name: values.mean(axis=-1) for name, values in seen.items()}
     variables: Variables = {}
     for name, dims in (("date", ("analysis",)), ("events", BY_HYPOTHESIS)):
         variance = mean[f"{name}_squared"] - mean[name] ** 2
+        # A variance at the level of rounding error means that the quantity is fixed by design.
         deviation = np.sqrt(np.where(variance > 1e-12 * mean[name] ** 2, variance, 0))
         variables[name], variables[f"{name}_sd"] = (dims, mean[name]), (dims, deviation)
         variables[f"{name}_se"] = dims, seen[name].std(axis=-1, ddof=1) / math.sqrt(REPLICATES)
     error = seen["mean_z"].std(axis=-1, ddof=1) / math.sqrt(REPLICATES)
     variables["mean_z_se"] = BY_HYPOTHESIS, np.where(design.tested, error, np.nan)
 
-    # The jackknife, since a correlation is no mean.
+    # A correlation is not a mean over trials, so its standard error comes from the jackknife.
     without_each = [
         (REPLICATES * mean[name][..., None] - seen[name]) / (REPLICATES - 1)
         for name in ("mean_z", "z_products")
@@ -191,7 +206,8 @@ def _seen_variables(design: Design, seen: ByReplicate) -> Variables:
     }
 
 
-def _caution_of_the_model(timeline: Timeline) -> None:
+def _warn_of_unlinked_endpoints(timeline: Timeline) -> None:
+    """Warn if an endpoint is simulated independently of a patient's other endpoints."""
     linked = set(timeline.model.forecast.illness_death or ())
     endpoints = {comparison.endpoint for comparison in timeline.comparisons}
     if len(endpoints) > 1 and not endpoints <= linked:
@@ -204,7 +220,8 @@ def _caution_of_the_model(timeline: Timeline) -> None:
         )
 
 
-def _caution_of_the_trials(design: Design, seen: ByReplicate) -> None:
+def _warn_of_too_few_events(design: Design, seen: ByReplicate) -> None:
+    """Warn if many trials ran out of events before an analysis, or had a test without events."""
     for name, fraction in zip(design.analyses, seen["unmet"].mean(axis=-1), strict=True):
         if fraction > _RARE:
             caution(
@@ -213,7 +230,8 @@ def _caution_of_the_trials(design: Design, seen: ByReplicate) -> None:
                     "was then held at the last event. Cap it with earliest and a date."
                 )
             )
-    if (fraction := seen["eventless"].mean()) > _RARE:
+    fraction = seen["eventless"].mean()
+    if fraction > _RARE:
         caution(
             AssumptionWarning(
                 f"In {fraction:.1%} of trials a hypothesis was tested without any events. Its Z "
@@ -244,30 +262,34 @@ def simulated_patients(
             "Patients are simulated from the start of the trial, so remove the observed counts. "
             "For a trial under way, see conditional_power."
         )
-    _caution_of_the_model(timeline)
+    _warn_of_unlinked_endpoints(timeline)
     effects, seed = read_effects(design, {"null": null}), int(simulation.seed)
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    each = math.ceil(trials / REPLICATES)
+    per_replicate = math.ceil(trials / REPLICATES)
     with one_thread():
         own_bounds = []
         if bounds == "observed":
             own_bounds = [OwnBounds(d.design, timeline, d.procedure) for d in deciders]
         if screen:
-            for own in own_bounds:
-                own.prepare(each * REPLICATES, np.random.default_rng([seed, 0]))
-        tally = OutcomeCounts(design, effects.true_nulls(design), simulation.success)
-        work = Replicates(timeline, effects.null, deciders, own_bounds, tally, each, seed)
+            for observed_bounds in own_bounds:
+                observed_bounds.prepare(
+                    per_replicate * REPLICATES, np.random.default_rng([seed, 0])
+                )
+        outcome_counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success)
+        work = Replicates(
+            timeline, effects.null, deciders, own_bounds, outcome_counts, per_replicate, seed
+        )
         done = _run(work, workers)
 
     pass_on(warning for means in done for warning in means.cautions)
     seen = _joined([means.seen for means in done])
-    _caution_of_the_trials(design, seen)
-    found = estimates(*map(_joined, zip(*(means.decided for means in done), strict=True)))
-    variables = drift_variables(design, seen["mean_z"].mean(axis=-1), found)
+    _warn_of_too_few_events(design, seen)
+    power_estimates = estimates(*map(_joined, zip(*(means.decided for means in done), strict=True)))
+    variables = drift_variables(design, seen["mean_z"].mean(axis=-1), power_estimates)
     variables["mean_z_assumed"] = BY_HYPOTHESIS, np.where(design.tested, effects.mean, np.nan)
-    variables |= _seen_variables(design, seen)
-    about = {"trials": each * REPLICATES, "bounds": bounds, "simulated": "patients"}
+    variables |= _summary_variables(design, seen)
+    about = {"trials": per_replicate * REPLICATES, "bounds": bounds, "simulated": "patients"}
     result = simulation.result(design, deciders, futility, variables, about)
     return Simulated(
         result.design, result.analyses, result.variables, (), result.procedure, result.about
@@ -294,7 +316,7 @@ def simulate_patients(
     Parameters
     ----------
     design : Design
-        One with a `survival` model, and without free symbols or observed counts.
+        A design with a `survival` model, and without free symbols or observed counts.
     trials : int
         How many to simulate, rounded up to a multiple of 100.
     bounds : {"planned", "observed"}

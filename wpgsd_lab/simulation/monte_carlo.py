@@ -1,4 +1,8 @@
-"""Running trials, ours or a user's, through a procedure until every estimate is precise enough."""
+"""Running simulated trials through a procedure until every estimate is precise enough.
+
+`Simulation` holds the options and the loop. Its trials come from the normal model
+(normal_trials.py) or from a user's generator (`GeneratedTrials`, at the end of this module).
+"""
 
 import inspect
 import math
@@ -34,14 +38,19 @@ from wpgsd_lab.simulation.outcomes import (
 )
 from wpgsd_lab.warning_log import caution
 
+# The first round is short, since it may only serve to estimate how many trials are needed.
 _FIRST_BLOCKS = 2
 _MOST_TRIALS = normal_trials.BLOCK * normal_trials.MOST_BLOCKS
 _ERROR_DECAY = 0.6  # the error of a proportion on Sobol points falls about as trials ** -0.6
-_MOST_GROWTH = 8  # in one round, since the error that it is judged by is itself uncertain
+# The most that one round multiplies the trials by, since the estimated error is itself uncertain.
+_MOST_GROWTH = 8
+Generator: TypeAlias = Callable[[Design, int, np.random.Generator], ArrayLike]
+# The most trials asked of a generator at once, few enough for one that draws every patient.
+_MOST_IN_CALL = 512
 
 
 class Trials(Protocol):
-    """A stream of trials, in blocks that hold equally many of each replicate."""
+    """A source of simulated trials, in blocks of `block` trials split evenly among replicates."""
 
     replicates: int
     block: int
@@ -53,20 +62,20 @@ class Trials(Protocol):
 
 @dataclass(frozen=True)
 class Estimated(Result):
-    """A result that also records how it was estimated."""
+    """A result whose `about` records how it was estimated, such as the seed and the trials."""
 
     about: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The attributes apart from the design."""
+        """The dataset's attributes, including `about` and excluding the design."""
         return super().attrs | dict(self.about)
 
 
 def decider_for(
     design: Design, procedure: Reject | str | None, futility: FutilityBounds | None = None
 ) -> Decider:
-    """Return the decider of a procedure, of a method by its name, or of the design's own."""
+    """Return the `Decider` for a function, a method's name, or None for the design's method."""
     if isinstance(procedure, str):
         method = read_method(procedure).name
         changed = design if method == design.method else design.replace(method=method)
@@ -109,23 +118,30 @@ class Simulation:
             raise InputError(f"trials must be from 1 to {_MOST_TRIALS:,}.")
 
     def deciders(self, design: Design, futility: FutilityBounds | None) -> list[Decider]:
-        """Return the decider of the procedure, and that of any other to compare it with."""
+        """Return the decider for `procedure`, followed by the decider for `against` if given."""
         obeyed = futility if self.obey_futility else None
         procedures = [self.procedure] if self.against is None else [self.procedure, self.against]
         return [decider_for(design, procedure, obeyed) for procedure in procedures]
 
     def under(
-        self, law: NormalLaw, deciders: list[Decider], tally: OutcomeCounts
+        self, law: NormalLaw, deciders: list[Decider], outcome_counts: OutcomeCounts
     ) -> tuple[Variables, int]:
-        """Return the estimates under a normal law, and the trials run: none if it is integrated."""
+        """Return the estimates under a normal law, and the number of trials simulated.
+
+        The number is 0 if the estimates could be computed by numerical integration.
+        """
         if self.trials is None:
-            exact = [integrated_means(law, decider, tally) for decider in deciders]
+            exact = [integrated_means(law, decider, outcome_counts) for decider in deciders]
             if all(exact):
                 return estimates(*filter(None, exact)), 0
-        return self.run(normal_trials.NormalTrials(law, deciders, int(self.seed)), tally)
+        return self.run(normal_trials.NormalTrials(law, deciders, int(self.seed)), outcome_counts)
 
-    def run(self, source: Trials, tally: OutcomeCounts) -> tuple[Variables, int]:
-        """Return the estimates, and the number of trials that they rest on."""
+    def run(self, source: Trials, outcome_counts: OutcomeCounts) -> tuple[Variables, int]:
+        """Simulate in rounds, and return the estimates with the number of trials simulated.
+
+        A fixed number of trials takes one round. Otherwise rounds are added until the standard
+        errors meet their target or the source is exhausted.
+        """
         done, blocks = 0, _FIRST_BLOCKS
         if self.trials:
             blocks = 2 ** max(0, math.ceil(math.log2(self.trials / source.block)))
@@ -134,12 +150,18 @@ class Simulation:
             while True:
                 for batch in source.take(blocks - done):
                     for n, outcomes in enumerate(batch):
-                        totals, before = tally.totals(outcomes, source.replicates), sums.get(n, {})
+                        totals, before = (
+                            outcome_counts.totals(outcomes, source.replicates),
+                            sums.get(n, {}),
+                        )
                         sums[n] = {key: before.get(key, 0.0) + new for key, new in totals.items()}
                 done, trials = blocks, blocks * source.block
-                each = trials / source.replicates
+                per_replicate = trials / source.replicates
                 variables = estimates(
-                    *({k: s / each for k, s in own.items()} for own in sums.values())
+                    *(
+                        {k: s / per_replicate for k, s in by_name.items()}
+                        for by_name in sums.values()
+                    )
                 )
                 worst = worst_error(variables)
                 if self.trials or worst < self.standard_error:
@@ -148,7 +170,7 @@ class Simulation:
                     message = f"A standard error is still {worst:.1g} after {trials:,} trials."
                     caution(AccuracyWarning(message))
                     return variables, trials
-                blocks = min(source.most_blocks, _enough(done, worst / self.standard_error))
+                blocks = min(source.most_blocks, _blocks_needed(done, worst / self.standard_error))
 
     def result(
         self,
@@ -158,7 +180,7 @@ class Simulation:
         variables: Variables,
         about: Mapping[str, Any],
     ) -> Estimated:
-        """Label estimates with what ran."""
+        """Return the estimates as a result that records the procedures, seed and futility used."""
         about = {"seed": int(self.seed), **about}
         if self.against is not None:
             about["against"] = _name(deciders[1])
@@ -170,21 +192,19 @@ class Simulation:
         return Estimated(ran.design, len(design.analyses), variables, (), procedure, about)
 
 
-def _enough(blocks: int, excess: float) -> int:
-    """Return the blocks that should bring down an error of `excess` times its target.
+def _blocks_needed(blocks: int, excess: float) -> int:
+    """Return the total blocks needed when the standard error is `excess` times its target.
 
-    Sobol points are best in powers of 2, so it is one of those, or halfway between two.
+    Sobol points are best balanced in powers of 2, so the number is rounded up to a power of 2 or to
+    the midpoint between two powers.
     """
     needed = max(blocks + 1, blocks * min(_MOST_GROWTH, min(excess, 1e3) ** (1 / _ERROR_DECAY)))
     whole = int(2 ** math.ceil(math.log2(needed)))
     return whole * 3 // 4 if needed <= whole * 3 // 4 else whole
 
 
-Generator: TypeAlias = Callable[[Design, int, np.random.Generator], ArrayLike]
-_MOST_IN_CALL = 512  # trials, few enough for a generator that draws every patient
-
-
 def _require_three_arguments(generator: Generator) -> None:
+    """Raise an error if a generator cannot be called with (design, trials, rng)."""
     try:
         inspect.signature(generator).bind("design", "trials", "rng")
     except TypeError:
@@ -194,10 +214,10 @@ def _require_three_arguments(generator: Generator) -> None:
 
 
 class GeneratedTrials:
-    """A stream of generated trials, each run through every one of some deciders.
+    """A source of trials from a user's generator, in which every decider sees the same trials.
 
-    Each call of the generator has its own random numbers and goes whole into one replicate. So
-    the standard errors hold even if the trials of a call depend on each other.
+    Each call of the generator has a separate random stream, and all of its trials go into one
+    replicate. The standard errors therefore hold even if the trials of a call are dependent.
     """
 
     replicates, most_blocks = 64, 2048
@@ -217,7 +237,8 @@ class GeneratedTrials:
         self._in_call = min(_MOST_IN_CALL, words * WORD)
         self.block = self.replicates * self._in_call
         self._needed: Bools = design.tested & ~design.stopped & ~design.state.void
-        if futility := deciders[0].futility:
+        futility = deciders[0].futility
+        if futility:
             self._needed = self._needed | (futility.z > -np.inf)
 
     def take(self, blocks: int) -> Iterator[list[Outcomes]]:
@@ -231,6 +252,7 @@ class GeneratedTrials:
             yield [decider.of_p(p) for decider in self._deciders]
 
     def _draw(self, call: int) -> Floats:
+        """Call the generator with the random stream numbered `call`, and validate its p-values."""
         design, name = self._design, f"The generator {name_of(self._generator)}"
         rng = np.random.default_rng([self._seed, call])
         returned = self._generator(design, self._in_call, rng)
@@ -244,9 +266,9 @@ class GeneratedTrials:
                 f"{name} returned {answer.dtype} of shape {answer.shape}. It must return p-values "
                 f"(trial, hypothesis, analysis) = {shape}."
             )
-        wrong = self._needed & ~((answer >= 0) & (answer <= 1))
-        if wrong.any():
-            trial, i, k = np.argwhere(wrong)[0]
+        invalid = self._needed & ~((answer >= 0) & (answer <= 1))
+        if invalid.any():
+            trial, i, k = np.argwhere(invalid)[0]
             raise InputError(
                 f"{name} returned {answer[trial, i, k]:g} for {design.hypotheses[i]} at analysis "
                 f"{k + 1}. Return one-sided p-values from 0 to 1 wherever there is a test or a "
@@ -255,6 +277,8 @@ class GeneratedTrials:
         return np.where(self._needed, answer, np.nan).astype(float, copy=False)
 
     def _check_randomness(self, drawn: Sequence[Floats]) -> None:
+        """Refuse a generator that repeats its trials, and warn if a generator ignores the seed."""
+
         def like_the_first(p: Floats) -> bool:
             return np.array_equal(p, drawn[0], equal_nan=True)
 

@@ -1,4 +1,4 @@
-"""Trials under the normal model: on Sobol points, or by integration for one hypothesis."""
+"""Trials under the normal model, simulated on Sobol points or integrated for one hypothesis."""
 
 import contextlib
 import functools
@@ -14,6 +14,7 @@ from scipy import special
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import close
+from wpgsd_lab.numeric.crossing import one_hypothesis
 from wpgsd_lab.numeric.integrators.recursion import exit_probabilities
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.simulation.outcomes import (
@@ -28,21 +29,30 @@ from wpgsd_lab.simulation.outcomes import (
 
 Block: TypeAlias = NDArray[np.float32]  # (statistic, trial), replicate after replicate
 
+# Independently scrambled Sobol sequences, whose spread gives the standard errors.
 REPLICATES = 16
-_POINTS = 2048  # of each replicate in a block
+# The trials of each replicate in a block. Sobol points are balanced in powers of 2.
+_POINTS = 2048
 BLOCK = REPLICATES * _POINTS
+# This limits a simulation to 2**26 trials, or about 67 million.
 MOST_BLOCKS = 2048
-_KEPT_BYTES = 2**26  # of each of the last two sequences, and of the last correlated one
-_BATCH_BYTES = 2**24  # of the blocks, and their crossings, that are decided together
+# The memory for each cached sequence: two of independent normals and one of correlated normals.
+_KEPT_BYTES = 2**26
+# The memory for the blocks that are decided together, including their crossings.
+_BATCH_BYTES = 2**24
 
 
 @functools.lru_cache(maxsize=2)
 def _kept_normals(dimensions: int, seed: int) -> dict[int, Block]:
+    """Return the cache of blocks of independent normals for this dimension and seed."""
     return {}
 
 
 def _normals(dimensions: int, seed: int, start: int) -> Iterator[Block]:
-    """Yield block after block. The first are kept, since a study needs them at every point."""
+    """Yield blocks of independent standard normals, beginning with block number `start`.
+
+    The first blocks are cached, because a grid study needs the same numbers at every point.
+    """
     kept = _kept_normals(dimensions, seed)
     while start in kept:
         yield kept[start]
@@ -57,6 +67,8 @@ def _normals(dimensions: int, seed: int, start: int) -> Iterator[Block]:
             engine.fast_forward(start * _POINTS)
     for block in range(start, MOST_BLOCKS):
         points = np.concatenate([engine.random(_POINTS) for engine in engines])
+        # Sobol points are multiples of 2**-30. Half a step keeps them off 0, whose quantile is
+        # infinite.
         normals = np.ascontiguousarray(special.ndtri(points + 2.0**-31).T, np.float32)
         if (block + 1) * normals.nbytes <= _KEPT_BYTES:
             kept[block] = normals
@@ -65,7 +77,10 @@ def _normals(dimensions: int, seed: int, start: int) -> Iterator[Block]:
 
 @dataclass
 class _Correlated:
-    """The centred statistics of one covariance. They are kept once that has come a second time."""
+    """A source of statistics with mean 0 and a given covariance, whose square root is `root`.
+
+    The blocks are cached from the second use onwards, so that a single use costs no extra memory.
+    """
 
     root: NDArray[np.float32]
     seed: int
@@ -86,10 +101,10 @@ class _Correlated:
 
 
 def _square_root(corr: Floats) -> Floats:
-    """Return a factor of the matrix that puts the last analysis on the first normals.
+    """Return a square root of a correlation matrix that gives the last analysis the first normals.
 
-    Sobol points are best in their first coordinates, and the last analysis decides most
-    trials. The ridge lets a singular matrix through, and moves a statistic by about 1e-4.
+    Sobol points are most uniform in their first coordinates, and the last analysis decides most
+    trials. A small ridge allows a singular matrix, and moves a statistic by about 1e-4.
     """
     ridge = 1e-9
     factor = np.linalg.cholesky((corr[::-1, ::-1] + ridge * np.eye(len(corr))) / (1 + ridge))
@@ -98,6 +113,10 @@ def _square_root(corr: Floats) -> Floats:
 
 @functools.lru_cache(maxsize=1)
 def _correlated(covariance: bytes, random: bytes, seed: int) -> _Correlated:
+    """Return the source for a covariance matrix. The arrays are passed as bytes, to be hashable.
+
+    `random` marks the statistics that are not yet observed. The others have no variance.
+    """
     rows = np.frombuffer(random, bool)
     matrix = np.frombuffer(covariance).reshape(len(rows), -1)
     root = np.zeros((len(rows), max(1, rows.sum())), np.float32)
@@ -106,13 +125,13 @@ def _correlated(covariance: bytes, random: bytes, seed: int) -> _Correlated:
 
 
 def _rounded_up(values: Floats) -> NDArray[np.float32]:
-    """Return limits that a float32 reaches exactly when it reaches these."""
+    """Round limits up to float32, which leaves `z >= limit` unchanged for every float32 z."""
     nearest = values.astype(np.float32)
     return np.where(nearest < values, np.nextafter(nearest, np.float32(np.inf)), nearest)
 
 
 class NormalTrials:
-    """A stream of trials from a normal law, each run through every one of some deciders."""
+    """A source of trials from a normal law, in which every decider sees the same trials."""
 
     replicates, block, most_blocks = REPLICATES, BLOCK, MOST_BLOCKS
 
@@ -137,6 +156,7 @@ class NormalTrials:
             ]
 
     def _next(self, blocks: int) -> list[Block]:
+        """Return the next blocks, on one thread if any needs a matrix product."""
         self._taken += blocks
         needs_a_product = self._taken > len(self._draws.kept)
         with one_thread() if needs_a_product else contextlib.nullcontext():
@@ -149,9 +169,10 @@ class NormalTrials:
         return z.transpose(2, 0, 1)
 
     def _limits_of(self, p_bound: Floats) -> tuple[Ints, NDArray[np.float32], Ints]:
-        """Return each bound's statistic, its limit once centred, and its (intersection, analysis).
+        """List the bounds as three arrays: the statistic, the Z bound less its mean, and the row.
 
-        Moving the bounds saves adding a mean to any trial, or computing any p-value.
+        A row is a flat index of (intersection, analysis). Subtracting the means from the bounds
+        avoids adding a mean to every trial, or computing any p-value.
         """
         intersection, i, k = np.nonzero(~np.isnan(p_bound))
         statistic = self._statistic[i, k]
@@ -161,6 +182,7 @@ class NormalTrials:
         return statistic[order], limit[order], (intersection * p_bound.shape[2] + k)[order]
 
     def _by_bounds(self, decider: Decider, member: Bools, batch: Sequence[Block]) -> Outcomes:
+        """Decide a batch of trials by comparing the centred statistics with the bounds."""
         law, analyses = self._law, self._law.seen.shape[1]
 
         def rejected_if(stopped: Bits | None) -> Bits:
@@ -188,7 +210,11 @@ def _reaching(
     rows: int,
     counted: Bits | None = None,
 ) -> Bits:
-    """Return, for each row, the trials in which a statistic that counts reaches its limit."""
+    """Return packed bits (row, trial), set where a statistic reaches one of the row's limits.
+
+    Limit n applies to `statistic[n]` and belongs to `row[n]`. If `counted` is given, a statistic is
+    used only in the trials whose bit is set there.
+    """
     from wpgsd_lab.simulation.kernels import mark_crossings
 
     shape = REPLICATES, len(batch), _POINTS // 32
@@ -202,7 +228,10 @@ def _reaching(
 
 
 def _information(law: NormalLaw) -> Floats | None:
-    """Return the information of the random statistics, if they have independent increments."""
+    """Return the information fractions of the statistics that are not yet observed.
+
+    Return None unless these statistics have independent increments, which integration requires.
+    """
     covariance = law.covariance[law.random][:, law.random]
     if not len(covariance):
         return None
@@ -211,15 +240,22 @@ def _information(law: NormalLaw) -> Floats | None:
     information = np.maximum.accumulate(correlation[-1] ** 2)
     if information[0] <= 0:
         return None
-    implied = np.minimum.outer(information, information) / np.maximum.outer(
-        information, information
-    )
-    return information if np.allclose(correlation, np.sqrt(implied), rtol=0, atol=1e-9) else None
+    implied = one_hypothesis(information)
+    return information if np.allclose(correlation, implied, rtol=0, atol=1e-9) else None
 
 
-def integrated_means(law: NormalLaw, decider: Decider, tally: OutcomeCounts) -> ByReplicate | None:
-    """Return each variable as two equal replicates; or None if it has to be simulated."""
-    if len(law.seen) > 1 or not decider.table or (information := _information(law)) is None:
+def integrated_means(
+    law: NormalLaw, decider: Decider, outcome_counts: OutcomeCounts
+) -> ByReplicate | None:
+    """Compute the power variables of a single hypothesis by numerical integration.
+
+    Each value is returned as two equal replicates, so that its standard error is 0. Return None if
+    the trial has to be simulated instead.
+    """
+    if len(law.seen) > 1 or not decider.table:
+        return None
+    information = _information(law)
+    if information is None:
         return None
     upper = law.rows(-special.ndtri(np.nan_to_num(decider.table[0][0])))
     lower = law.rows(decider.futility.z) if decider.futility else np.full_like(upper, -np.inf)
@@ -234,7 +270,8 @@ def integrated_means(law: NormalLaw, decider: Decider, tally: OutcomeCounts) -> 
     information = information[np.maximum(np.cumsum(law.random) - 1, 0)]
     above, below = exit_probabilities(information, upper, lower)
 
-    # The trial is rejected at some analysis, or futile at one, or neither. A word stands for each.
+    # A trial ends in rejection at some analysis, in futility at some analysis, or in neither. Count
+    # one word of identical trials for each ending, and weight the counts by its probability.
     chances = np.concatenate([above, below, [max(0.0, 1 - above.sum() - below.sum())]])
     since = np.arange(law.seen.shape[1])[:, None] >= np.flatnonzero(law.seen[0])
     never = np.zeros_like(since)
@@ -242,5 +279,5 @@ def integrated_means(law: NormalLaw, decider: Decider, tally: OutcomeCounts) -> 
         pack(np.hstack([*ways, never[:, :1]]).repeat(WORD, axis=1)[None])
         for ways in ((since, never), (never, since))
     )
-    totals = tally.totals(Outcomes(rejected, stopped, WORD * len(chances)), len(chances))
+    totals = outcome_counts.totals(Outcomes(rejected, stopped, WORD * len(chances)), len(chances))
     return {name: np.stack([n @ chances / WORD] * 2, axis=-1) for name, n in totals.items()}

@@ -1,8 +1,9 @@
-"""Decisions on the bounds that each trial's own counts give, as in a real trial.
+"""Deciding each simulated trial on the bounds that its observed counts give, as in a real trial.
 
-Solving a trial's bounds costs as much as simulating a hundred trials. But bounds are smooth in
-the counts, so a line through some pilot trials predicts them closely. A trial whose decisions
-are the same at both ends of the prediction's margin needs no solving.
+Solving one trial's bounds costs as much as simulating a hundred trials. The bounds are smooth in
+the counts, however, so a linear fit to some pilot trials (`BoundLine`) predicts them closely.
+`OwnBounds` uses the fit as a screen: it solves a trial's bounds only if the decisions differ
+between the two ends of the prediction's margin of error.
 """
 
 from dataclasses import dataclass
@@ -20,14 +21,24 @@ from wpgsd_lab.numeric.closure import batches, close
 from wpgsd_lab.simulation.patients import events_of, simulate
 from wpgsd_lab.warning_log import collecting
 
-_SAFETY = 4  # times the worst error in the pilot, where each trial was predicted by the others
+# The margin is this multiple of the pilot's worst leave-one-out error. A larger margin is safer,
+# and leaves more trials to solve.
+_SAFETY = 4
 _LEAST_MARGIN = 2e-4  # in Z; a few times the error of a bound that is solved to 1e-4
 _FLAT = 1e-6  # events; counts that vary less in some direction are fixed by the rules
+# The relative tolerance of a trial's p-value bounds, which is a few times 1e-5 on the Z scale.
+_TOLERANCE = 1e-4
+# Pilot trials for each coefficient of the fit. Fewer would estimate its worst error poorly.
+_PILOT_PER_COUNT = 8
+_MOST_SCREENED = 10  # hypotheses; beyond, a table of bounds for each trial is too large
+# A procedure's bounds cannot be seen. They are taken to move by at most this multiple of the
+# most that the design's own do, and by this much more in Z.
+_UNSEEN_MULTIPLE, _UNSEEN_MOVE = 3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class BoundLine:
-    """Z bounds as a linear function of the counts, with margins that grow with the distance."""
+    """A linear regression of Z bounds on counts, with margins that widen away from the centre."""
 
     centre: Floats
     axes: Floats  # (direction, count): those in which the pilot's counts vary
@@ -39,45 +50,48 @@ class BoundLine:
     def through(cls, counts: Floats, bounds: Floats) -> "BoundLine":
         """Fit pilot trials' finite bounds (trial, bound) to their counts (trial, count)."""
         centre = counts.mean(axis=0)
+        # Regress on principal components, since the analysis rules make the counts collinear.
         scores, lengths, axes = np.linalg.svd(counts - centre, full_matrices=False)
         varying, root_n = lengths > _FLAT, np.sqrt(len(counts))
         terms = np.column_stack([np.ones(len(counts)), scores[:, varying] * root_n])
         coefficients = terms.T @ bounds / len(counts)  # the terms are orthogonal
         leverage = (terms**2).sum(axis=1, keepdims=True) / len(counts)
-        # A trial that alone varies in some direction has leverage 1, and shows nothing.
+        # Leave-one-out residuals. The floor guards against a leverage of 1, which a trial has if
+        # no other trial varies in the same direction.
         left_out = np.abs(bounds - terms @ coefficients) / np.maximum(1 - leverage, 1e-9)
-        error = (left_out / _growth(terms)).max(axis=0)
+        error = (left_out / _error_growth(terms)).max(axis=0)
         return cls(centre, axes[varying], lengths[varying] / root_n, coefficients, error)
 
     def predict(self, counts: Floats) -> tuple[Floats, Floats, Bools]:
-        """Return the bounds and margins (trial, bound), and which trials are unlike the pilot."""
+        """Return predicted bounds and margins (trial, bound), and flags for unpredictable trials.
+
+        A trial is flagged if its counts vary in a direction in which the pilot's counts did not.
+        """
         along = (counts - self.centre) @ self.axes.T
         unlike = np.abs(counts - self.centre - along @ self.axes).max(axis=1) > _FLAT
         terms = np.column_stack([np.ones(len(counts)), along / self.spread])
-        margin = _SAFETY * _growth(terms) * self.error + _LEAST_MARGIN
+        margin = _SAFETY * _error_growth(terms) * self.error + _LEAST_MARGIN
         return terms @ self.coefficients, margin, unlike
 
 
-def _growth(terms: Floats) -> Floats:
-    """Return the size of the curvature that a line misses: 2 for a typical trial, and never 0."""
+def _error_growth(terms: Floats) -> Floats:
+    """Return a factor for the error of the linear fit, which is quadratic in the distance.
+
+    The factor is about 2 for a typical trial, and at least 1.
+    """
     return np.asarray(1 + (terms**2).mean(axis=1, keepdims=True))
 
 
-_TOLERANCE = 1e-4  # relative, of a trial's bounds; a few in 100,000 on the scale of Z
-_PILOT_PER_COUNT = 8  # trials; fewer would leave the line's worst error poorly known
-_MOST_SCREENED = 10  # hypotheses; beyond, a table of bounds for each trial is too large
-# A procedure's bounds cannot be seen. They are taken to move by at most this multiple of the
-# most that the design's own do, and by this much more in Z.
-_UNSEEN_MULTIPLE, _UNSEEN_MOVE = 3, 0.1
-
-
 def is_eventless(design: Design, events: Floats) -> Bools:
-    """Tell which trials have a test without events, and so have no bounds of their own."""
+    """Return True for each trial that has a test with no events, and so has no observed bounds."""
     return np.asarray(((events == 0) & design.tested).any(axis=(1, 2)))
 
 
 class OwnBounds:
-    """Decides trials on their own bounds, and solves those only where they could matter."""
+    """Decides trials on the bounds from their observed counts, solving bounds only where needed.
+
+    The argument `cells` of the methods holds events (trial, analysis, endpoint, arm, stratum).
+    """
 
     def __init__(self, design: Design, timeline: Timeline, procedure: Reject | None) -> None:
         self._timeline, self._procedure, self._planned = timeline, procedure, design
@@ -85,7 +99,8 @@ class OwnBounds:
             self._fixed = design.replace(survival=None, futility=None)
         self._line: BoundLine | None = None
 
-    def _own_design(self, cells: Floats) -> Design:
+    def _observed_design(self, cells: Floats) -> Design:
+        """Return the design with one simulated trial's events as its observed counts."""
         with collecting():  # a real trial would be told of its over-run; here it is routine
             observed = nested_events(by_path(self._timeline.model, cells))
             return self._fixed.replace(observed_events=observed)
@@ -104,12 +119,16 @@ class OwnBounds:
         return np.concatenate(counts, axis=1)
 
     def _irregular(self, cells: Floats) -> Bools:
-        """Tell where bounds jump: an analysis adds no events, or overtakes the next one's."""
+        """Return True for each trial whose bounds are not smooth in its counts.
+
+        This happens if an analysis adds no events, or reaches the count planned for the next
+        analysis.
+        """
         events, irregular = events_of(self._timeline, cells), np.zeros(len(cells), bool)
         for i, tested in enumerate(self._planned.tested):
-            own, planned = events[:, i, tested], self._planned.information[i, tested]
-            irregular |= (np.diff(own, axis=1, prepend=0) == 0).any(axis=1)
-            irregular |= (own[:, :-1] >= planned[1:]).any(axis=1)
+            observed, planned = events[:, i, tested], self._planned.information[i, tested]
+            irregular |= (np.diff(observed, axis=1, prepend=0) == 0).any(axis=1)
+            irregular |= (observed[:, :-1] >= planned[1:]).any(axis=1)
         return irregular
 
     def prepare(self, trials: int, rng: np.random.Generator) -> None:
@@ -124,7 +143,9 @@ class OwnBounds:
         planned, self._member = self._table(self._planned)
         self._finite = np.isfinite(planned)
         self._planned_bounds = planned[self._finite]
-        bounds = np.array([self._table(self._own_design(own))[0] for own in cells])
+        bounds = np.array(
+            [self._table(self._observed_design(trial_cells))[0] for trial_cells in cells]
+        )
         if len(cells) >= size / 2 and (np.isfinite(bounds) == self._finite).all():
             self._line = BoundLine.through(self._counts(cells), bounds[:, self._finite])
 
@@ -134,14 +155,17 @@ class OwnBounds:
         return rejections_of(design, p, _TOLERANCE)
 
     def _on_bounds(self, z: Floats, bounds: Floats) -> Bools:
-        """Return the closed test's rejections, when each trial has its own finite Z bounds."""
+        """Return the closed test's rejections, given separate Z bounds (trial, bound) by trial."""
         table = np.full((len(z), *self._finite.shape), np.nan)
         table[:, self._finite] = bounds
         standing = ~np.asarray((z[:, None] >= table).any(axis=2)).transpose(1, 2, 0)
         return ~close(standing, self._member, self._planned.look_back).transpose(2, 0, 1)
 
     def _extremes(self, line: BoundLine, z: Floats, cells: Floats) -> tuple[Bools, Bools, Bools]:
-        """Return the fewest and the most rejections that trials can have, and where that holds."""
+        """Return the fewest and the most rejections possible within the margins of the fit.
+
+        The third array marks the trials for which the fit, and so these extremes, can be trusted.
+        """
         bounds, margin, unlike = line.predict(self._counts(cells))
         if self._procedure:
             moved = (np.abs(bounds - self._planned_bounds) + margin).max(axis=1, initial=0)
@@ -158,15 +182,15 @@ class OwnBounds:
         fewest, most = np.zeros(p.shape, bool), np.ones(p.shape, bool)
         screened = np.zeros(len(p), bool)
         if self._line:
-            for part in batches(len(p), 4 * self._finite.size * p.itemsize):
-                extremes = self._extremes(self._line, -special.ndtri(p[part]), cells[part])
-                fewest[part], most[part], screened[part] = extremes
+            for batch in batches(len(p), 4 * self._finite.size * p.itemsize):
+                extremes = self._extremes(self._line, -special.ndtri(p[batch]), cells[batch])
+                fewest[batch], most[batch], screened[batch] = extremes
         rejected = fewest.copy()
         eventless = is_eventless(self._planned, events_of(self._timeline, cells))
 
         def solve(trials: Bools) -> None:
             for t in np.flatnonzero(trials):
-                design = self._planned if eventless[t] else self._own_design(cells[t])
+                design = self._planned if eventless[t] else self._observed_design(cells[t])
                 rejected[t] = self._decide(design, p[t : t + 1])[0]
 
         solved = ~screened | (fewest != most).any(axis=(1, 2))

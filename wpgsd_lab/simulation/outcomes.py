@@ -1,9 +1,12 @@
-"""How simulated trials end, and the estimates of power that follow, with their standard errors.
+"""How simulated trials end, and the resulting estimates of power with their standard errors.
 
-Trials are packed 64 to a word on the last axis, so that one operation decides or counts 64.
+`Decider` turns statistics into `Outcomes`, `OutcomeCounts` counts the outcomes, and `estimates`
+turns the counts into means and standard errors. Outcomes are packed as bits, with 64 trials in each
+word of the last axis, so that one operation decides or counts 64 trials.
 
-Trials come in independent replicates of one size. An array's last axis runs over those, and a
-standard error is that of the mean over them, which holds for Sobol points and for random ones.
+Trials come in independent replicates of equal size, which form the last axis of every count.
+Standard errors come from the spread between replicates, which is valid for Sobol points as well as
+for random points.
 """
 
 import functools
@@ -26,22 +29,32 @@ from wpgsd_lab.numeric.closure import decide
 
 Bits: TypeAlias = NDArray[np.uint64]
 WORD = 64
+Success: TypeAlias = Callable[[Mapping[str, Bools]], Any]
+ByReplicate: TypeAlias = dict[str, Floats]
+
+_DIMENSIONS = {  # the others are by analysis
+    "power": BY_HYPOTHESIS,
+    "stop_futility": BY_HYPOTHESIS,
+    "expected_analysis": ("hypothesis",),
+    "expected_events": ("hypothesis",),
+}
+_DIFFERENCE = "_difference"
 
 
 def pack(flags: Bools) -> Bits:
-    """Pack the last axis, with False beyond its end."""
+    """Pack booleans into 64-bit words along the last axis, padding with False."""
     packed = np.zeros((*flags.shape[:-1], 8 * -(-flags.shape[-1] // WORD)), np.uint8)
     packed[..., : -(-flags.shape[-1] // 8)] = np.packbits(np.ascontiguousarray(flags), axis=-1)
     return packed.view(np.uint64)
 
 
 def unpack(bits: Bits, trials: int) -> Bools:
-    """Undo `pack`."""
+    """Return the first `trials` booleans from the words that `pack` made."""
     return np.unpackbits(np.ascontiguousarray(bits).view(np.uint8), -1, trials).view(bool)
 
 
 class Outcomes(NamedTuple):
-    """What has happened by each analysis, as (hypothesis, analysis, word)."""
+    """The rejections and futility stops by each analysis, as bits (hypothesis, analysis, word)."""
 
     rejected: Bits
     stopped: Bits | None  # for futility; None if it is not obeyed
@@ -58,7 +71,10 @@ def last_tests(design: Design) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Decider:
-    """Runs trials through a procedure, by default the design's own, and any futility bounds."""
+    """Applies a testing procedure, and any futility bounds, to simulated trials.
+
+    If `procedure` is None, the design's method is used.
+    """
 
     design: Design
     procedure: Reject | None = None
@@ -66,11 +82,12 @@ class Decider:
 
     @functools.cached_property
     def table(self) -> tuple[Floats, Bools] | None:
-        """The bounds and members of every intersection, if those are what decides."""
+        """Every intersection's bounds and members; None if a function or the shortcut decides."""
         return None if self.procedure else bound_array(self.design, len(self.design.analyses), None)
 
     @functools.cached_property
     def _open_design(self) -> Design:
+        """The design with p-values allowed at future analyses, on their projected counts."""
         return for_simulation(self.design)
 
     def of_z(self, z: Floats) -> Outcomes:
@@ -78,7 +95,7 @@ class Decider:
         return self.of_p(special.ndtr(-z))
 
     def of_p(self, p: Floats) -> Outcomes:
-        """Decide trials from p-values. Those that no test or futility bound uses are ignored."""
+        """Decide trials from their p-values, ignoring any that no test or futility bound uses."""
         design = self.design
         planned = np.where(
             design.tested, np.where(design.stopped | design.state.void, 1.0, p), np.nan
@@ -129,30 +146,12 @@ class Decider:
         return Outcomes(rejected, stopped, trials)
 
 
-Success: TypeAlias = Callable[[Mapping[str, Bools]], Any]
-ByReplicate: TypeAlias = dict[str, Floats]
-
-_DIMENSIONS = {  # the others are by analysis
-    "power": BY_HYPOTHESIS,
-    "stop_futility": BY_HYPOTHESIS,
-    "expected_analysis": ("hypothesis",),
-    "expected_events": ("hypothesis",),
-}
-_DIFFERENCE = "_difference"
-
-
 @dataclass(frozen=True, eq=False)
 class OutcomeCounts:
-    """What to count of a design's trials.
+    """Counts the outcomes of a design's simulated trials, for the variables of `power`.
 
-    Attributes
-    ----------
-    true_nulls
-        Booleans by hypothesis, or None if they are not known. Then there is no `fwer`.
-    success
-        A user's rule, as for `power`.
-    scale
-        A factor on the design's counts.
+    `true_nulls` marks the true hypotheses; if it is None, `fwer` is not counted. `success` is a
+    user's rule, as for `power`. `scale` multiplies the design's counts in `expected_events`.
     """
 
     design: Design
@@ -163,7 +162,8 @@ class OutcomeCounts:
     def totals(self, outcomes: Outcomes, replicates: int = 1) -> ByReplicate:
         """Return each variable's sum over the trials of each replicate.
 
-        Replicates follow each other. If there are several, each must fill whole words.
+        The trials must be ordered by replicate. If there are several replicates, each must fill a
+        whole number of words.
         """
 
         def count(bits: Bits) -> Floats:
@@ -182,28 +182,29 @@ class OutcomeCounts:
         if self.true_nulls is not None:
             totals["fwer"] = count(np.bitwise_or.reduce(rejected[self.true_nulls]))
 
-        design, each = self.design, outcomes.trials / replicates
+        design, per_replicate = self.design, outcomes.trials / replicates
         decided = rejected if stopped is None else rejected | stopped
         may_go_on = np.arange(rejected.shape[1]) < last_tests(design)[:, None]
         if design.state.counts:
             ended = totals["power"] if stopped is None else count(decided)
-            going_on = (each - ended) * may_go_on[..., None]
+            going_on = (per_replicate - ended) * may_go_on[..., None]
             counts = self.scale * design.information[..., None]
             later = ((counts[:, 1:] - counts[:, :-1]) * going_on[:, :-1]).sum(axis=1)
-            totals["expected_events"] = each * counts[:, 0] + later
+            totals["expected_events"] = per_replicate * counts[:, 0] + later
         if design.plan.futility:
             futile = np.zeros_like(totals["power"]) if stopped is None else count(stopped)
             totals["stop_futility"] = np.diff(futile, axis=1, prepend=0.0)
             over = [
                 count(np.bitwise_and.reduce(decided[at, k]))
                 if at.any()
-                else np.full(replicates, each)
+                else np.full(replicates, per_replicate)
                 for k, at in enumerate(may_go_on.T)
             ]
             totals["stop_trial"] = np.diff(over, axis=0, prepend=0.0)
         return totals
 
     def _successes(self, rule: Success, outcomes: Outcomes) -> Bits:
+        """Apply a user's success rule, check its answer, and return it as bits (analysis, word)."""
         rejected = unpack(outcomes.rejected, outcomes.trials).transpose(0, 2, 1)
         answer = np.asarray(rule(dict(zip(self.design.hypotheses, rejected, strict=True))))
         if answer.dtype != bool or answer.shape != rejected[0].shape:
@@ -215,9 +216,9 @@ class OutcomeCounts:
 
 
 def _with_expected_analysis(means: ByReplicate) -> ByReplicate:
-    """Add the mean analysis of rejection among trials that reject.
+    """Add the mean analysis of rejection, among the trials that reject each hypothesis.
 
-    It is a ratio, so each replicate gets its linearised value (the delta method).
+    This mean is a ratio of two means, so each replicate gets a linearised value (the delta method).
     """
     power = means["power"]
     ever = power[:, -1]
@@ -231,7 +232,8 @@ def _with_expected_analysis(means: ByReplicate) -> ByReplicate:
 def estimates(means: ByReplicate, against: ByReplicate | None = None) -> Variables:
     """Return each variable and its standard error, from its mean in each of several replicates.
 
-    `against` holds those of another procedure on the same trials, and adds the differences.
+    `against` holds the means of a second procedure on the same trials. If it is given, the paired
+    differences are returned too.
     """
     means = _with_expected_analysis(means)
     if against is not None:
@@ -252,7 +254,7 @@ def estimates(means: ByReplicate, against: ByReplicate | None = None) -> Variabl
 
 
 def worst_error(variables: Variables) -> float:
-    """Return the largest standard error among those that a simulation has a target for."""
+    """Return the largest standard error among the estimates that must meet the precision target."""
     errors = [
         values.ravel()
         for name, (_, values) in variables.items()

@@ -28,7 +28,7 @@ class Cohort(NamedTuple):
 
 
 class SimulatedTrials(NamedTuple):
-    """What the analyses of some trials find. The first axis of each array is the trial."""
+    """The statistics, dates and events of simulated trials. Every first axis is the trial."""
 
     z: Floats  # (trial, hypothesis, analysis); above 0 where the treatment is better
     dates: Floats  # (trial, analysis)
@@ -37,7 +37,10 @@ class SimulatedTrials(NamedTuple):
 
 
 def _block(allocation: Floats) -> Floats:
-    """Return each arm's patients in a permuted block: twice the least, so 4 in all for 1:1."""
+    """Return each arm's number of patients in a permuted block of the randomisation.
+
+    The block is twice the smallest that has the allocation ratio, so 1:1 gives a block of 4.
+    """
     ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / allocation.min()]
     common = math.lcm(*(ratio.denominator for ratio in ratios))
     return np.array([float(2 * common * ratio) for ratio in ratios])
@@ -55,7 +58,7 @@ def trial_size(forecast: Forecast) -> int:
 
 
 def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
-    """Return the patients of some trials, followed without end."""
+    """Draw the patients of some trials, each followed until an event or dropout."""
     from wpgsd_lab.simulation import kernels as kernels
 
     shape = trials, trial_size(forecast)
@@ -74,8 +77,15 @@ def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
         return kernels.waiting_times(draws, since, cell, starts, by_cell)
 
     draws = rng.standard_exponential((len(forecast.hazards), *shape))
-    event = np.array([wait(h.event, own) for h, own in zip(forecast.hazards, draws, strict=True)])
+    event = np.array(
+        [
+            wait(h.event, endpoint_draws)
+            for h, endpoint_draws in zip(forecast.hazards, draws, strict=True)
+        ]
+    )
     if forecast.illness_death:
+        # A PFS event is a death with probability (death hazard) / (PFS hazard). Otherwise it is a
+        # progression, and the time to death then runs on the hazard after progression.
         pfs, os = forecast.illness_death
         now = arm, stratum, np.searchsorted(starts, event[pfs], side="right") - 1
         death = forecast.hazards[os]
@@ -88,9 +98,10 @@ def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
 
 
 def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
-    """Return when each trial holds its analyses, and where its events ran out first.
+    """Return the dates (trial, analysis), and flags for analyses whose rule was never met.
 
-    Such an analysis waits for the trial's last event. None is held before the one before it.
+    If the events run out before a rule is met, the analysis is held at the trial's last event or
+    last entry, whichever is later. No analysis is held earlier than the preceding analysis.
     """
     event_dates = np.where(cohort.observed, cohort.entry + cohort.time, np.inf)
     last_entry, patients = cohort.entry[:, -1], cohort.entry.shape[1]
@@ -98,16 +109,17 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
     in_order: dict[Group, Floats] = {}
 
     def date_of(rule: AnalysisRule) -> Floats:
+        # The small factor keeps rounding error from adding an event to a whole-number target.
         counted, needed = timeline.counted(rule), math.ceil(float(rule["events"]) * (1 - 1e-12))
         if needed > patients:
             return np.full_like(last_entry, np.inf)
         if counted not in in_order:
-            own = event_dates[counted.endpoint]
+            counted_dates = event_dates[counted.endpoint]
             if len(counted.arms) < arms or len(counted.strata) < strata:
                 outside = np.full((arms, strata), np.inf)
                 outside[np.ix_(counted.arms, counted.strata)] = 0
-                own = own + outside.take(cohort.arm * strata + cohort.stratum)
-            in_order[counted] = np.sort(own, axis=1)
+                counted_dates = counted_dates + outside.take(cohort.arm * strata + cohort.stratum)
+            in_order[counted] = np.sort(counted_dates, axis=1)
         return in_order[counted][:, needed - 1]
 
     calendar = Calendar(last_entry, date_of)
@@ -154,7 +166,7 @@ def statistics(
         )
         for i, test in tests.items():
             row, strata = distinct.index(test), timeline.comparisons[i].strata
-            u, v = (part[:, :, row, strata].sum(axis=-1) for part in (score, variance))
+            u, v = (by_stratum[:, :, row, strata].sum(axis=-1) for by_stratum in (score, variance))
             np.divide(u, np.sqrt(v), out=z[:, i], where=v > 0)
     return z, np.moveaxis(cells, 0, 2)
 
@@ -162,7 +174,7 @@ def statistics(
 def simulate(
     timeline: Timeline, null: Floats, trials: int, rng: np.random.Generator
 ) -> SimulatedTrials:
-    """Return some trials' analyses, holding only a few trials' patients at a time."""
+    """Simulate trials and their analyses, in batches that limit the patients held in memory."""
     forecast = timeline.model.forecast
     at_once = max(1, _PATIENTS_AT_ONCE // trial_size(forecast))
     batches = []

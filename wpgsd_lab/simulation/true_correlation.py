@@ -1,7 +1,8 @@
-"""The joint normal law that a power calculation takes to be true.
+"""The joint normal distribution of the statistics that a power calculation takes to be true.
 
-Comparisons that share an arm are correlated through the allocation. If the bounds assumed another
-one, they need not keep their level, and power should be simulated under the true one.
+The correlation of comparisons that share an arm depends on the allocation. If the bounds assumed a
+different allocation they may not keep their level, and power is simulated under the true allocation
+where that is possible.
 """
 
 import dataclasses
@@ -23,13 +24,18 @@ from wpgsd_lab.simulation.illness_death import with_illness_death
 from wpgsd_lab.warning_log import caution, collecting
 
 _SAME_RATIO = 0.01  # relative; a ratio may be rounded, or come from the arms' actual sizes
+# Correlations this close are taken as equal, since counts are rounded and vary by chance.
 _SAME_CORRELATION = 0.02
 _EFFECT_ON_EVENTS = 0.15  # how far an effect may move the control's part of a comparison's events
 _REMEDY = "State the allocation in the design's trial, like allocation = { E1 = 1, E2 = 1, C = 2 }."
+TrueCorrelation: TypeAlias = Design | Floats
 
 
 def under_allocation(design: Design, ratio: Floats) -> Design:
-    """Return the design whose correlation holds under these ratios, and warn if it is another."""
+    """Return a design that has the true correlation under these treatment-to-control ratios.
+
+    Warn if the ratios contradict the design's allocation, or affect comparisons that share an arm.
+    """
     names, assumed = design.hypotheses, Effects.unstated(design).ratio
     differ = [
         i for i in range(len(names)) if not math.isclose(ratio[i], assumed[i], rel_tol=_SAME_RATIO)
@@ -38,8 +44,8 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
         return design
     shared = _pairs_with_a_shared_arm(design, ratio)
     affected = [(i, j) for i, j in shared if i in differ or j in differ]
-    truth = _reallocated(design, ratio) if affected else design
-    simulated = "that of the design" if truth is design else "that of the allocation given"
+    true_design = _reallocated(design, ratio) if affected else design
+    simulated = "that of the design" if true_design is design else "that of the allocation given"
     # Arms whose allocation is not stated are only presumed equal, so nothing contradicts them.
     contradicted = [i for i in differ if design.allocation and i in design.state.contrasts]
     if contradicted:
@@ -62,10 +68,11 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
                 f"The correlation simulated is {simulated}. {_REMEDY}"
             )
         )
-    return truth
+    return true_design
 
 
 def _pairs_with_a_shared_arm(design: Design, ratio: Floats) -> list[tuple[int, int]]:
+    """Return the pairs of hypotheses that share an arm, by the design's arms or else its counts."""
     if design.trial:
         return design.trial.pairs_with_a_shared_arm()
     contrasts = design.state.contrasts
@@ -78,25 +85,27 @@ def _pairs_with_a_shared_arm(design: Design, ratio: Floats) -> list[tuple[int, i
 
 
 def _looks_like_a_shared_arm(counts: Floats, i: int, j: int, ratio: Floats) -> bool:
-    """Tell whether a pair shares about a control's events, and so has the wrong correlation."""
-    own = np.diagonal(counts)
-    if not 0 < counts[i, j] < min(own[i], own[j]):
+    """Return True if the counts of i and j suggest a shared control arm that ignores `ratio`."""
+    totals = np.diagonal(counts)
+    if not 0 < counts[i, j] < min(totals[i], totals[j]):
         return False  # apart, nested or unknown
-    if ((counts[i] == own[i]) & (counts[j] == own[j])).any():
+    if ((counts[i] == totals[i]) & (counts[j] == totals[j])).any():
         return False  # subgroups of a third hypothesis's population
-    correlation = counts[i, j] / math.sqrt(own[i] * own[j])
+    correlation = counts[i, j] / math.sqrt(totals[i] * totals[j])
     treated = ratio[[i, j]] / (1 + ratio[[i, j]])
     if abs(correlation - math.sqrt(treated.prod())) < _SAME_CORRELATION:
         return False  # the counts already allow for the allocation
+    # A shared control gives 0.5 with equal arms, and the second value at the stated ratios.
     least, most = sorted([0.5, math.sqrt((1 - treated).prod())])
     return bool(least - _EFFECT_ON_EVENTS < correlation < most + _EFFECT_ON_EVENTS)
 
 
 def _reallocated(design: Design, ratio: Floats) -> Design:
-    """Return the design with arms in these ratios; or as it is, if no arms can have them."""
+    """Return the design with arm sizes in these ratios, or unchanged if that is not possible."""
     if design.trial is None:
         return design
     arms = design.trial.arms
+    # Each comparison requires (treated patients) - ratio * (control patients) = 0.
     equations = np.zeros((len(ratio), len(arms)))
     for i, contrast in design.state.contrasts.items():
         for arm, sign in contrast.signs.items():
@@ -112,13 +121,14 @@ def _reallocated(design: Design, ratio: Floats) -> Design:
         return design
 
 
-TrueCorrelation: TypeAlias = Design | Floats
-
-
 def true_law(
     design: Design, effects: Effects, correlation: TrueCorrelation | None, between: Number | None
 ) -> NormalLaw:
-    """Return the law under these effects, with the design's correlation unless one is given."""
+    """Return the joint normal distribution of the statistics under these effects.
+
+    The correlation is the design's unless `correlation` is given. `between` fills in the
+    correlations between blocks.
+    """
     allocated = under_allocation(design, effects.ratio)
     source = allocated if correlation is None else correlation
     seen = tests_and_futility_looks(design)
@@ -142,9 +152,10 @@ def true_law(
     return dataclasses.replace(law, design=design, seen=seen, mean=mean, covariance=matrix)
 
 
-def _read_matrix(design: Design, seen: Bools, given: Floats) -> Floats:
+def _read_matrix(design: Design, seen: Bools, correlation: Floats) -> Floats:
+    """Validate a user's correlation matrix, and return it for the statistics marked in `seen`."""
     statistics = [f"{design.hypotheses[i]} at analysis {k + 1}" for k, i in np.argwhere(seen.T)]
-    ordered = by_labels(given, design.hypotheses, design.analyses)
+    ordered = by_labels(correlation, design.hypotheses, design.analyses)
     try:
         matrix = np.array(ordered, float)
     except (TypeError, ValueError):
@@ -161,7 +172,7 @@ def _read_matrix(design: Design, seen: Bools, given: Floats) -> Floats:
 
 
 def _completed(law: NormalLaw, between: Number | None) -> NormalLaw:
-    """Return a law with its open correlations filled in."""
+    """Fill in the unknown correlations: with `between`, or an illness-death model, or else 0."""
     if between is None:
         law = with_illness_death(law)
         if not law.open:

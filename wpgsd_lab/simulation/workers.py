@@ -1,4 +1,4 @@
-"""Running tasks here, on local processes or on a Dask cluster, behind one interface."""
+"""One interface for running tasks in this process, on local processes or on a Dask cluster."""
 
 import contextlib
 import functools
@@ -39,22 +39,26 @@ def _as_finished(
     submit: Callable[[Task], futures.Future[Done]],
     tasks: Iterator[Task],
     window: int,
-    own_work: Callable[[Task], Done] | None = None,
+    local_work: Callable[[Task], Done] | None = None,
 ) -> Iterator[tuple[Task, futures.Future[Done]]]:
-    """Keep a bounded number of tasks in flight; with `own_work`, do one here instead of waiting."""
+    """Submit tasks, at most `window` at a time, and yield each with its future as it finishes.
+
+    If `local_work` is given, this process works on tasks itself instead of waiting.
+    """
     running: dict[futures.Future[Done], Task] = {}
     try:
         while True:
             running |= {submit(t): t for t in itertools.islice(tasks, window - len(running))}
             if not running:
                 return
-            patience = _WAKE_EVERY
-            if own_work and (task := next(tasks, None)) is not None:
+            timeout = _WAKE_EVERY
+            task = next(tasks, None) if local_work else None
+            if local_work and task is not None:
                 done: futures.Future[Done] = futures.Future()
-                done.set_result(own_work(task))
+                done.set_result(local_work(task))
                 yield task, done
-                patience = 0
-            finished, _ = futures.wait(running, patience, futures.FIRST_COMPLETED)
+                timeout = 0
+            finished, _ = futures.wait(running, timeout, futures.FIRST_COMPLETED)
             # A failure comes last, so that the results beside it are kept.
             for future in sorted(finished, key=lambda f: f.exception() is not None):
                 yield running.pop(future), future
@@ -64,7 +68,7 @@ def _as_finished(
 
 
 def _end_with(parent: int) -> None:
-    """End this worker once the study's process is gone: if that was killed, nothing else will."""
+    """Exit this worker when its parent process is gone, since a killed parent cannot clean up."""
     process = multiprocessing.parent_process()
     if sys.platform == "win32" and process:  # there getppid keeps giving a dead parent's id
         process.join()
@@ -75,12 +79,14 @@ def _end_with(parent: int) -> None:
 
 
 def _start_worker(parent: int) -> None:
+    """Make a new worker process ignore Ctrl-C, and exit if its parent dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends us
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
 
 @functools.lru_cache(maxsize=1)
 def _unpacked(packed: bytes) -> Any:
+    """Deserialise the work function that the parent process sent, once for each worker."""
     import cloudpickle
 
     return cloudpickle.loads(packed)
@@ -91,7 +97,7 @@ def _run_packed(packed: bytes, task: Any) -> Any:
 
 
 class Workers(Generic[Task, Done]):
-    """Does `work` on tasks in this process. Subclasses do it elsewhere."""
+    """Applies `work` to tasks in this process. Subclasses run the tasks in other processes."""
 
     def __init__(self, work: Callable[[Task], Done]) -> None:
         self.work = work
@@ -115,6 +121,7 @@ class Cluster(Workers[Task, Done]):
         from distributed import KilledWorker
 
         submit = functools.partial(self._client.get_executor(pure=False).submit, self.work)
+        # Queue four tasks for each thread, and assume four threads while the cluster is starting.
         window = 4 * max(sum(self._client.nthreads().values()), 4)
         for task, future in _as_finished(submit, iter(tasks), window):
             if isinstance(future.exception(), KilledWorker):
@@ -123,10 +130,10 @@ class Cluster(Workers[Task, Done]):
 
 
 class Processes(Workers[Task, Done]):
-    """Local processes, `count` in all or -1 for each core, which start when they are needed.
+    """Runs tasks on `count` local processes, or on all cores for -1, started when first needed.
 
-    With `join_in`, this process is one of them: it is warm, and the others take seconds to
-    start. That is only for work that is trusted not to end its process.
+    With `join_in`, this process counts as a worker, which helps because new processes take seconds
+    to start. Use `join_in` only for work that is trusted not to crash its process.
     """
 
     def __init__(self, work: Callable[[Task], Done], count: int, join_in: bool) -> None:
@@ -147,6 +154,7 @@ class Processes(Workers[Task, Done]):
         self._executor, self._started = None, 0
 
     def _start(self, count: int) -> None:
+        """Make sure that at least `count` worker processes are available."""
         import loky
 
         if self._started < count:
@@ -157,6 +165,7 @@ class Processes(Workers[Task, Done]):
             self._started = count
 
     def _submit(self, task: Task) -> futures.Future[Done]:
+        """Submit a task. If the pool is broken, return a future that holds the error."""
         future: futures.Future[Done] = futures.Future()
         try:
             future = self._executor.submit(_run_packed, self._packed, task)
@@ -165,6 +174,7 @@ class Processes(Workers[Task, Done]):
         return future
 
     def run(self, tasks: Iterable[Task], size: int) -> Generator[Done, None, None]:
+        """Yield the results in any order, retrying once any task that a dying worker lost."""
         import loky
 
         death = loky.process_executor.TerminatedWorkerError
@@ -172,14 +182,15 @@ class Processes(Workers[Task, Done]):
         if others < 1:
             yield from map(self.work, tasks)
             return
+        # Short runs queue fewer tasks for each worker, so that the last tasks are shared evenly.
         window = others * min(max(size // (8 * others), 1), _MOST_QUEUED)
-        waiting, own_work = iter(tasks), self.work if self._join_in else None
+        waiting, local_work = iter(tasks), self.work if self._join_in else None
         while True:
             self._start(others)
             lost: list[Task] = []
-            with one_thread() if own_work else contextlib.nullcontext():
-                until_a_death = _while_empty(lost, waiting)
-                for task, future in _as_finished(self._submit, until_a_death, window, own_work):
+            with one_thread() if local_work else contextlib.nullcontext():
+                until_a_death = _until_loss(lost, waiting)
+                for task, future in _as_finished(self._submit, until_a_death, window, local_work):
                     if isinstance(future.exception(), death):
                         lost.append(task)
                     else:
@@ -195,6 +206,7 @@ class Processes(Workers[Task, Done]):
                 yield future.result()
 
 
-def _while_empty(lost: list[Task], tasks: Iterator[Task]) -> Iterator[Task]:
+def _until_loss(lost: list[Task], tasks: Iterator[Task]) -> Iterator[Task]:
+    """Yield tasks until the caller appends a task to `lost`."""
     while not lost and (task := next(tasks, None)) is not None:
         yield task

@@ -1,0 +1,82 @@
+"""The dates of a survival design's analyses, and the patients and events expected at each."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
+from wpgsd_lab.simulation.illness_death import planned_timeline
+from wpgsd_lab.warning_log import warns_once
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def timeline_of(design: Design) -> Result:
+    """Return `timeline` as plain arrays."""
+    planned = planned_timeline(design)
+    if len(planned.dates) != len(design.analyses):
+        design = design.replace(observed_counts=None, observed_events=None, unplanned=None)
+    entered = planned.model.forecast.enrolment.by(planned.dates).sum(axis=1)
+    variables: Variables = {
+        "date": (("analysis",), planned.dates.copy()),
+        "enrolled": (("analysis",), entered),
+        "patients": (BY_HYPOTHESIS, planned.patients.copy()),
+        "events": (BY_HYPOTHESIS, planned.events.copy()),
+        "average_hazard_ratio": (BY_HYPOTHESIS, planned.average_hazard_ratio.copy()),
+        "drift": (BY_HYPOTHESIS, planned.drift.copy()),
+    }
+    return Result(design, len(planned.dates), variables)
+
+
+@warns_once
+def timeline(design: Design) -> xr.Dataset:
+    """Compute the dates of a survival design's analyses, and what is expected at each.
+
+    Parameters
+    ----------
+    design : Design
+        A design with a `survival` model, and without free symbols.
+
+    Returns
+    -------
+    xarray.Dataset
+        By analysis, the `date` and the patients `enrolled`. By hypothesis and analysis, its
+        `patients`, `events`, `average_hazard_ratio` and `drift`.
+
+    Raises
+    ------
+    InputError
+        If the design has no survival model.
+
+    See Also
+    --------
+    SurvivalModel : The assumptions, and the rules that time the analyses.
+    simulate_patients : How dates and events vary from trial to trial.
+
+    Notes
+    -----
+    This is the plan: observed counts do not move it. The drift E[Z] is Schoenfeld's
+    approximation, -log(average hazard ratio) sqrt(d q (1 - q)), for d events and the treated
+    fraction q.
+
+    Examples
+    --------
+    >>> survival = {
+    ...     "enrolment": {"durations": [18], "rates": [30]},
+    ...     "allocation": {"C": 1, "E": 1},
+    ...     "endpoints": {"OS": {"median": 12, "hazard_ratio": {"E": 0.7}}},
+    ...     "analyses": [{"events": 200}, {"events": 380}],
+    ... }
+    >>> design = wl.Design(
+    ...     wl.Graph.holm(1),
+    ...     alpha=0.025,
+    ...     method="bonferroni",
+    ...     spending=wl.Spending("ldof"),
+    ...     survival=survival,
+    ... )
+    >>> wl.timeline(design).date.values.round(1)
+    array([19.2, 34.9])
+    """
+    return timeline_of(design).dataset()
