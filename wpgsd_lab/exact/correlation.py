@@ -1,4 +1,8 @@
-"""The complete correlation structure (CCS) of all statistics, exact and as floats."""
+"""The complete correlation structure (CCS) of all test statistics, exact and as floats.
+
+`CCS` is the interface. `CountedCCS` derives the correlations from counts, and `GivenCCS` reads them
+from a matrix that the user supplied.
+"""
 
 import functools
 from abc import abstractmethod
@@ -13,8 +17,10 @@ from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.exact.printing import Printable, Table
 
-Statistic = tuple[int, int]  # the positions of its hypothesis and its analysis
-Counts = Mapping[tuple[int, int], Sequence[sympy.Expr]]  # by (i, j) with i <= j
+# A statistic is identified by the positions, from 0, of its hypothesis and its analysis.
+Statistic = tuple[int, int]
+# The cumulative counts, by analysis, that hypotheses i and j share. Keys are (i, j) with i <= j.
+Counts = Mapping[tuple[int, int], Sequence[sympy.Expr]]
 
 
 class CCS(Printable):
@@ -35,28 +41,31 @@ class CCS(Printable):
         self.statistics = tuple((hypotheses[i], k + 1) for i, k in tested)
 
     @abstractmethod
-    def _entry(self, a: Statistic, b: Statistic) -> sympy.Expr: ...
+    def _entry(self, a: Statistic, b: Statistic) -> sympy.Expr:
+        """Return the exact correlation of two statistics, or `nan` if it is unknown."""
 
     @abstractmethod
-    def _floats(self, i: NDArray[np.int64], k: NDArray[np.int64]) -> NDArray[np.float64]: ...
+    def _floats(self, i: NDArray[np.int64], k: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Return the float matrix for the statistics of hypothesis i[n] at analysis k[n]."""
 
     def _find(self, statistic: tuple[str, int]) -> Statistic:
+        """Convert a hypothesis name and an analysis number to positions counted from 0."""
         name, analysis = statistic
-        found = (
+        positions = (
             labels.position(name, self._hypotheses),
             -1 if isinstance(analysis, str) else analysis - 1,
         )
-        if found not in self._tested:
+        if positions not in self._tested:
             raise InputError(
                 f"{name} is not tested at analysis {analysis}. Analyses go by number, from 1."
             )
-        return found
+        return positions
 
     def __getitem__(self, pair: tuple[tuple[str, int], tuple[str, int]]) -> sympy.Expr:
         return self._entry(*map(self._find, pair))
 
     def matrix(self) -> sympy.ImmutableMatrix:
-        """Give the exact matrix.
+        """Return the exact correlation matrix.
 
         Returns
         -------
@@ -67,12 +76,12 @@ class CCS(Printable):
         )
 
     def to_numpy(self, hypotheses: Sequence[str] | None = None) -> NDArray[np.float64]:
-        """Give the matrix as floats.
+        """Return the correlation matrix as floats.
 
         Parameters
         ----------
         hypotheses : list of str, optional
-            Those whose statistics to keep. They stay in the design's order.
+            The hypotheses whose statistics are kept, in the design's order. By default, all.
 
         Returns
         -------
@@ -83,20 +92,18 @@ class CCS(Printable):
         return self._floats(*np.array([s for s in self._tested if s[0] in chosen]).T)
 
     def _table(self) -> Table:
-        """Give what is printed.
-
-        Returns
-        -------
-        tuple
-            The heading of the rows, those of the columns, and each row as (label, entries).
-        """
+        """Return the matrix for printing, with each statistic labelled "hypothesis, analysis"."""
         names = [f"{name}, {k}" for name, k in self.statistics]
         rows = [[None if r is sympy.nan else r for r in row] for row in self.matrix().tolist()]
         return Table("hypothesis, analysis", names, list(zip(names, rows, strict=True)))
 
 
 class CountedCCS(CCS):
-    """Anderson et al. (2022): the shared count over the root of the two own counts."""
+    """Correlations derived from counts, as in Anderson et al. (2022).
+
+    The correlation of two statistics is the count that they share at the earlier of their analyses,
+    divided by the square root of the product of their individual counts.
+    """
 
     def __init__(
         self, hypotheses: Sequence[str], tested: Sequence[Statistic], counts: Counts
@@ -111,33 +118,37 @@ class CountedCCS(CCS):
         if a == b:
             return sympy.S.One
         shared = self._counts[i, j][min(k, h)]
-        own = self._counts[i, i][k], self._counts[j, j][h]
-        if shared.is_number and all(n.is_number for n in own):
-            return shared / sympy.sqrt(own[0] * own[1])
-        return _simplified(shared, *own)
+        individual = self._counts[i, i][k], self._counts[j, j][h]
+        if shared.is_number and all(n.is_number for n in individual):
+            return shared / sympy.sqrt(individual[0] * individual[1])
+        return _simplified(shared, *individual)
 
     @functools.cached_property
     def _array(self) -> NDArray[np.float64]:
+        """The counts as floats, with shape (analysis, hypothesis, hypothesis)."""
         if not all(n.is_number for row in self._counts.values() for n in row):
             raise InputError("The counts hold symbols. Give them values with subs first.")
         return count_array(self._counts, len(self._hypotheses))
 
     def _floats(self, i: NDArray[np.int64], k: NDArray[np.int64]) -> NDArray[np.float64]:
         shared = self._array[np.minimum(k[:, None], k), i[:, None], i]
-        own = np.diagonal(shared)
+        individual = np.diagonal(shared)
         # Squaring first gives equal ratios equal floats, so equal sub-problems are recognised.
-        size = np.sqrt(np.minimum(shared * shared / (own[:, None] * own), 1.0))
+        size = np.sqrt(np.minimum(shared * shared / (individual[:, None] * individual), 1.0))
         return np.asarray(np.copysign(size, shared))
 
 
-def _simplified(shared: sympy.Expr, one: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
-    """Return shared / sqrt(one * other), using that a hypothesis's own count is positive."""
+def _simplified(shared: sympy.Expr, count_a: sympy.Expr, count_b: sympy.Expr) -> sympy.Expr:
+    """Return the shortest form of shared / sqrt(count_a * count_b), for symbolic counts.
+
+    The forms tried are equal because the individual counts are positive, which SymPy cannot know.
+    """
     forms = [
         sympy.factor(shared / a) * sympy.sqrt(sympy.factor(a / b))
-        for a, b in ((one, other), (other, one))
+        for a, b in ((count_a, count_b), (count_b, count_a))
     ]
     if sympy.posify(shared)[0].is_nonnegative:  # else it may be a negative covariance
-        forms.append(sympy.sqrt(sympy.factor(shared**2 / (one * other))))
+        forms.append(sympy.sqrt(sympy.factor(shared**2 / (count_a * count_b))))
     return min(forms, key=sympy.count_ops)
 
 
@@ -150,7 +161,10 @@ def count_array(counts: Counts, hypotheses: int) -> NDArray[np.float64]:
 
 
 class GivenCCS(CCS):
-    """A matrix over every hypothesis at every analysis, of which the blocks are known."""
+    """Correlations read from a matrix with a row for every hypothesis at every analysis.
+
+    Only the entries within a block are used. The correlation between blocks is unknown.
+    """
 
     def __init__(
         self,

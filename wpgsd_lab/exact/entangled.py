@@ -1,4 +1,4 @@
-"""Entangled graphs: a mixture of graphs, each of which is updated alone."""
+"""Entangled graphs: a weighted mixture of graphs, each of which is updated separately."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,21 +19,21 @@ from wpgsd_lab.exact.weights import IntersectionWeights, Row, Weighting, checked
 class EntangledGraph(Weighting):
     """Several graphs on the same hypotheses, each with a share of alpha.
 
-    An intersection's weights are those of each graph, times its share, summed. So alpha
-    remembers which graph it came from, which no single graph can do. It goes wherever a
-    `Graph` does.
+    An intersection's weights are the sum over the graphs of each graph's share times its weights.
+    Recycled alpha thus follows the edges of the graph that it came from, which a single graph
+    cannot express. An entangled graph is accepted wherever a `Graph` is.
 
     Parameters
     ----------
     graphs : sequence of Graph
         The components, with the same hypotheses in the same order.
     shares : sequence of number, optional
-        Each one's share of alpha; equal by default. They sum to at most 1, and may hold symbols.
+        Each graph's share of alpha; equal by default. Shares sum to at most 1 and may be symbolic.
 
     Raises
     ------
     InputError
-        If the hypotheses differ, or the shares are not possible.
+        If the hypotheses differ, a share is negative, or the shares sum to more than 1.
 
     See Also
     --------
@@ -50,7 +50,7 @@ class EntangledGraph(Weighting):
 
     Examples
     --------
-    H3 gets half of alpha from each of H1 and H2, and only once that one is rejected.
+    H3 gets half of alpha from each of H1 and H2, and only once that hypothesis is rejected.
 
     >>> first = wl.Graph(3, [1, 0, 0], {"H1": {"H3": 1}, "H3": {"H2": 1}})
     >>> second = wl.Graph(3, [0, 1, 0], {"H2": {"H3": 1}, "H3": {"H1": 1}})
@@ -85,6 +85,7 @@ class EntangledGraph(Weighting):
         return EntangledGraph, (self.graphs, self.shares)
 
     def _mixed(self, rows: Iterable[Row]) -> Row:
+        """Combine one row of weights from each graph, in proportion to the graphs' shares."""
         totals = [
             sympy.Add(*(share * w for share, w in zip(self.shares, column, strict=True)))
             for column in zip(*rows, strict=True)
@@ -103,7 +104,7 @@ class EntangledGraph(Weighting):
         return tuple(sorted({*in_graphs, *numbers.symbol_names(self.shares)}))
 
     def subs(self, values: Mapping[Any, Number]) -> "EntangledGraph":
-        """Give symbols their values.
+        """Substitute values for symbols.
 
         Parameters
         ----------
@@ -127,7 +128,7 @@ class EntangledGraph(Weighting):
         Parameters
         ----------
         *hypotheses : str
-            Those rejected.
+            The names of the rejected hypotheses.
 
         Returns
         -------
@@ -150,7 +151,7 @@ class EntangledGraph(Weighting):
         Parameters
         ----------
         removed : sequence of int
-            The positions of the hypotheses outside it.
+            The positions of the hypotheses outside the intersection.
 
         Returns
         -------
@@ -161,18 +162,13 @@ class EntangledGraph(Weighting):
 
     @functools.cached_property
     def _closure(self) -> IntersectionWeights:
+        """The weights of every intersection, mixed from the tables of the component graphs."""
         tables = [dict(graph.intersection_weights().by_index()) for graph in self.graphs]
         rows = {members: self._mixed(table[members] for table in tables) for members in tables[0]}
         return IntersectionWeights(self.hypotheses, rows)
 
     def _table(self) -> Table:
-        """Give what is printed.
-
-        Returns
-        -------
-        tuple
-            The heading of the rows, those of the columns, and each row as (label, entries).
-        """
+        """Return the component graphs' tables, one below another, with a column for the share."""
         rows = [
             (f"{number}: {name}", [share, *entries])
             for number, (graph, share) in enumerate(zip(self.graphs, self.shares, strict=True), 1)

@@ -23,8 +23,16 @@ from wpgsd_lab.exact.weights import (
 
 Weights = Sequence[Number] | Mapping[str, Number]
 
+# The cache of reduced graphs is emptied when it could hold this many edges, to limit its memory.
+_MOST_CACHED_EDGES = 10**6
+
 
 def by_position(values: Any, names: Sequence[str], where: str, absent: Any = 0) -> list[Any]:
+    """Return a list in the order of `names`, from a list or from a mapping by hypothesis.
+
+    Hypotheses that a mapping leaves out get the value `absent`. `where` names the input in error
+    messages. The length of a list is not checked.
+    """
     values = labels.from_labelled(values)
     if isinstance(values, str | set) or not isinstance(values, Iterable | sympy.MatrixBase):
         raise InputError(
@@ -45,7 +53,7 @@ class Graph(Weighting):
     Parameters
     ----------
     hypotheses : int or list of str
-        Their names, or a number m for H1 to Hm.
+        The names of the hypotheses, or a number m for H1 to Hm.
     weights : list or mapping
         By position, or by name without the zeros. They sum to at most 1.
     transitions : matrix or mapping
@@ -60,7 +68,7 @@ class Graph(Weighting):
     See Also
     --------
     EntangledGraph : A mixture of graphs.
-    plot_graph : Draws one.
+    plot_graph : Draws a graph.
 
     Notes
     -----
@@ -94,16 +102,16 @@ class Graph(Weighting):
         initial = checked_weights(listed, names, "The weight of", "The weights")
         if isinstance(transitions, sympy.MatrixBase):
             transitions = transitions.tolist()
-        given = by_position(transitions, names, "edges", {})
-        if len(given) != len(names):
+        edge_rows = by_position(transitions, names, "edges", {})
+        if len(edge_rows) != len(names):
             raise InputError(
-                f"transitions has {len(given)} rows. Give one for each of {len(names)} hypotheses."
+                f"transitions has {len(edge_rows)} rows. Give one for each of {len(names)} hypotheses."
             )
         rows = []
         for i, name in enumerate(names):
-            listed = by_position(given[i], names, f"the edges from {name}")
-            whole = f"The transitions from {name} (row {i + 1})"
-            rows.append(checked_weights(listed, names, f"The edge {name} ->", whole))
+            listed = by_position(edge_rows[i], names, f"the edges from {name}")
+            row_description = f"The transitions from {name} (row {i + 1})"
+            rows.append(checked_weights(listed, names, f"The edge {name} ->", row_description))
             if rows[i][i] != 0:
                 raise InfeasibleError(
                     f"The edge {name} -> {name} is {numbers.plain(rows[i][i])}. "
@@ -123,9 +131,9 @@ class Graph(Weighting):
         Parameters
         ----------
         hypotheses : int or list of str
-            Their names, or their number.
+            The names of the hypotheses, or their number.
         weights : list or mapping, optional
-            Equal unless given.
+            The initial weights. By default they are equal.
 
         Returns
         -------
@@ -137,14 +145,14 @@ class Graph(Weighting):
 
     @classmethod
     def holm(cls, hypotheses: int | Iterable[str], weights: Weights | None = None) -> "Graph":
-        """Make the graph that passes weight to all the others in proportion to their own.
+        """Make Holm's graph, whose edges are proportional to the receivers' initial weights.
 
         Parameters
         ----------
         hypotheses : int or list of str
-            Their names, or their number.
+            The names of the hypotheses, or their number.
         weights : list or mapping, optional
-            Equal unless given.
+            The initial weights. By default they are equal.
 
         Returns
         -------
@@ -154,6 +162,7 @@ class Graph(Weighting):
         rows = []
         for i in range(len(start.weights)):
             others = [sympy.S.Zero if j == i else w for j, w in enumerate(start.weights)]
+            # If all the other hypotheses start with weight 0, they receive equal parts.
             if sympy.cancel(sum(others)) == 0:
                 others = [sympy.Integer(j != i) for j in range(len(others))]
             total = sum(others) or 1
@@ -167,9 +176,9 @@ class Graph(Weighting):
         Parameters
         ----------
         hypotheses : int or list of str
-            Their names, or their number.
+            The names of the hypotheses, or their number.
         weights : list or mapping, optional
-            Equal unless given.
+            The initial weights. By default they are equal.
 
         Returns
         -------
@@ -186,7 +195,7 @@ class Graph(Weighting):
         Parameters
         ----------
         hypotheses : int or list of str
-            Their names, or their number.
+            The names of the hypotheses, or their number.
 
         Returns
         -------
@@ -203,16 +212,18 @@ class Graph(Weighting):
         weights: Weights | None = None,
         gamma: Number = 0,
     ) -> "Graph":
-        """Make the graph in which each secondary hypothesis waits for its own primary.
+        """Make the graph in which each secondary hypothesis is tested after its primary.
 
         Parameters
         ----------
         primary, secondary : list of str
-            Their names, in pairs. A secondary passes all its weight to the other primaries.
+            The names of the hypotheses, paired by position. A secondary hypothesis passes all its
+            weight to the primary hypotheses of the other pairs.
         weights : list or mapping, optional
-            Those of the primaries; equal unless given.
+            The initial weights of the primary hypotheses. By default they are equal.
         gamma : number
-            What a primary passes to the other primaries. The rest goes to its secondary.
+            The fraction of its weight that a primary hypothesis passes to the other primary
+            hypotheses. The rest goes to its secondary hypothesis.
 
         Returns
         -------
@@ -234,7 +245,7 @@ class Graph(Weighting):
         return numbers.symbol_names(e for row in (self.weights, *self.transitions) for e in row)
 
     def subs(self, values: Mapping[Any, Number]) -> "Graph":
-        """Give symbols their values.
+        """Substitute values for symbols.
 
         Parameters
         ----------
@@ -254,12 +265,12 @@ class Graph(Weighting):
         Parameters
         ----------
         *hypotheses : str
-            Those rejected.
+            The names of the rejected hypotheses.
 
         Returns
         -------
         Graph
-            Of the others. It keeps any `epsilon`.
+            The graph of the remaining hypotheses. Any `epsilon` is kept, and no limit is taken.
         """
         weights, edges = self._without(labels.positions(hypotheses, self.hypotheses))
         value = self._field.expression
@@ -284,7 +295,7 @@ class Graph(Weighting):
         Parameters
         ----------
         removed : sequence of int
-            The positions of the hypotheses outside it.
+            The positions of the hypotheses outside the intersection.
 
         Returns
         -------
@@ -297,37 +308,40 @@ class Graph(Weighting):
 
     @functools.cached_property
     def _field(self) -> Field:
+        """The graph's entries, converted to a SymPy domain in which arithmetic is fast."""
         return Field(self.weights, self.transitions)
 
     @functools.cached_property
     def _closure(self) -> IntersectionWeights:
+        """The weights of every intersection, largest intersection first."""
         order, limit = labels.intersections(len(self.hypotheses)), self._field.limit
-        found = {tuple(w): tuple(map(limit, w.values())) for w in self._field.graph.closure()}
-        return IntersectionWeights(self.hypotheses, {members: found[members] for members in order})
+        by_members = {tuple(w): tuple(map(limit, w.values())) for w in self._field.graph.closure()}
+        return IntersectionWeights(
+            self.hypotheses, {members: by_members[members] for members in order}
+        )
 
     @functools.cached_property
     def _recent(self) -> dict[frozenset[int], State]:
+        """A cache of reduced graphs, keyed by the set of hypotheses removed."""
         return {}
 
     def _without(self, removed: Sequence[int]) -> State:
+        """Return the graph that remains after the hypotheses at these positions are removed.
+
+        The order of removal does not affect the result, so cached intermediate graphs are reused.
+        """
         if not removed:
             return self._field.graph
         state = self._recent.get(frozenset(removed))
         if state is None:
             state = self._without(removed[:-1]).without(removed[-1])
-            if len(self._recent) * len(self.hypotheses) ** 2 > 10**6:
+            if len(self._recent) * len(self.hypotheses) ** 2 > _MOST_CACHED_EDGES:
                 self._recent.clear()
             self._recent[frozenset(removed)] = state
         return state
 
     def _table(self) -> Table:
-        """Give what is printed.
-
-        Returns
-        -------
-        tuple
-            The heading of the rows, those of the columns, and each row as (label, entries).
-        """
+        """Return a row for each hypothesis, with its initial weight and its outgoing edges."""
         rows = zip(self.hypotheses, self.weights, self.transitions, strict=True)
         columns = ["weight", *(f"to {name}" for name in self.hypotheses)]
         return Table("hypothesis", columns, [(name, [w, *row]) for name, w, row in rows])

@@ -1,4 +1,7 @@
-"""Names of hypotheses and intersections."""
+"""Names of hypotheses and intersections, and reading input that is labelled by those names.
+
+pandas and xarray objects are recognised by their attributes, so neither package is imported.
+"""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,12 +10,14 @@ from typing import Any
 
 from wpgsd_lab.errors import InputError, unknown
 
+# The largest graph accepted. Exact updates of a graph slow down quickly as it grows.
 MOST_HYPOTHESES = 100
+# The most hypotheses whose intersections are listed. Each further hypothesis doubles the list.
 MOST_IN_CLOSURE = 16
 
 
 def hypothesis_names(hypotheses: int | Iterable[str]) -> tuple[str, ...]:
-    """Return checked names; a number m stands for H1 to Hm."""
+    """Validate the names of hypotheses and return them. A number m stands for H1 to Hm."""
     if isinstance(hypotheses, int | Integral):
         hypotheses = [f"H{i + 1}" for i in range(min(int(hypotheses), MOST_HYPOTHESES + 1))]
     if isinstance(hypotheses, str | set) or not isinstance(hypotheses, Iterable):
@@ -52,22 +57,29 @@ def as_frame(values: Any) -> Any:
 
 
 def counts_from_zero(index: Any) -> bool:
-    """Tell whether an index only numbers its rows in order, as pandas does by default."""
+    """Return True if a pandas index is the default 0, 1, 2, ..., and so carries no labels."""
     return list(index) == list(range(len(index)))
 
 
 def from_labelled(values: Any) -> Any:
-    """Return a Series, DataFrame or DataArray as a mapping if its labels are names."""
-    if (frame := as_frame(values)) is not None:
+    """Convert a Series, DataFrame or DataArray to a mapping by label, or to plain rows.
+
+    The result is a mapping if the labels are names, and a sequence if they only number the entries.
+    Any other kind of input is returned unchanged.
+    """
+    frame = as_frame(values)
+    if frame is not None:
         rows = [from_labelled(frame.iloc[row]) for row in range(len(frame))]
         if counts_from_zero(frame.index):
             if counts_from_zero(frame.columns) or len(frame) != len(frame.columns):
                 return rows
-            frame = frame.set_axis(frame.columns)  # as from a file with only a header
+            # A square table with names only in its header has its rows in the same order.
+            frame = frame.set_axis(frame.columns)
         if not frame.index.is_unique:
             raise InputError(f"A table has the row labels {list(frame.index)}. Give each once.")
         return dict(zip(frame.index, rows, strict=True))
-    if (series := as_series(values)) is None:
+    series = as_series(values)
+    if series is None:
         return values
     if series.index.is_unique and all(isinstance(name, str) for name in series.index):
         return dict(zip(series.index, series.tolist(), strict=True))
@@ -79,7 +91,7 @@ def from_labelled(values: Any) -> Any:
 
 
 def position(name: object, names: Sequence[str], where: str = "") -> int:
-    """Return the index of a hypothesis."""
+    """Return the index of a hypothesis in `names`, ignoring spaces around the name."""
     for i, known in enumerate(names):
         if isinstance(name, str) and name.strip() == known.strip():
             return i
@@ -95,11 +107,12 @@ def positions(
 
 
 def label(members: Iterable[int], names: Sequence[str]) -> str:
+    """Return the label of an intersection, such as "H1 & H3", from its members' positions."""
     return " & ".join(names[i] for i in members)
 
 
 def intersections(count: int) -> list[tuple[int, ...]]:
-    """Return every intersection, largest first."""
+    """Return every intersection of `count` hypotheses as a tuple of positions, largest first."""
     if count > MOST_IN_CLOSURE:
         raise InputError(
             f"{count} hypotheses have {2**count - 1:,} intersections; they can be listed for at "
@@ -111,7 +124,10 @@ def intersections(count: int) -> list[tuple[int, ...]]:
 
 
 def by_hypothesis(table: Mapping[str, Any], names: Sequence[str], key: str) -> dict[int, Any]:
-    """Return a table's entries by the position of their hypotheses."""
+    """Convert a mapping keyed by hypothesis name to a mapping keyed by position, in order.
+
+    `key` names the mapping in error messages.
+    """
     entries = {position(name, names, key): table[name] for name in sorted(table, key=str)}
     if len(entries) < len(table):
         raise InputError(f"{key} names a hypothesis twice. Keep one entry for each.")

@@ -1,4 +1,9 @@
-"""Exact numbers and expressions, from what users write and back again."""
+"""Exact numbers and expressions: reading them from user input, and writing them to files.
+
+The parser for text comes first, then the readers (`expression`, `exact`, `read_number` and
+`read_float`), then conversions and the substitution of symbols. Throughout, the argument `where`
+names the value in error messages.
+"""
 
 import ast
 import keyword
@@ -45,15 +50,23 @@ _FUNCTIONS = {  # by name: the function, and its fewest and most arguments
     "min": (sympy.Min, 2, 16),
     "max": (sympy.Max, 2, 16),
 }
+# A simple fraction such as "3/7", which can be read without the parser.
 _RATIO = re.compile(r"([1-9][0-9]{0,9})/([1-9][0-9]{0,9})")
+# These three limits keep a short text, such as "9**9**9", from taking unbounded time or memory.
+# They are far above what a design needs.
 _LONGEST_TEXT = 1000
 _HIGHEST_POWER = 16
 _LARGEST = 1e100
-_LARGEST_RADICAND = 10**12  # SymPy factors what is under a root, which is slow beyond this
+# SymPy factors the number under a square root, which is slow for numbers larger than this.
+_LARGEST_RADICAND = 10**12
 
 
 def _from_float(value: float) -> Fraction:
-    """Return the fraction that was meant: 3/10 for 0.3 or 0.1 + 0.2, and 1/3 for 1/3."""
+    """Return the fraction that a float stands for, such as 3/10 for 0.3 or for 0.1 + 0.2.
+
+    A fraction with a denominator up to a million is chosen if it is within four units in the last
+    place, which allows for a few rounded operations. Otherwise the printed decimal is used.
+    """
     if value.is_integer():
         return Fraction(int(value))
     if abs(value) < 1 and round(value, 6) == value:  # the usual case, and far quicker
@@ -90,7 +103,7 @@ def _parse(text: str, where: str, symbols: Iterable[str]) -> sympy.Expr:
                     raise unknown("function", name, _FUNCTIONS, where)
                 function, fewest, most = _FUNCTIONS[name.lower()]
                 if fewest <= len(arguments) <= most:
-                    return _modest(function(*map(build, arguments)))
+                    return _require_modest_size(function(*map(build, arguments)))
         raise SyntaxError
 
     try:
@@ -105,8 +118,12 @@ def _parse(text: str, where: str, symbols: Iterable[str]) -> sympy.Expr:
         ) from None
 
 
-def _modest(value: sympy.Expr) -> sympy.Expr:
-    """Refuse a part of an expression that a few more steps would make too long to compute."""
+def _require_modest_size(value: sympy.Expr) -> sympy.Expr:
+    """Return `value`, or raise SyntaxError if it holds a huge number or a high power.
+
+    Further arithmetic on such a value could take too long. `_parse` turns the SyntaxError into an
+    InputError.
+    """
     rationals, powers = value.atoms(sympy.Rational), value.atoms(sympy.Pow, sympy.exp)
     if any(max(abs(r.p), r.q) > _LARGEST**3 for r in rationals):
         raise SyntaxError
@@ -116,14 +133,15 @@ def _modest(value: sympy.Expr) -> sympy.Expr:
 
 
 def _power(base: sympy.Expr, power: sympy.Expr) -> sympy.Expr:
+    """Return base**power, or raise SyntaxError if the power is too high or powers are stacked."""
     nested = any(inner.exp.is_Integer and inner.exp > 1 for inner in base.atoms(sympy.Pow))
     if power.is_number and (abs(power) > _HIGHEST_POWER or (nested and abs(power) > 1)):
         raise SyntaxError
-    return _modest(base**power)
+    return _require_modest_size(base**power)
 
 
 def expression(value: Any, where: str, symbols: Iterable[str] = ()) -> sympy.Expr:
-    """Return `value` as any real expression, with its floats made exact.
+    """Return `value` as a real SymPy expression, with floats replaced by exact fractions.
 
     Text may use the four operations, powers, and sqrt, exp, log, abs, min and max.
     """
@@ -170,13 +188,13 @@ def exact(value: Any, where: str, symbols: Iterable[str] = ()) -> sympy.Expr:
         return sympy.Rational(int(value.numerator), int(value.denominator))
     if isinstance(value, numbers.Rational) or not abs(float(value)) < _LARGEST:
         raise InputError(f"{where} is {str(value)[:20]}. Give a finite number, below 1e100.")
-    # Going by the printed form keeps a float32's 0.3 at 3/10.
+    # Converting through the printed form makes a float32 value of 0.3 become exactly 3/10.
     fraction = Fraction(value) if isinstance(value, Decimal) else _from_float(float(str(value)))
     return sympy.Rational(fraction.numerator, fraction.denominator)
 
 
 def refuse_epsilon(values: Iterable[sympy.Expr], where: str) -> None:
-    """Raise an error if a value holds the infinitesimal, which only a graph's edges may."""
+    """Raise an InputError if any value contains `epsilon`, which is allowed only in a graph."""
     if any(not value.is_Rational and value.has(epsilon) for value in values):
         raise InputError(f"{where} holds epsilon, which only a graph may. Use another symbol.")
 
@@ -190,7 +208,7 @@ def require_within(value: float, where: str, limits: tuple[float, float]) -> Non
 
 
 def read_number(
-    given: Any,
+    raw: Any,
     where: str,
     symbols: Iterable[str] = (),
     *,
@@ -201,7 +219,7 @@ def read_number(
     A number that holds symbols is checked once they have values. An irrational number, such as
     log(2)/12, becomes the float that a file would hold, so that saving a design changes nothing.
     """
-    value = expression(given, where, symbols)
+    value = expression(raw, where, symbols)
     refuse_epsilon([value], where)
     if not value.is_number:
         return value
@@ -209,30 +227,38 @@ def read_number(
     return value if value.is_Rational else exact(float(value), where)
 
 
-def read_float(given: Any, where: str) -> float:
+def read_float(raw: Any, where: str) -> float:
     """Return an argument as a float. It may be any real expression without symbols."""
-    if isinstance(given, float) and math.isfinite(given):
-        return given
-    value = expression(given, where)
+    if isinstance(raw, float) and math.isfinite(raw):
+        return raw
+    value = expression(raw, where)
     if not value.is_number:
         raise InputError(f"{where} is {value}. Give it a value, or sweep over it in a Study.")
     return to_float(value)
 
 
 def to_float(value: sympy.Expr) -> float:
-    """Return the nearest float, for a rational far sooner than SymPy's own conversion."""
+    """Return the nearest float. For a rational this is much faster than SymPy's conversion."""
     return float(value.p / value.q) if value.is_Rational else float(value)
 
 
 def square_root(value: sympy.Expr) -> sympy.Expr:
-    """Return the root of what is not negative: exact, unless its digits came from floats."""
+    """Return the square root of a value that is not negative.
+
+    The root is exact, unless the value is a fraction with many digits, as when it came from a
+    float. The root is then computed in floating point and converted to a fraction.
+    """
     if value.is_Rational and value.p * value.q > _LARGEST_RADICAND:
         return exact(math.sqrt(to_float(value)), "A root")
     return sympy.sqrt(value)
 
 
 def plain(value: sympy.Expr) -> int | float | str:
-    """Return the form for a file: a number where `exact` reads it back unchanged, else text."""
+    """Return the form in which a value is written to a file.
+
+    A rational becomes an int or a float if `exact` would read that back unchanged, and text
+    otherwise. An irrational number becomes a float, and a symbolic expression becomes text.
+    """
     if value.is_Integer:
         return int(value)
     if value.is_Rational:
@@ -247,7 +273,10 @@ def plain(value: sympy.Expr) -> int | float | str:
 
 
 def is_negative(value: sympy.Expr) -> bool:
-    """Tell whether `value` is surely below 0, with epsilon infinitesimal and other symbols free."""
+    """Return True if `value` is certainly negative, taking `epsilon` as positive and tiny.
+
+    The answer is False for any value that depends on another symbol.
+    """
     if value.is_Rational:
         return bool(value.p < 0)
     if value.is_number:
@@ -255,14 +284,15 @@ def is_negative(value: sympy.Expr) -> bool:
     value = sympy.cancel(value)
     if value.free_symbols - {epsilon}:
         return False
+    # As epsilon tends to 0, the lowest-order term of a polynomial decides its sign.
     top, bottom = (sympy.Poly(part, epsilon).EC() for part in value.as_numer_denom())
     return bool(top * bottom < 0)
 
 
 def symbol_names(values: Iterable[sympy.Expr]) -> tuple[str, ...]:
     """Return the sorted names of the free symbols, apart from epsilon."""
-    found = {s for value in values if not value.is_Rational for s in value.free_symbols}
-    return tuple(sorted({s.name for s in found - {epsilon}}))
+    symbols = {s for value in values if not value.is_Rational for s in value.free_symbols}
+    return tuple(sorted({s.name for s in symbols - {epsilon}}))
 
 
 def substitutions(values: Mapping[Any, Any], symbols: Iterable[str]) -> dict[str, sympy.Expr]:

@@ -1,7 +1,8 @@
-"""Deciding exactly whether a rational function stays at or above 0 over a range.
+"""Deciding exactly whether a rational function is non-negative over ranges of its symbols.
 
-The range is mapped onto the unit cube. There a polynomial lies within its Bernstein
-coefficients, so if none is negative, neither is it; halving the cube tightens them.
+The ranges are mapped onto the unit cube. On the cube, a polynomial lies between its smallest and
+largest Bernstein coefficients, so it is non-negative if all the coefficients are. If some are
+negative, the cube is halved repeatedly, which brings the coefficients closer to the values.
 """
 
 import itertools
@@ -17,15 +18,18 @@ import sympy
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import numbers
 
-_BOXES = 400  # halvings of the cube before giving up
+# The most boxes examined before giving up. More would settle more borderline cases, slowly.
+_BOXES = 400
 _COEFFICIENTS = 20_000  # a larger table of fractions is too slow to halve
-Point = tuple[Fraction, ...]
+_Point = tuple[Fraction, ...]
 
 
 def _bernstein(poly: sympy.Poly) -> Any:
+    """Return a polynomial's Bernstein coefficients on the unit cube, with an axis per variable."""
     table = np.full([degree + 1 for degree in poly.degree_list()], Fraction(0), object)
     for powers, coefficient in poly.terms():
         table[powers] = Fraction(coefficient.p, coefficient.q)
+    # Change basis one variable at a time: b_i = sum over j of C(i, j) / C(degree, j) * a_j.
     for axis, size in enumerate(table.shape):
         change = [
             [Fraction(math.comb(i, j), math.comb(size - 1, j)) for j in range(size)]
@@ -36,7 +40,11 @@ def _bernstein(poly: sympy.Poly) -> Any:
 
 
 def _halves(table: Any, axis: int) -> tuple[Any, Any]:
-    """Split the coefficients at the middle of one side, by de Casteljau's algorithm."""
+    """Return the Bernstein coefficients on the two halves of a box that is cut along `axis`.
+
+    This is de Casteljau's algorithm: neighbouring coefficients are averaged repeatedly, and the
+    first and last entries of each round belong to the left and the right half.
+    """
     row, left, right = np.moveaxis(table, axis, 0), [], []
     while len(row):
         left.append(row[0])
@@ -47,19 +55,25 @@ def _halves(table: Any, axis: int) -> tuple[Any, Any]:
     )
 
 
-def _negative_points(poly: sympy.Poly) -> Iterator[Point | None]:
-    """Yield points where it is negative, and None on giving up; nothing if it never is."""
+def _negative_points(poly: sympy.Poly) -> Iterator[_Point | None]:
+    """Yield points of the unit cube at which the polynomial is negative.
+
+    Nothing is yielded if the polynomial is proved non-negative. A final None means that the search
+    reached its limit of work with some boxes undecided.
+    """
     if math.prod(degree + 1 for degree in poly.degree_list()) > _COEFFICIENTS:
         yield None
         return
     table = _bernstein(poly)
     boxes = deque([(table, [(Fraction(0), Fraction(1))] * table.ndim)])
+    # Examine the boxes breadth first. Large tables get fewer boxes, to limit the total work.
     for _ in range(min(_BOXES, 10 * _COEFFICIENTS // table.size)):
         table, sides = boxes.popleft()
         if table.min() < 0:
             for corner in itertools.product((0, -1), repeat=table.ndim):
                 if table[corner] < 0:  # a corner's coefficient is the value there
                     yield tuple(side[end] for side, end in zip(sides, corner, strict=True))
+            # Halve the box along its longest side, and examine both halves later.
             axis = max(range(table.ndim), key=lambda a: sides[a][1] - sides[a][0])
             low, high = sides[axis]
             parts = (low, (low + high) / 2), ((low + high) / 2, high)
@@ -71,11 +85,15 @@ def _negative_points(poly: sympy.Poly) -> Iterator[Point | None]:
 
 
 def _never_negative(poly: sympy.Poly) -> bool:
+    """Return True if the polynomial is proved non-negative on the unit cube."""
     return not any(True for _ in _negative_points(poly))
 
 
 class Region:
-    """Closed ranges of symbols. A limit may be infinite, or use the symbols before it."""
+    """A closed range for each symbol, represented as the image of the unit cube.
+
+    An upper limit may be infinite, and a limit may depend on the symbols listed earlier.
+    """
 
     def __init__(self, ranges: Mapping[str, Sequence[sympy.Expr]]) -> None:
         self._units = [sympy.Dummy() for _ in ranges]
@@ -85,6 +103,7 @@ class Region:
             self._values[name] = low + (u / (1 - u) if high is sympy.oo else (high - low) * u)
 
     def _on_cube(self, expression: sympy.Expr) -> sympy.Expr:
+        """Rewrite an expression in terms of the coordinates of the unit cube."""
         return expression.xreplace({s: self._values[s.name] for s in expression.free_symbols})
 
     def at(self, point: Sequence[Any]) -> dict[str, sympy.Expr]:
@@ -93,18 +112,21 @@ class Region:
         return {name: value.xreplace(units) for name, value in self._values.items()}
 
     def never_negative(self, expression: sympy.Expr) -> bool:
-        """Tell whether `expression` is proved to be at least 0 wherever it is defined."""
+        """Return True if `expression` is proved to be at least 0 wherever it is defined."""
         return not any(True for _ in self.suspect_points(expression))
 
     def suspect_points(self, expression: sympy.Expr) -> Iterator[dict[str, sympy.Expr] | None]:
-        """Yield nothing if `expression` is proved never negative where it is defined.
+        """Yield values of the symbols at which `expression` may be negative.
 
-        Otherwise yield the points to try as witnesses, and None where there is none.
+        Nothing is yielded if the expression is proved non-negative wherever it is defined. None is
+        yielded where the proof failed without giving a finite point to try.
         """
         top, bottom = sympy.cancel(self._on_cube(expression)).as_numer_denom()
+        # Factor the numerator and the denominator. Even powers cannot change the sign, and a factor
+        # of constant sign is absorbed into `sign`. Only the other factors need a search.
         sign, open_factors = sympy.S.One, []
-        for part in (top, bottom):
-            constant, factors = sympy.factor_list(part)
+        for polynomial in (top, bottom):
+            constant, factors = sympy.factor_list(polynomial)
             sign *= sympy.sign(constant)
             for factor in (sympy.Poly(f) for f, power in factors if power % 2):
                 if _never_negative(-factor):
@@ -115,13 +137,15 @@ class Region:
             return
         units = [u for u in self._units if (top * bottom).has(u)]
         centre = dict.fromkeys(self._units, sympy.Rational(1, 2))
-        if not open_factors:  # negative wherever it is not 0
-            found: Iterator[Point | None] = iter(
+        # With no undecided factor, the expression is negative wherever it is not 0. Offer the
+        # centre, and a second, arbitrary point in case the expression vanishes at the centre.
+        if not open_factors:
+            candidates: Iterator[_Point | None] = iter(
                 [(Fraction(1, 2),) * len(units), (Fraction(2, 7),) * len(units), None]
             )
         else:
-            found = _negative_points(sympy.Poly(sign * sympy.Mul(*open_factors), *units))
-        for point in found:
+            candidates = _negative_points(sympy.Poly(sign * sympy.Mul(*open_factors), *units))
+        for point in candidates:
             if point is None:
                 yield None
                 continue
@@ -131,16 +155,16 @@ class Region:
 
 
 def read_ranges(
-    given: Mapping[Any, Sequence[Any]], symbols: Sequence[str]
+    raw_ranges: Mapping[Any, Sequence[Any]], symbols: Sequence[str]
 ) -> dict[str, list[sympy.Expr]]:
-    """Return [low, high] by name, in the order given, for some of `symbols`.
+    """Validate ranges for some of `symbols`, and return [low, high] by name, in the same order.
 
-    High may be infinite, and either limit may use the symbols listed before it.
+    The upper limit may be infinite, and either limit may use the symbols listed earlier.
     """
-    if not isinstance(given, Mapping):
+    if not isinstance(raw_ranges, Mapping):
         raise InputError('Give the ranges by symbol, like {"w": (0, 0.5)}.')
     ranges: dict[str, list[sympy.Expr]] = {}
-    for symbol, limits in given.items():
+    for symbol, limits in raw_ranges.items():
         where = f"The range of {symbol}"
         if str(symbol) not in symbols:
             raise unknown("symbol", str(symbol), symbols, "the ranges")

@@ -17,20 +17,25 @@ _LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
 
 
 def latex_escaped(text: str) -> str:
+    """Escape the characters that have a special meaning in LaTeX."""
     return text.translate(str.maketrans(_LATEX_ESCAPES))
 
 
-def latex_text(text: str) -> str:
+def _latex_text(text: str) -> str:
     return r"\text{" + latex_escaped(text) + "}"
 
 
 def visible(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
+    """Replace control characters by escape sequences, so that a terminal does not act on them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 class Table(NamedTuple):
-    """Row and column labels, with None for an entry that does not exist or is not known."""
+    """A labelled table of exact values, ready for printing.
+
+    `corner` is the heading of the row labels. Each row is a label and a list of entries, with None
+    for an entry that does not exist or is not known.
+    """
 
     corner: str
     columns: list[str]
@@ -38,7 +43,7 @@ class Table(NamedTuple):
 
 
 class Printable(ABC):
-    """Prints its table in a terminal, in a notebook and through `sympy.latex`."""
+    """A base class that displays `_table()` in a terminal, in a notebook and in `sympy.latex`."""
 
     @abstractmethod
     def _table(self) -> Table:
@@ -57,9 +62,9 @@ class Printable(ABC):
 
     def _latex(self, _printer: Any = None) -> str:
         corner, columns, rows = self._table()
-        head = " & ".join(map(latex_text, [corner, *columns]))
+        head = " & ".join(map(_latex_text, [corner, *columns]))
         body = " \\\\\n".join(
-            " & ".join([latex_text(name), *("-" if v is None else sympy.latex(v) for v in values)])
+            " & ".join([_latex_text(name), *("-" if v is None else sympy.latex(v) for v in values)])
             for name, values in rows
         )
         return (

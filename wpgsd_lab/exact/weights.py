@@ -15,19 +15,36 @@ from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.numbers import epsilon
 from wpgsd_lab.exact.printing import Printable, Table
 
+Row: TypeAlias = tuple[sympy.Expr, ...]
+# Rounding in each float may take a sum of weights above 1 by this much.
+_ROUNDING = sympy.Rational(1, 10**15)
+
 
 class State(NamedTuple):
-    """The weights of the hypotheses left, and the edges out of those that may yet go."""
+    """A graph after some hypotheses have been removed.
+
+    `weights` holds the remaining hypotheses' weights by position. `edges` holds the non-zero edges
+    out of each hypothesis that may still be removed.
+    """
 
     weights: dict[int, Any]
     edges: dict[int, dict[int, Any]]  # only those that are not 0
 
     def without(self, r: int, removable_from: int = 0) -> "State":
+        """Return the graph after hypothesis r is removed (Bretz et al. 2009, Algorithm 1).
+
+        Edges out of hypotheses at positions below `removable_from` are dropped, which saves work
+        when the caller will never remove those hypotheses.
+        """
         out = self.edges[r]
         weights = {j: w for j, w in self.weights.items() if j != r}
-        if passed := self.weights[r]:
+        # Pass the weight of r along its edges: w_j becomes w_j + w_r * g_rj.
+        passed = self.weights[r]
+        if passed:
             for j, g in out.items():
                 weights[j] = weights[j] + passed * g
+        # Reconnect the edges that led through r: g_jl becomes (g_jl + g_jr * g_rl) / (1 - g_jr *
+        # g_rj), or 0 if that denominator is 0.
         edges = {}
         for j, row in self.edges.items():
             if j == r or j < removable_from:
@@ -44,7 +61,11 @@ class State(NamedTuple):
         return State(weights, edges)
 
     def closure(self, start: int = 0) -> Iterator[dict[int, Any]]:
-        """Yield the weights of every intersection, reaching each by one removal."""
+        """Yield the weights of this graph and of every graph that further removals lead to.
+
+        Hypotheses are removed in increasing order of position, from `start`, so each intersection
+        is reached exactly once and costs a single removal.
+        """
         yield self.weights
         if len(self.weights) > 1:
             for r in self.weights:
@@ -53,7 +74,10 @@ class State(NamedTuple):
 
 
 class Field:
-    """The field of a graph's entries."""
+    """A graph's entries as elements of a SymPy field: the rationals, or rational functions.
+
+    The attribute `graph` holds the converted graph, before any removal.
+    """
 
     def __init__(self, weights: Sequence[sympy.Expr], rows: Sequence[Sequence[sympy.Expr]]) -> None:
         entries = [*weights, *(g for row in rows for g in row)]
@@ -71,31 +95,30 @@ class Field:
         )
 
     def expression(self, element: Any) -> sympy.Expr:
+        """Convert an element of the field back to a SymPy expression."""
         if self._symbolic:
             return self._domain.to_sympy(element)
         return sympy.Rational.from_coprime_ints(int(element.numerator), int(element.denominator))
 
     def limit(self, element: Any) -> sympy.Expr:
-        """Return the element as epsilon falls to 0: the ratio of the lowest-order terms."""
+        """Return an element's limit as epsilon tends to 0, from its lowest-order terms."""
         if self._epsilon is None or not element:
             return self.expression(element)
         order = element.denom.tail_degree(self._epsilon)
         if element.numer.tail_degree(self._epsilon) < order:
             raise InfeasibleError("A weight grows without limit as epsilon falls. Check the edges.")
         top, bottom = (
-            part.coeff_wrt(self._epsilon, order) for part in (element.numer, element.denom)
+            polynomial.coeff_wrt(self._epsilon, order)
+            for polynomial in (element.numer, element.denom)
         )
         return self.expression(element.new(top, bottom))
 
 
-Row: TypeAlias = tuple[sympy.Expr, ...]
-_ROUNDING = sympy.Rational(1, 10**15)  # by which each float may take a sum past 1
-
-
 def checked_weights(values: Sequence[Any], names: Sequence[str], each: str, whole: str) -> Row:
-    """Return exact values that are not negative and sum to at most 1.
+    """Return weights as exact values, checking that none is negative and the sum is at most 1.
 
-    `each` names one value in an error, once its name is appended, and `whole` names them all.
+    In error messages, `each` precedes the name of a single entry ("The weight of"), and `whole`
+    describes all the entries ("The weights").
     """
     if len(values) != len(names):
         raise InputError(
@@ -113,12 +136,13 @@ def checked_weights(values: Sequence[Any], names: Sequence[str], each: str, whol
             raise InfeasibleError(
                 f"{whole} sum to {numbers.plain(total)}. Lower them to at most 1."
             )
-        weights[weights.index(max(weights))] -= total - 1  # floats, as from w / w.sum()
+        # The excess is only rounding, as from w / w.sum(). Take it off the largest weight.
+        weights[weights.index(max(weights))] -= total - 1
     return tuple(weights)
 
 
 class Weighting(Printable):
-    """Whatever gives each intersection its weights: a graph, entangled graphs or a table."""
+    """The base class of graphs, entangled graphs and tables, which all weight intersections."""
 
     hypotheses: tuple[str, ...]
 
@@ -138,7 +162,7 @@ class IntersectionWeights(Weighting, Mapping[str, dict[str, sympy.Expr]]):
         self._rows = rows
 
     def intersection_weights(self) -> "IntersectionWeights":
-        """Give this table, so that it can stand in for a graph.
+        """Return this table, so that it can be used in place of a graph.
 
         Returns
         -------
@@ -147,7 +171,7 @@ class IntersectionWeights(Weighting, Mapping[str, dict[str, sympy.Expr]]):
         return self
 
     def by_index(self) -> Iterator[tuple[tuple[int, ...], Row]]:
-        """Go through the intersections, largest first.
+        """Iterate over the intersections, largest first.
 
         Yields
         ------
@@ -170,12 +194,6 @@ class IntersectionWeights(Weighting, Mapping[str, dict[str, sympy.Expr]]):
         return len(self._rows)
 
     def _table(self) -> Table:
-        """Give what is printed.
-
-        Returns
-        -------
-        tuple
-            The heading of the rows, those of the columns, and each row as (label, entries).
-        """
+        """Return a row of weights for each intersection, with None for non-members."""
         rows = [(name, [row.get(h) for h in self.hypotheses]) for name, row in self.items()]
         return Table("intersection", list(self.hypotheses), rows)

@@ -1,1 +1,1 @@
-"""Procedures other than a design's own: how to write one, and published ones."""
+"""Tools for writing multiple testing procedures, and a library of published procedures."""

@@ -24,7 +24,7 @@ from wpgsd_lab.procedures.procedure import ANY_DESIGN, Procedure
 
 @dataclass(frozen=True, eq=False)
 class Intersection:
-    """One intersection of a design, as a local test or a rule for bounds sees it.
+    """One intersection hypothesis, as passed to a local test or to a rule for bounds.
 
     Attributes
     ----------
@@ -33,13 +33,13 @@ class Intersection:
     members : tuple of str
         The names of the intersection's hypotheses, including any of weight 0.
     weights : numpy.ndarray
-        Theirs in this intersection, from the design's graph.
+        The members' weights in this intersection, from the design's graph.
     tested, information, spending_time : numpy.ndarray
-        The design's arrays, cut to (member, analysis).
+        The design's arrays, restricted to the members, with shape (member, analysis).
 
     See Also
     --------
-    from_local_test, from_bounds : Pass one to your function.
+    from_local_test, from_bounds : Pass an Intersection to your function.
 
     Examples
     --------
@@ -65,6 +65,7 @@ class Intersection:
 
 
 def _intersections(design: Design) -> list[tuple[list[int], Intersection]]:
+    """Return every intersection of a design, each paired with the positions of its members."""
     listed = []
     for members, weights in design.graph.intersection_weights().by_index():
         rows, names = list(members), tuple(design.hypotheses[i] for i in members)
@@ -76,7 +77,7 @@ def _intersections(design: Design) -> list[tuple[list[int], Intersection]]:
 
 
 def _layout(design: Design) -> tuple[results.Variables, list[str]]:
-    """Return the variables `member` and `weight`, and the intersections' labels."""
+    """Return a result's variables `member` and `weight`, and the labels of the intersections."""
     listed, member = _intersections(design), member_table(len(design.hypotheses))
     weight = np.zeros(member.shape)
     weight[member] = np.concatenate([intersection.weights for _, intersection in listed])
@@ -88,6 +89,11 @@ def _layout(design: Design) -> tuple[results.Variables, list[str]]:
 
 
 def _checked(answer: Any, shape: tuple[int, ...], needed: Any, what: str) -> Floats:
+    """Validate the p-values or bounds that a user's function returned, and cap them at 1.
+
+    Entries must be non-negative wherever the mask `needed` is True. `what` describes the answer in
+    error messages.
+    """
     values = np.asarray(answer)
     if values.shape != shape or values.dtype.kind not in "fiu":
         raise InputError(
@@ -111,7 +117,7 @@ def from_local_test(
         From an `Intersection` and its members' p-values so far, as (trial, member, analysis), to
         each trial's repeated p-value at the latest of those analyses.
     domain : Domain, optional
-        The designs that it is for.
+        The designs that the procedure is meant for.
 
     Returns
     -------
@@ -134,6 +140,7 @@ def from_local_test(
     name = name_of(test)
 
     def repeated(design: Design, p: Floats) -> Floats:
+        """Return repeated p-values (intersection, analysis, trial), with 1 where untested."""
         listed = _intersections(design)
         table = np.ones((len(listed), p.shape[2], len(p)))
         for row, (members, intersection) in enumerate(listed):
@@ -150,6 +157,7 @@ def from_local_test(
     def reject(design: Design, p: Floats) -> Bools:
         member, rejected = member_table(p.shape[1]), np.empty(p.shape, bool)
         for batch in batches(len(p), 8 * len(member) * p.shape[2]):
+            # `close` takes and returns True for "not rejected", hence the two negations.
             rejected[batch] = ~close(
                 ~crossings(design, p[batch]), member, design.look_back
             ).transpose(2, 0, 1)
@@ -177,15 +185,15 @@ def from_bounds(rule: Callable[[Intersection], Any], *, domain: Domain = ANY_DES
     Parameters
     ----------
     rule : callable
-        From an `Intersection` to its nominal p-value bounds (member, analysis). Those of untested
-        statistics are ignored.
+        From an `Intersection` to its nominal p-value bounds (member, analysis). The bounds of
+        untested statistics are ignored.
     domain : Domain, optional
-        The designs that it is for.
+        The designs that the procedure is meant for.
 
     Returns
     -------
     Procedure
-        It declares its bounds, so `verify` can integrate them.
+        The procedure has `boundaries`, so `verify` can integrate its error rate.
 
     See Also
     --------
@@ -203,6 +211,7 @@ def from_bounds(rule: Callable[[Intersection], Any], *, domain: Domain = ANY_DES
     name = name_of(rule)
 
     def table(design: Design) -> Floats:
+        """Return the bounds (intersection, hypothesis, analysis), with NaN for non-members."""
         listed = _intersections(design)
         bounds = np.full((len(listed), *design.tested.shape), np.nan)
         for row, (members, intersection) in enumerate(listed):

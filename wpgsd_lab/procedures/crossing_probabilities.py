@@ -1,4 +1,8 @@
-"""Building blocks on plain arrays: crossing probabilities, and the next bound."""
+"""Crossing probabilities and the next bound, for users who build procedures from arrays.
+
+The readers of input come first, then `first_crossing`, `crossing_probability` and `next_bound`. The
+integration itself is in numeric/crossing.py.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,22 +18,28 @@ from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats
 from wpgsd_lab.numeric.integrators.recursion import is_markov
 from wpgsd_lab.warning_log import caution, warns_once
 
-_ROUNDING = 1e-10  # by which a matrix of floats may miss being a correlation
+# A matrix of floats may miss symmetry, a unit diagonal or semidefiniteness by this much. This is
+# more lenient than `check_correlation`, which checks the matrix of a design.
+_ROUNDING = 1e-10
+# An absolute error this small can come from rounding alone, and draws no warning.
+_NEGLIGIBLE = 1e-13
 
 
-def read_numbers(values: ArrayLike, name: str, nan: str = "Give a number there.") -> Floats:
+def _read_numbers(values: ArrayLike, name: str, nan_advice: str = "Give a number there.") -> Floats:
+    """Return an argument as a float array. `nan_advice` ends the error message for a NaN."""
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, in rows of equal length.") from None
     if np.isnan(array).any():
-        raise InputError(f"{name} holds NaN. {nan}")
+        raise InputError(f"{name} holds NaN. {nan_advice}")
     return array
 
 
-def read_correlation(correlation: ArrayLike | None, information: ArrayLike | None) -> Floats:
+def _read_correlation(correlation: ArrayLike | None, information: ArrayLike | None) -> Floats:
+    """Return a validated correlation matrix, given directly or by one hypothesis's information."""
     if correlation is None and information is not None:
-        counts = read_numbers(information, "information", "Leave out analyses that have no test.")
+        counts = _read_numbers(information, "information", "Leave out analyses that have no test.")
         if counts.ndim != 1 or not counts.size or not np.all((counts > 0) & (counts < math.inf)):
             raise InputError("information must be a list of numbers above 0, one for each test.")
         if np.any(np.diff(counts) < 0):
@@ -37,7 +47,7 @@ def read_correlation(correlation: ArrayLike | None, information: ArrayLike | Non
         return crossing.one_hypothesis(counts)
     if correlation is None or information is not None:
         raise InputError("Give either correlation or, for one hypothesis, information.")
-    corr = read_numbers(
+    corr = _read_numbers(
         correlation, "correlation", "Between blocks it is unknown: take each alone."
     )
     if corr.ndim != 2 or corr.shape[0] != corr.shape[1] or not corr.size:
@@ -56,7 +66,11 @@ def read_correlation(correlation: ArrayLike | None, information: ArrayLike | Non
     return corr
 
 
-def require_size(corr: Floats, bounds: int) -> None:
+def _require_size(corr: Floats, bounds: int) -> None:
+    """Raise an InputError if there are too many finite bounds for a multivariate integral.
+
+    The recursion for the statistics of a single hypothesis has no such limit.
+    """
     if bounds > MOST_STATISTICS and not is_markov(corr):
         raise InputError(
             f"There are {bounds} finite bounds, and the limit for several hypotheses is "
@@ -64,13 +78,13 @@ def require_size(corr: Floats, bounds: int) -> None:
         )
 
 
-def centred_bounds(
+def _centred_bounds(
     corr: Floats, upper: ArrayLike, lower: ArrayLike | None, mean: ArrayLike
 ) -> tuple[Floats, Floats]:
-    """Return the bounds less the means, as (..., statistic)."""
-    high = read_numbers(upper, "upper", "For no bound, write inf.")
-    low = read_numbers(-math.inf if lower is None else lower, "lower", "For no bound, write -inf.")
-    centre = read_numbers(mean, "mean")
+    """Validate the bounds, and return (upper - mean, lower - mean), each as (..., statistic)."""
+    high = _read_numbers(upper, "upper", "For no bound, write inf.")
+    low = _read_numbers(-math.inf if lower is None else lower, "lower", "For no bound, write -inf.")
+    centre = _read_numbers(mean, "mean")
     if np.isinf(centre).any():
         raise InputError("mean must be finite. For an overwhelming effect, write 40.")
     for name, array in (("upper", high), ("lower", low), ("mean", centre)):
@@ -91,20 +105,17 @@ def centred_bounds(
     return high - centre, low - centre
 
 
-_NEGLIGIBLE = 1e-13  # an absolute error that rounding alone can leave
-
-
 class Crossings(NamedTuple):
     """The probabilities that each statistic is the first to leave its bounds.
 
     Attributes
     ----------
     above : numpy.ndarray
-        By crossing its upper bound, as (..., statistic).
+        The probability of being the first to leave, by the upper bound, as (..., statistic).
     below : numpy.ndarray
-        By crossing its lower bound, likewise.
+        The same for the lower bound.
     error : numpy.ndarray
-        The estimated absolute error of all of them together, as (...).
+        The estimated absolute error of the sum of these probabilities, as (...).
     """
 
     above: Floats
@@ -115,15 +126,16 @@ class Crossings(NamedTuple):
 def _rows(
     corr: Floats, upper: Floats, lower: Floats, tolerance: float | None
 ) -> Iterator[tuple[tuple[int, ...], float]]:
-    """Yield the index of each set of bounds, and the accuracy promised for it."""
+    """Yield the index of each set of bounds, and the relative tolerance for its integral."""
     require_tolerance(tolerance)
     for row in np.ndindex(upper.shape[:-1]):
         bounds = int(np.isfinite(upper[row]).sum() + np.isfinite(lower[row]).sum())
-        require_size(corr, bounds)
+        _require_size(corr, bounds)
         yield row, crossing.promised(corr, tolerance, bounds)
 
 
 def _warn_if_missed(error: float, value: float, tolerance: float) -> None:
+    """Warn if the absolute error of `value` exceeds the relative tolerance."""
     if error > tolerance * value + _NEGLIGIBLE:
         caution(AccuracyWarning(f"An integral missed its relative tolerance of {tolerance:.1g}."))
 
@@ -131,12 +143,13 @@ def _warn_if_missed(error: float, value: float, tolerance: float) -> None:
 def _first_crossing(
     corr: Floats, upper: Floats, lower: Floats, tolerance: float | None
 ) -> Crossings:
-    found = Crossings(np.empty(upper.shape), np.empty(upper.shape), np.empty(upper.shape[:-1]))
+    """Return the first-crossing probabilities for each set of validated, centred bounds."""
+    crossings = Crossings(np.empty(upper.shape), np.empty(upper.shape), np.empty(upper.shape[:-1]))
     for row, rtol in _rows(corr, upper, lower, tolerance):
-        both, error = crossing.first_exits(corr, upper[row], lower[row], rtol)
-        found.above[row], found.below[row], found.error[row] = both[0], both[1], error
-        _warn_if_missed(error, both.sum(), rtol)
-    return found
+        exits, error = crossing.first_exits(corr, upper[row], lower[row], rtol)
+        crossings.above[row], crossings.below[row], crossings.error[row] = exits[0], exits[1], error
+        _warn_if_missed(error, exits.sum(), rtol)
+    return crossings
 
 
 @warns_once
@@ -207,8 +220,8 @@ def first_crossing(
     >>> stops.above.round(4), stops.below.round(4)
     (array([0.2487, 0.5962]), array([0.0169, 0.1382]))
     """
-    corr = read_correlation(correlation, information)
-    return _first_crossing(corr, *centred_bounds(corr, upper, lower, mean), tolerance)
+    corr = _read_correlation(correlation, information)
+    return _first_crossing(corr, *_centred_bounds(corr, upper, lower, mean), tolerance)
 
 
 @warns_once
@@ -233,7 +246,7 @@ def crossing_probability(
         In place of `correlation`, for one hypothesis: its cumulative information at each test.
     lower : array_like, optional
         Lower Z bounds, like `upper`. A crossing then counts only if no earlier statistic, in the
-        order given, fell below its own.
+        order given, fell below its lower bound.
     mean : array_like
         The statistics' means, like `upper`. The three broadcast over their leading axes.
     tolerance : float, optional
@@ -277,28 +290,34 @@ def crossing_probability(
     >>> wl.crossing_probability([2.797, 1.977], information=[100, 200], mean=means).round(3)
     array([0.025, 0.512, 0.848])
     """
-    corr = read_correlation(correlation, information)
-    high, low = centred_bounds(corr, upper, lower, mean)
+    corr = _read_correlation(correlation, information)
+    high, low = _centred_bounds(corr, upper, lower, mean)
     if np.any(low > -math.inf):
         above = _first_crossing(corr, high, low, tolerance).above
         return np.asarray(np.minimum(above.sum(axis=-1), 1.0))[()]
-    found = np.empty(high.shape[:-1])
+    probability = np.empty(high.shape[:-1])
     for row, rtol in _rows(corr, high, low, tolerance):
-        found[row], error = crossing.any_above(corr, high[row], rtol)
-        _warn_if_missed(error, found[row], rtol)
-    return found[()]
+        probability[row], error = crossing.any_above(corr, high[row], rtol)
+        _warn_if_missed(error, probability[row], rtol)
+    return probability[()]
 
 
 def _next_p_bounds(
     corr: Floats, used: Floats, weights: Floats, alpha: float, tolerance: float | None
 ) -> Floats:
+    """Return the next nominal p bounds, proportional to `weights`, that bring the spend to alpha.
+
+    `used` holds the Z bounds of the earlier statistics, for a single set of bounds.
+    """
+    # Drop the statistics that cannot cross: those with an infinite bound or a weight of 0.
     kept = np.flatnonzero(np.concatenate([used < math.inf, weights > 0]))
     corr, used = corr[np.ix_(kept, kept)], used[used < math.inf]
-    require_size(corr, len(corr))
+    _require_size(corr, len(corr))
     rtol, spent = crossing.promised(corr, tolerance, len(corr)), 0.0
     if used.size:
         spent, _ = crossing.any_above(corr[: used.size, : used.size], used, rtol)
-    # Bounds that were solved to reach this alpha reach it only to within their tolerance.
+    # Earlier bounds that were solved to spend this same alpha do so only to within their tolerance.
+    # A margin of three tolerances allows for that error and for this integral's.
     if spent > alpha * (1 + 3 * rtol):
         raise InfeasibleError(
             f"The bounds used have spent {spent:.8g}, which is more than alpha = {alpha:.8g}. "
@@ -374,12 +393,12 @@ def next_bound(
     >>> wl.next_bound([], 0.025, [[1, 0.5], [0.5, 1]], weights=[1, 1]).round(3)
     array([2.212, 2.212])
     """
-    corr = read_correlation(correlation, information)
+    corr = _read_correlation(correlation, information)
     before, levels = (
-        read_numbers(used, "used", "For no bound, write inf."),
-        read_numbers(alpha, "alpha"),
+        _read_numbers(used, "used", "For no bound, write inf."),
+        _read_numbers(alpha, "alpha"),
     )
-    v = read_numbers([1.0] if weights is None else weights, "weights")
+    v = _read_numbers([1.0] if weights is None else weights, "weights")
     require_tolerance(tolerance)
     if v.ndim != 1 or not (v.any() and np.all((v >= 0) & (v < math.inf))):
         raise InputError("weights must be a list of numbers, none negative and not all 0.")

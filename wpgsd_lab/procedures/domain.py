@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
 _SIZES = ("hypotheses", "analyses")
-_LARGEST_TRIED = 10  # of a stated range; each further hypothesis doubles the intersections
+# `verify` tries the upper end of a stated range only up to this size, because each further
+# hypothesis doubles the number of intersections.
+_LARGEST_TRIED = 10
+# The options of a domain that must be True or False.
 _SWITCHES = (
     *("negative_correlation", "equal_weights", "blocks"),
     *("skipped_analyses", "equal_information", "ordered"),
@@ -29,12 +32,17 @@ _SWITCHES = (
 
 
 def size_range(limit: int | tuple[int, int] | None) -> tuple[int, float]:
+    """Return a domain's limit on the number of hypotheses or analyses as (fewest, most)."""
     if limit is None:
         return 1, math.inf
     return limit if isinstance(limit, tuple) else (limit, limit)
 
 
 def _equal_information(design: Design) -> bool:
+    """Return True if the hypotheses tested at each analysis have equal information fractions.
+
+    Differences below 1e-9 are taken to be rounding.
+    """
     information = np.where(design.tested, design.information, np.nan)
     fractions = np.ma.masked_invalid(information / np.nanmax(information, axis=1, keepdims=True))
     return bool((fractions.max(axis=0) - fractions.min(axis=0)).max() < 1e-9)
@@ -42,13 +50,15 @@ def _equal_information(design: Design) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
-    """The designs that a procedure is meant for. It refuses others, and `verify` tries no others.
+    """The designs that a procedure is meant for.
+
+    The procedure refuses any other design, and `verify` searches only within the domain.
 
     Parameters
     ----------
     hypotheses, analyses : int or (int, int), optional
         An exact number, or a range (fewest, most). By default any, and `verify` then tries up
-        to 8 hypotheses and 6 analyses. Of a range beyond those it tries the ends too, up to 10.
+        to 8 hypotheses and 6 analyses. If a range goes further, its ends are tried too, up to 10.
     negative_correlation : bool
         Whether statistics may be negatively correlated, within or between blocks.
     equal_weights : bool
@@ -67,8 +77,9 @@ class Domain:
         design, but the check "relabelling" then does not apply.
     predicate : callable, optional
         A function of a design that returns True if the procedure is meant for it. A refusal
-        quotes the first line of its docstring. Prefer the other options where they say the
-        same: designs are built to fit those, and only filtered by this.
+        quotes the first line of its docstring. Prefer the other options where possible:
+        `verify` builds designs that satisfy them, but can only discard designs that fail a
+        predicate.
 
     Raises
     ------
@@ -128,7 +139,7 @@ class Domain:
         Parameters
         ----------
         design : Design
-            One without free symbols.
+            A design without free symbols.
 
         Returns
         -------
@@ -167,6 +178,7 @@ class Domain:
         dict
             Tuples of values by feature, the plainest first. A predicate may refuse some.
         """
+        # Collect the values of each feature that would put a design outside the domain.
         barred: dict[str, Sequence[Value]] = {}
         if not self.negative_correlation:
             barred["correlation"] = ["negative"]
@@ -188,7 +200,8 @@ class Domain:
             for name, values in FEATURES.items()
         }
         for name in _SIZES:
-            if (limit := getattr(self, name)) is not None:
+            limit = getattr(self, name)
+            if limit is not None:
                 fewest, most = size_range(limit)
                 inside = [int(n) for n in FEATURES[name] if fewest <= int(n) <= most]
                 ends = [fewest, max(fewest, int(min(most, _LARGEST_TRIED)))]

@@ -22,7 +22,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class _Gates:
-    """Families of consecutive hypotheses, each with its truncation."""
+    """The families of a gatekeeping procedure: their sizes and truncation parameters.
+
+    Each family consists of consecutive hypotheses, in the design's order.
+    """
 
     sizes: tuple[int, ...]
     gammas: tuple[Fraction, ...]
@@ -33,17 +36,28 @@ class _Gates:
     def critical_values(
         self, design: Design, members: Sequence[str]
     ) -> Iterator[tuple[list[int], list[Fraction]]]:
-        """Yield each family's places in `members`, and its ordered p-values' shares of alpha."""
+        """Yield the critical values of each family that has members in an intersection.
+
+        Each item holds the positions in `members` of the family's hypotheses, and the fractions of
+        alpha with which their p-values are compared, smallest p-value first.
+        """
         ends, left = list(itertools.accumulate(self.sizes)), Fraction(1)
         for size, end, gamma in zip(self.sizes, ends, self.gammas, strict=True):
             family = design.hypotheses[end - size : end]
-            if held := [n for n, name in enumerate(members) if name in family]:
+            present = [n for n, name in enumerate(members) if name in family]
+            if present:
                 floor = (1 - gamma) / size
-                yield held, [left * (gamma / rank + floor) for rank in range(len(held), 0, -1)]
-                left *= floor * (size - len(held))  # 1 less the family's error rate function
+                yield (
+                    present,
+                    [left * (gamma / rank + floor) for rank in range(len(present), 0, -1)],
+                )
+                # Later families get the fraction of the level that this family cannot spend: 1
+                # minus its error rate function (Dmitrienko, Tamhane and Wiens 2008).
+                left *= floor * (size - len(present))
 
 
 def _read_gates(families: Any, gamma: Any) -> _Gates:
+    """Validate the family sizes and gamma. A single gamma applies to all but the last family."""
     sizes = list(families) if isinstance(families, list | tuple | np.ndarray) else []
     if not sizes or not all(isinstance(n, int | np.integer) and n >= 1 for n in sizes):
         raise InputError(
@@ -61,7 +75,7 @@ def _read_gates(families: Any, gamma: Any) -> _Gates:
 
 
 def _under_bonferroni(procedure: Procedure) -> Procedure:
-    """Return the procedure, run with the method `bonferroni` whichever a design names."""
+    """Return a copy of the procedure that first sets each design's method to `bonferroni`."""
 
     def adapted(function: Callable[..., T] | None) -> Callable[..., T]:
         assert function is not None
@@ -129,7 +143,9 @@ def truncated_holm(families: Sequence[int], gamma: Number | Sequence[Number] = 0
 
     @named(f"truncated_holm({gates})")
     def weights(design: Design, members: tuple[str, ...]) -> list[Fraction]:
-        return [shares[0] for held, shares in gates.critical_values(design, members) for _ in held]
+        return [
+            shares[0] for present, shares in gates.critical_values(design, members) for _ in present
+        ]
 
     domain = Domain(hypotheses=sum(gates.sizes), ordered=True)
     return _under_bonferroni(from_weights(weights, domain=domain))
@@ -187,9 +203,9 @@ def truncated_hochberg(
     @named(f"truncated_hochberg({gates})")
     def test(intersection: Intersection, p: Floats) -> Floats:
         least = np.ones(len(p))
-        for held, shares in gates.critical_values(intersection.design, intersection.members):
+        for present, shares in gates.critical_values(intersection.design, intersection.members):
             if shares[0]:
-                ratios = np.sort(p[:, held, 0], axis=1) / np.array(shares, float)
+                ratios = np.sort(p[:, present, 0], axis=1) / np.array(shares, float)
                 least = np.minimum(least, ratios.min(axis=1))
         return least
 

@@ -1,4 +1,7 @@
-"""Building blocks on a design: its spending, and the p-values of many trials at once."""
+"""Repeated and sequential p-values of many trials at once, and the alpha that a design spends.
+
+These functions are building blocks for users who write procedures.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ from wpgsd_lab.warning_log import caution, warns_once
 
 
 def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[str, ...], Floats]:
-    """Return the whole design, the hypotheses that p holds, and p."""
+    """Validate p, and return the whole design, the names of the hypotheses in p, and p as floats."""
     if not isinstance(design, Intersection):
         require_design(design)
         return design, design.hypotheses, read_trials(design, p)
@@ -35,15 +38,18 @@ def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[st
     return design.design, design.members, array
 
 
-def _parts(
+def _block_tests(
     design: Design, intersection: str | Sequence[str], names: Sequence[str]
 ) -> list[BlockTest]:
-    """Return the groups of an intersection's members that the design tests jointly."""
+    """Return a test for each group of an intersection's members that the design tests jointly.
+
+    Members of weight 0 are left out.
+    """
     members = [names[i] for i in labels.positions(intersection, names, "intersection")]
     if not members:
         raise InputError('intersection names no hypothesis. Write it like "H1 & H2".')
-    given = design.graph.intersection_weights()[members]
-    weights = {design.hypotheses.index(name): w for name, w in given.items() if w}
+    by_name = design.graph.intersection_weights()[members]
+    weights = {design.hypotheses.index(name): w for name, w in by_name.items() if w}
     blocks = [labels.positions(block, design.hypotheses) for block in design.blocks]
     groups = [
         tuple(i for i in group if i in weights)
@@ -54,9 +60,14 @@ def _parts(
     ]
 
 
-def _table(design: Design, part: BlockTest) -> LevelTable:
-    table, name = level_table(part.problem), labels.label(part.members, design.hypotheses)
-    if table.ordered_to < part.level:
+def _table(design: Design, test: BlockTest) -> LevelTable:
+    """Return the table of bounds against level for a block test.
+
+    Raise an error if a bound falls as the level rises to the test's level, because p-values are
+    then not valid. Warn if the table missed its accuracy.
+    """
+    table, name = level_table(test.problem), labels.label(test.members, design.hypotheses)
+    if table.ordered_to < test.level:
         raise InfeasibleError(
             f"The bounds of {name} fall as the level rises past {table.ordered_to:.2g}, so a "
             "p-value cannot sum up the test. Use a well-ordered spending function."
@@ -66,21 +77,27 @@ def _table(design: Design, part: BlockTest) -> LevelTable:
     return table
 
 
-def _levels(design: Design, part: BlockTest, names: Sequence[str], p: Floats) -> Floats:
-    """Return the least level (trial, analysis) at which one of the part's members crosses."""
+def _levels(design: Design, test: BlockTest, names: Sequence[str], p: Floats) -> Floats:
+    """Return the smallest level at which any member of a block test crosses its bound.
+
+    The result has shape (trial, analysis). `names` labels the hypothesis axis of `p`.
+    """
     levels = np.ones((p.shape[2], len(p)))
-    for (j, k), inverse in _table(design, part).inverses.items():
+    for (j, k), inverse in _table(design, test).inverses.items():
         if k < p.shape[2]:
-            column = p[:, names.index(design.hypotheses[part.members[j]]), k]
+            column = p[:, names.index(design.hypotheses[test.members[j]]), k]
             for batch in batches(len(p), column.itemsize):
                 np.minimum(levels[k, batch], inverse(column[batch]), out=levels[k, batch])
     return levels.T
 
 
 def is_well_ordered(design: Design) -> bool:
-    """Tell whether no hypothesis's own bounds fall as its level rises to alpha."""
+    """Return True if no hypothesis, tested alone, has a bound that falls as its level rises.
+
+    Only levels up to the design's alpha count.
+    """
     singles = map(BlockTests(design).single, range(len(design.hypotheses)))
-    return all(level_table(part.problem).ordered_to >= design.alpha for part in singles)
+    return all(level_table(test.problem).ordered_to >= design.alpha for test in singles)
 
 
 @warns_once
@@ -95,7 +112,7 @@ def repeated_p(
     Parameters
     ----------
     design : Design or Intersection
-        A design, or inside a local test the intersection that it was given.
+        A design, or inside a local test the intersection that the test received.
     p : array_like
         Nominal p-values (trial, hypothesis, analysis) of that design's hypotheses or that
         intersection's members, NaN where there is no test. They may stop at an interim.
@@ -114,7 +131,7 @@ def repeated_p(
     InputError
         If `p` does not fit the design.
     InfeasibleError
-        If a bound falls as the level rises to alpha, for p-values are then not valid.
+        If a bound falls as the level rises to alpha, because p-values are then not valid.
 
     Warns
     -----
@@ -123,7 +140,7 @@ def repeated_p(
 
     See Also
     --------
-    sequential_p : The least of these so far.
+    sequential_p : The running minimum of the repeated p-values.
     analyze : One trial's p-values, with more digits and an error estimate.
 
     Notes
@@ -147,17 +164,17 @@ def repeated_p(
     >>> wl.repeated_p(wl.example_design(), p, intersection="H1 & H2 & H3").round(4)
     array([[0.1636, 0.0206]])
     """
-    whole, names, trials = _read(design, p)
+    whole_design, names, trials = _read(design, p)
     if intersection is None:
-        repeated, parts = np.empty_like(trials), BlockTests(whole)
+        repeated, tests = np.empty_like(trials), BlockTests(whole_design)
         for n, name in enumerate(names):
             repeated[:, n] = _levels(
-                whole, parts.single(whole.hypotheses.index(name)), names, trials
+                whole_design, tests.single(whole_design.hypotheses.index(name)), names, trials
             )
         return repeated
     repeated = np.ones((len(trials), trials.shape[2]))
-    for part in _parts(whole, intersection, names):
-        np.minimum(repeated, _levels(whole, part, names, trials) / part.weight, out=repeated)
+    for test in _block_tests(whole_design, intersection, names):
+        np.minimum(repeated, _levels(whole_design, test, names, trials) / test.weight, out=repeated)
     return repeated
 
 
@@ -172,7 +189,7 @@ def sequential_p(
     Parameters
     ----------
     design : Design or Intersection
-        A design, or inside a local test the intersection that it was given.
+        A design, or inside a local test the intersection that the test received.
     p : array_like
         Nominal p-values (trial, hypothesis, analysis), as for `repeated_p`.
     intersection : str or sequence of str, optional

@@ -1,4 +1,4 @@
-"""A procedure with what it declares about itself, and the built-in methods as procedures."""
+"""The class `Procedure`, and procedures that are built-in methods or variants of them."""
 
 import functools
 import inspect
@@ -27,6 +27,7 @@ from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.warning_log import warns_once
 
 ANY_DESIGN = Domain()
+F = TypeVar("F", bound=Callable[..., object])
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,23 +43,23 @@ class Procedure:
         From a design and p-values (trial, hypothesis, analysis) to booleans of that shape. The
         p-values are NaN where no test is planned, and 1 where a planned test was called off.
     domain : Domain, optional
-        The designs that it is meant for. It refuses others.
+        The designs that the procedure is meant for. Other designs are refused.
     boundaries : callable, optional
         From a design to a Dataset with `p_bound`, like that of `boundaries`.
     analyze : callable, optional
         From a design and one trial's p-values to a Dataset with `adjusted_p`, like `analyze`.
     name : str, optional
-        For reports; by default that of `reject`.
+        The name shown in reports. By default it is the name of the function `reject`.
     local_decisions : callable, optional
         For a closed test: from a design and p-values to where each intersection crosses, as
         booleans (intersection, analysis, trial).
     method : str, optional
-        The built-in method that it is, if it is one.
+        The name of the built-in method, if the procedure is a built-in method.
 
     See Also
     --------
-    from_local_test, from_bounds, from_weights, from_spending : Make one from less.
-    verify : Searches for its faults.
+    from_local_test, from_bounds, from_weights, from_spending : Build a procedure from one part.
+    verify : Searches for faults in a procedure.
 
     Examples
     --------
@@ -86,8 +87,11 @@ class Procedure:
             )
         for attribute in ("name", "__name__"):
             object.__setattr__(self, attribute, self.name or name_of(self.reject))
+        # Make `boundaries` and `analyze` check the domain. `dataclasses.replace` passes in
+        # functions that are already wrapped, so remove any earlier wrapper first.
         for attribute in ("boundaries", "analyze"):
-            if declared := getattr(self, attribute):
+            declared = getattr(self, attribute)
+            if declared:
                 inner = declared.function if isinstance(declared, _InDomain) else declared
                 object.__setattr__(self, attribute, _InDomain(inner, self.domain, self.name))
 
@@ -102,7 +106,7 @@ class Procedure:
 
 @dataclass(frozen=True)
 class _InDomain:
-    """A procedure's bounds or analysis, for the designs of its domain only."""
+    """A wrapper of `boundaries` or `analyze` that refuses designs outside a procedure's domain."""
 
     function: Callable[..., xr.Dataset]
     domain: Domain
@@ -115,8 +119,10 @@ class _InDomain:
 
 
 def require_domain(domain: Domain, name: str, design: Design) -> None:
+    """Raise an InputError if the design is outside the domain of the procedure called `name`."""
     require_design(design)
-    if reason := domain.excludes(design):
+    reason = domain.excludes(design)
+    if reason:
         raise InputError(f"The design is outside the domain of {name}: {reason}.")
 
 
@@ -127,11 +133,16 @@ def _variant(
     weigh: Callable[[Design], Weighting | None] = lambda design: None,
     method: MethodName | None = None,
 ) -> Procedure:
-    """Return the built-in test, on a changed design or with other weights."""
+    """Return a procedure that runs the built-in closed test on a modified design.
+
+    `adapt` returns the design to test. `weigh` returns intersection weights to use in place of the
+    graph's weights, or None to keep the graph's.
+    """
 
     def labelled(result: Result, design: Design, weighting: Weighting | None) -> xr.Dataset:
-        own = result.design is design and weighting is None
-        return (result if own else replace(result, procedure=name)).dataset()
+        """Return the dataset, marked with the procedure's name if anything was modified."""
+        unmodified = result.design is design and weighting is None
+        return (result if unmodified else replace(result, procedure=name)).dataset()
 
     def reject(design: Design, p: Floats) -> Bools:
         return analysis.rejections_of(adapt(design), p, None, weigh(design))
@@ -150,16 +161,17 @@ def _variant(
 
 
 def _under(method: MethodName, design: Design) -> Design:
+    """Return the design with its method set to `method`."""
     return design if design.method == method else design.replace(method=method)
 
 
 def builtin(method: MethodName | None = None) -> Procedure:
-    """Make a built-in method a procedure, whichever method a design names.
+    """Return a built-in method as a procedure, which overrides the method that a design names.
 
     Parameters
     ----------
     method : {"bonferroni", "fixed", "overall", "separate"}, optional
-        By default, each design's own, as for `reject`.
+        By default, the method that each design names is used, as in `reject`.
 
     Returns
     -------
@@ -173,12 +185,13 @@ def builtin(method: MethodName | None = None) -> Procedure:
     if method is None:
         return _variant("reject", ANY_DESIGN)
     chosen = read_method(method)
-    # Only a design that states its spends can be tested by them.
+    # The method "fixed" needs `cumulative_alpha`, which only designs of that method have.
     domain = ANY_DESIGN if chosen.spending_key == "spending" else Domain(methods=[chosen.name])
     return _variant(chosen.name, domain, functools.partial(_under, chosen.name), method=chosen.name)
 
 
 def as_procedure(procedure: Reject | str) -> Procedure:
+    """Return a Procedure, given a Procedure, the name of a built-in method or a function."""
     if isinstance(procedure, Procedure):
         return procedure
     if isinstance(procedure, str):
@@ -194,7 +207,7 @@ def from_spending(function: SpendingFunction, *, domain: Domain = ANY_DESIGN) ->
     function : callable
         f(t, alpha), which takes the place of the design's spending functions.
     domain : Domain, optional
-        The designs that it is for. Those of the method "fixed" never are.
+        The designs that the procedure is meant for. The method "fixed" is always excluded.
 
     Returns
     -------
@@ -227,7 +240,7 @@ def from_weights(
         From a design and the names of an intersection's members to their weights, as a list or by
         name. They must not be negative, and must sum to at most 1.
     domain : Domain, optional
-        The designs that it is for.
+        The designs that the procedure is meant for.
 
     Returns
     -------
@@ -257,11 +270,8 @@ def from_weights(
     return _variant(name_of(strategy), domain, weigh=weigh)
 
 
-F = TypeVar("F", bound=Callable[..., object])
-
-
 def named(name: str) -> Callable[[F], F]:
-    """Return a decorator that renames a function, for a procedure takes its function's name."""
+    """Return a decorator that sets a function's `__name__`, which becomes the procedure's name."""
 
     def rename(function: F) -> F:
         function.__name__ = name
@@ -271,6 +281,6 @@ def named(name: str) -> Callable[[F], F]:
 
 
 def described(procedure: Procedure, docstring: str) -> Procedure:
-    """Return the procedure with its own docstring, for `help` and the API reference."""
+    """Attach a docstring to a procedure, for `help` and the API reference, and return it."""
     object.__setattr__(procedure, "__doc__", inspect.cleandoc(docstring))
     return procedure

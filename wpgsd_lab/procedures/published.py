@@ -1,4 +1,9 @@
-"""Published procedures: step-up tests, one constant, delayed recycling."""
+"""Published procedures, built from the same public functions that users have.
+
+In order, they are the step-up tests of Simes and Hochberg, group sequential Hochberg, the
+parametric test with a common constant, and delayed recycling. Stored sweeps identify these
+procedures by the `__name__` of their functions, so those names must not change.
+"""
 
 import functools
 from dataclasses import replace
@@ -18,12 +23,27 @@ from wpgsd_lab.procedures.p_values import alpha_spent, is_well_ordered, repeated
 from wpgsd_lab.procedures.procedure import Procedure, described, named
 from wpgsd_lab.warning_log import caution
 
-_SIZE_ERROR = 2e-4  # relative, of a size from three integrals
+# The relative error allowed in a test's size that is combined from three integrals.
+_SIZE_ERROR = 2e-4
+# A block within an intersection: its members' positive weights, and the bytes of their correlation
+# matrix. Bytes are hashable, so a block can be the key of a cache.
+_Block = tuple[tuple[float, ...], bytes]
+_NAME = "common_constant"
+# Above this level, 2 * Phi(-1), Lan-DeMets O'Brien-Fleming spending can leave less alpha for later
+# analyses as the level rises. Delayed recycling therefore searches no higher.
+_HIGHEST_LEVEL = 0.3173
+# Bounds are raised by this factor so that a p-value equal to its level still crosses, despite the
+# rounding in converting to Z and back.
+_ROUND_TRIP = 1 + 1e-13
 
 
 @named("simes")
 def _weighted_simes(intersection: Intersection, p: Floats) -> Floats:
-    """Benjamini and Hochberg (1997): each p over the weight of those no larger."""
+    """Return each trial's weighted Simes p-value (Benjamini and Hochberg 1997).
+
+    Each p-value is divided by the total weight of the members whose p-values are no larger, and the
+    smallest ratio is returned.
+    """
     positive = intersection.weights > 0
     order = np.argsort(p[:, positive, 0], axis=1)
     ordered = np.take_along_axis(p[:, positive, 0], order, axis=1)
@@ -34,7 +54,7 @@ def _weighted_simes(intersection: Intersection, p: Floats) -> Floats:
 
 @named("hochberg")
 def _hochberg(intersection: Intersection, p: Floats) -> Floats:
-    """Hochberg (1988), at the level of the intersection's total weight."""
+    """Return each trial's Hochberg (1988) p-value, divided by the intersection's total weight."""
     total, count = intersection.weights.sum(), len(intersection.members)
     if total == 0:
         return np.ones(len(p))
@@ -98,22 +118,28 @@ hochberg = described(
 
 @named("group_sequential_hochberg")
 def _sequential_hochberg(intersection: Intersection, p: Floats) -> Floats:
-    own_p = sequential_p if intersection.design.look_back else repeated_p
-    return _hochberg(intersection, own_p(intersection, p))
+    """Apply Hochberg's test to the members' repeated p-values (sequential, with look-back)."""
+    member_p = sequential_p if intersection.design.look_back else repeated_p
+    return _hochberg(intersection, member_p(intersection, p))
 
 
 @functools.lru_cache(maxsize=256)
 def _step_up_holds_its_level(design: Design) -> bool:
     """The correlation must be given, the spending well ordered, and the step-up's size <= alpha."""
+    # The docstring is quoted to users when a design is refused. The design has two hypotheses.
     corr = design.correlation.to_numpy()
     if np.isnan(corr).any() or not is_well_ordered(design):
         return False
     level = design.alpha * float(sum(design.graph.weights_without(())))
     full, half = (
-        np.array([spending_bounds(design, h, alpha_spent(design, h, a)) for h in design.hypotheses])
+        np.array(
+            [_spending_bounds(design, h, alpha_spent(design, h, a)) for h in design.hypotheses]
+        )
         for a in (level, level / 2)
     )
-    # The pair stands if neither crosses at half the level, and at most one does at the whole.
+    # The intersection is not rejected if neither hypothesis crosses at half the level and at most
+    # one crosses at the full level. That event is the union of two rectangles, so the size follows
+    # from three crossing probabilities by inclusion and exclusion.
     cases = np.array([[full[0], half[1]], [half[0], full[1]], full]).transpose(0, 2, 1)
     first, second, both = crossing_probability(cases[:, design.tested.T], corr)
     return bool(first + second - both <= design.alpha * (1 + _SIZE_ERROR))
@@ -201,21 +227,19 @@ def group_sequential_hochberg(hypotheses: int = 2) -> Procedure:
     return from_local_test(_sequential_hochberg, domain=domain)
 
 
-Block = tuple[tuple[float, ...], bytes]  # its members' weights above 0, and their correlation
-_NAME = "common_constant"
-
-
-def _blocks(intersection: Intersection) -> tuple[Block, ...]:
+def _blocks(intersection: Intersection) -> tuple[_Block, ...]:
+    """Return the blocks that have a member of positive weight in the intersection."""
     design, blocks = intersection.design, []
     for block in design.blocks:
         listed = zip(intersection.members, intersection.weights.tolist(), strict=True)
-        if weights := {name: w for name, w in listed if w > 0 and name in block}:
+        weights = {name: w for name, w in listed if w > 0 and name in block}
+        if weights:
             corr = design.correlation.to_numpy(list(weights))
             blocks.append((tuple(weights.values()), corr.tobytes()))
     return tuple(blocks)
 
 
-def _size(x: float, blocks: tuple[Block, ...]) -> float:
+def _size(x: float, blocks: tuple[_Block, ...]) -> float:
     """Return the sum over blocks of the null probability that some p is at most x * weight."""
     total = 0.0
     for weights, correlation in blocks:
@@ -227,23 +251,32 @@ def _size(x: float, blocks: tuple[Block, ...]) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _scale(blocks: tuple[Block, ...], alpha: float) -> float:
-    """Return the x at which the size is alpha times the total weight."""
+def _scale(blocks: tuple[_Block, ...], alpha: float) -> float:
+    """Return the common constant x at which the test's size is alpha times the total weight."""
     weights = [w for block, _ in blocks for w in block]
+    # If every block has a single member, the test is weighted Bonferroni.
     if len(weights) == len(blocks):
         return alpha
     level = alpha * sum(weights)
-    ends = 0.99 * alpha, 1.01 * level / max(weights)  # Bonferroni's x, and perfect correlation's
+    # x lies between its value under Bonferroni and its value under perfect correlation. The bracket
+    # is widened by 1% so that integration error cannot put the root outside.
+    ends = 0.99 * alpha, 1.01 * level / max(weights)
     return float(optimize.brentq(lambda x: _size(x, blocks) - level, *ends, xtol=1e-9 * alpha))
 
 
 @named(_NAME)
 def _bounds(intersection: Intersection) -> Floats:
+    """Return the members' nominal p bounds: the common constant times their weights."""
     return _scale(_blocks(intersection), intersection.design.alpha) * intersection.weights[:, None]
 
 
 @named(_NAME)
 def _p_value(intersection: Intersection, p: Floats) -> Floats:
+    """Return each trial's p-value for the test with a common constant.
+
+    The p-value is the size of the test whose bounds the trial just reaches, divided by the total
+    weight.
+    """
     weights, blocks = intersection.weights, _blocks(intersection)
     if not blocks:
         return np.ones(len(p))
@@ -294,19 +327,16 @@ common_constant = described(
 )
 
 
-_HIGHEST_LEVEL = 0.3173  # beyond this, LDOF can leave less for later analyses as its level rises
-_ROUND_TRIP = 1 + 1e-13  # so that a p-value equal to its level crosses, after a trip through Z
-
-
 @functools.lru_cache(maxsize=4096)
 def _recycling_bounds(correlation: bytes, spent: tuple[float, ...]) -> list[float]:
+    """Return the Z bounds that spend these cumulative alphas. The arguments are hashable."""
     corr, bounds = np.frombuffer(correlation).reshape(len(spent), -1), list[float]()
     for alpha in spent:
         bounds.append(float(next_bound(bounds, alpha, corr)))
     return bounds
 
 
-def spending_bounds(design: Design, hypothesis: str, spent: Floats) -> Floats:
+def _spending_bounds(design: Design, hypothesis: str, spent: Floats) -> Floats:
     """Return the Z bounds, by analysis, with which one hypothesis spends this cumulative alpha."""
     tested = design.tested[design.hypotheses.index(hypothesis)]
     bounds = np.full(len(tested), np.inf)
@@ -316,30 +346,39 @@ def spending_bounds(design: Design, hypothesis: str, spent: Floats) -> Floats:
 
 
 def _delayed(design: Design, hypothesis: str, initial: float, level: float, start: int) -> Floats:
-    """Return the cumulative alpha when the level rises from `initial` at position `start`."""
+    """Return a hypothesis's cumulative alpha by analysis, when recycled alpha is delayed.
+
+    Before the analysis at position `start`, the hypothesis spends at the level `initial`. From that
+    analysis on, it spends the remainder of the higher `level`.
+    """
     if start == 0 or level == initial:
         return alpha_spent(design, hypothesis, level)
     spent = alpha_spent(design, hypothesis, initial)
     before = spent[start - 1]
 
-    def shortfall(other: float) -> float:
-        return float(level - before - (other - alpha_spent(design, hypothesis, other)[start - 1]))
+    def shortfall(auxiliary: float) -> float:
+        return float(
+            level - before - (auxiliary - alpha_spent(design, hypothesis, auxiliary)[start - 1])
+        )
 
-    # The later increments are those of the level at which they add up to what is left.
-    other = max(level, _HIGHEST_LEVEL)
+    # Find the auxiliary level at which the spending function's increments from `start` on add up to
+    # the remainder. If no level up to the highest does, the highest is used.
+    auxiliary = max(level, _HIGHEST_LEVEL)
     if shortfall(level) <= 0:
-        other = level
-    elif shortfall(other) < 0:
-        other = optimize.brentq(shortfall, level, other, xtol=1e-9 * level)
-    later = alpha_spent(design, hypothesis, other)[start - 1 :]
-    left = other - later[0]
-    fractions = np.minimum((later[1:] - later[0]) / left, 1.0) if left > 1e-9 * other else 1.0
+        auxiliary = level
+    elif shortfall(auxiliary) < 0:
+        auxiliary = optimize.brentq(shortfall, level, auxiliary, xtol=1e-9 * level)
+    # Divide the remainder among the later analyses in proportion to those increments. If the
+    # increments are negligible, all of the remainder is available at `start`.
+    later = alpha_spent(design, hypothesis, auxiliary)[start - 1 :]
+    left = auxiliary - later[0]
+    fractions = np.minimum((later[1:] - later[0]) / left, 1.0) if left > 1e-9 * auxiliary else 1.0
     spent[start:] = before + (level - before) * fractions
     return spent
 
 
 def _position(design: Design, start: int) -> int:
-    """Return the position of the plan's analysis `start` among all analyses, unplanned or not."""
+    """Return the position among all analyses, from 0, of planned analysis number `start`."""
     if start == 1:  # recycling is not delayed at all
         return 0
     positions = design.state.planned_positions
@@ -348,12 +387,12 @@ def _position(design: Design, start: int) -> int:
 
 @functools.lru_cache(maxsize=4096)
 def _p_bounds(design: Design, i: int, weight: float, start: int | None) -> Floats:
-    """Return the bounds of the i-th hypothesis, wherever it has this weight."""
+    """Return the nominal p bounds of hypothesis i in any intersection that gives it `weight`."""
     last = int(np.flatnonzero(design.tested[i])[-1])
     first = last if start is None else min(_position(design, start), last)
     name, initial = design.hypotheses[i], to_float(design.graph.weights_without(())[i])
     spent = _delayed(design, name, design.alpha * initial, design.alpha * weight, first)
-    return np.asarray(special.ndtr(-spending_bounds(design, name, spent)) * _ROUND_TRIP)
+    return np.asarray(special.ndtr(-_spending_bounds(design, name, spent)) * _ROUND_TRIP)
 
 
 def delayed_recycling(start: int | None = None) -> Procedure:
