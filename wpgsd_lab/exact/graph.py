@@ -105,7 +105,8 @@ class Graph(Weighting):
         edge_rows = by_position(transitions, names, "edges", {})
         if len(edge_rows) != len(names):
             raise InputError(
-                f"transitions has {len(edge_rows)} rows. Give one for each of {len(names)} hypotheses."
+                f"transitions has {len(edge_rows)} rows. "
+                f"Give one for each of {len(names)} hypotheses."
             )
         rows = []
         for i, name in enumerate(names):

@@ -1,4 +1,4 @@
-"""The kinds of array that the package passes around, and their largest side."""
+"""Type aliases for the arrays that the package passes around, and the limit on an integral."""
 
 from typing import TypeAlias
 
@@ -10,4 +10,5 @@ Bools: TypeAlias = NDArray[np.bool_]
 Ints: TypeAlias = NDArray[np.int64]
 Words: TypeAlias = NDArray[np.int32]
 
-MOST_STATISTICS = 64  # in one multivariate integral
+# The most statistics allowed in one multivariate normal integral.
+MOST_STATISTICS = 64

@@ -1,6 +1,7 @@
-"""Classical bounds as spending schedules: the alpha that a shape of bounds spends by each look.
+"""Classical bounds, expressed as the cumulative alpha that they spend by each analysis.
 
-Each is called like a spending function, with the number of the look in place of the time.
+Each class is called like a spending function, but with the number of the analysis (the "look",
+counted from 1) in place of the spending time.
 """
 
 import functools
@@ -11,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.crossing import total_crossing
+from wpgsd_lab.numeric.crossing import one_hypothesis, total_crossing
 
-_ACCURACY = 1e-9  # relative, well within that of the bounds that are solved from these spends
+# The relative accuracy of the spends, well within that of the bounds that are solved from them.
+_ACCURACY = 1e-9
 
 
 def _spent(fractions: tuple[float, ...], p_bound: Floats) -> float:
-    """Return the null probability that one hypothesis crosses any of its first bounds."""
-    t = np.array(fractions[: len(p_bound)])
-    corr = np.sqrt(np.minimum.outer(t, t) / np.maximum.outer(t, t))
+    """Return the null probability of crossing any of `p_bound`, the bounds of the first looks."""
+    corr = one_hypothesis(np.array(fractions[: len(p_bound)]))
     return total_crossing(p_bound, corr, _ACCURACY)[0]
 
 
@@ -38,6 +39,7 @@ class WangTsiatis:
 
 @functools.lru_cache(maxsize=1024)
 def _wang_tsiatis(shape: WangTsiatis, level: float) -> Floats:
+    """Return the nominal p bounds of this shape that spend exactly `level` in total."""
     from scipy import optimize  # slow to import
 
     z = np.array(shape.fractions) ** (shape.delta - 0.5)
@@ -46,16 +48,22 @@ def _wang_tsiatis(shape: WangTsiatis, level: float) -> Floats:
     def excess(constant: float) -> float:
         return math.log(max(_spent(shape.fractions, special.ndtr(-constant * z)), 1e-300) / level)
 
-    # One look alone spends at least the level at the first, and all together at most at the second.
+    # Bracket the smallest Z bound. At `low`, that look alone spends more than the level. At `high`,
+    # all looks together spend less, by Bonferroni's inequality. The margin of 1e-3 keeps the root
+    # strictly inside.
     low, high = -special.ndtri(level) - 1e-3, -special.ndtri(level / len(z)) + 1e-3
-    if excess(low) * excess(high) > 0:  # beyond what floats can tell apart
+    # If floats cannot resolve a change of sign, use the conservative end of the bracket.
+    if excess(low) * excess(high) > 0:
         return np.asarray(special.ndtr(-high * z))
     return np.asarray(special.ndtr(-optimize.brentq(excess, low, high, xtol=1e-12) * z))
 
 
 @dataclass(frozen=True)
 class NominalLevels:
-    """Stated p-value bounds for as long as the level lasts. A look beyond them spends the rest."""
+    """Spending that reproduces stated nominal p bounds until the level is used up.
+
+    A look after the last stated bound spends all that remains of the level.
+    """
 
     fractions: tuple[float, ...]
     levels: tuple[float, ...]

@@ -1,7 +1,11 @@
-"""Closed testing: from the tests of intersections to decisions and simultaneous confidence bounds.
+"""Closed testing: from the tests of intersections to decisions and confidence bounds.
 
-docs/method.md has the proof. For weighted Bonferroni at one analysis these are the bounds of
-Strassburger and Bretz (2008) and Guilbaud (2008).
+`close` applies the closure principle, `decide` does so for many trials at once, and
+`graph_shortcut` does without a list of intersections. Throughout, `member` is a boolean table
+(intersection, hypothesis) of which hypotheses belong to each intersection.
+
+docs/method.md proves the simultaneous confidence bounds. For weighted Bonferroni at one analysis
+they are the bounds of Strassburger and Bretz (2008) and Guilbaud (2008).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,58 +18,85 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 
 T = TypeVar("T", bound=np.generic)
 
+# A batch of this many trials keeps a column of floats (256 kB) in the processor's cache.
+_MOST_TRIALS_IN_BATCH = 32768
+_MOST_BYTES_IN_BATCH = 2**26  # 64 MB of working memory
+# With more intersections than this, it pays to look for equal bounds and compare each only once.
+_FEW_INTERSECTIONS = 16
+
 
 def counted_analyses(k: int, look_back: bool) -> slice:
-    """Return the analyses whose crossings count at analysis k. Look-back means only this."""
+    """Return the analyses whose crossings count at analysis k.
+
+    With look-back these are all analyses so far, and otherwise only analysis k. This function is
+    the whole definition of look-back.
+    """
     return slice(0 if look_back else k, k + 1)
 
 
 def _least_and_most(values: NDArray[Any]) -> tuple[Any, Any]:
-    """Return minimum and maximum. They serve booleans and packed bits too, with 1 for "stands"."""
+    """Return the minimum and maximum functions for p-values, booleans or packed bits.
+
+    For booleans and bits, 1 means "not rejected". It then acts like a large p-value, so AND is the
+    minimum and OR is the maximum.
+    """
     return (np.minimum, np.maximum) if values.dtype.kind == "f" else (np.bitwise_and, np.bitwise_or)
 
 
 def intersection_p(
     repeated: NDArray[T], adjusted: NDArray[T], member: Bools, k: int, look_back: bool
 ) -> NDArray[T]:
-    """Return the least level at which each intersection is rejected at analysis k.
+    """Return the smallest level at which each intersection is rejected at analysis k.
 
-    This is the closure rule: an intersection is rejected if it crosses at an analysis that counts,
-    or holds a hypothesis that was rejected before. `adjusted` is needed only before k. With
-    look-back the second clause adds nothing, and this is the sequential p-value.
+    An intersection is rejected if it crosses at an analysis that counts, or if it contains a
+    hypothesis that was rejected earlier. With look-back the second condition adds nothing, and the
+    result is the sequential p-value. `repeated` is (intersection, analysis, ...). `adjusted` is
+    (hypothesis, analysis, ...), and only its entries before analysis k are read.
     """
     least, _ = _least_and_most(repeated)
     local: NDArray[T] = least.reduce(repeated[:, counted_analyses(k, look_back)], axis=1)
+    # A hypothesis that was rejected earlier rejects every intersection that contains it.
     if k > 0:
-        for j, holds in enumerate(member.T):
-            local[holds] = least(local[holds], adjusted[j, k - 1])
+        for j, contains in enumerate(member.T):
+            local[contains] = least(local[contains], adjusted[j, k - 1])
     return local
 
 
 def close(repeated: NDArray[T], member: Bools, look_back: bool) -> NDArray[T]:
-    """Return adjusted p-values (hypothesis, analysis, ...) from the repeated ones."""
+    """Return adjusted p-values (hypothesis, analysis, ...) from the intersections' repeated ones.
+
+    Given booleans or bits that mean "does not cross", it returns "is not rejected".
+    """
     _, most = _least_and_most(repeated)
     adjusted = np.empty((member.shape[1], *repeated.shape[1:]), repeated.dtype)
     for k in range(repeated.shape[1]):
         local = intersection_p(repeated, adjusted, member, k, look_back)
-        for i, holds in enumerate(member.T):
-            adjusted[i, k] = most.reduce(local[holds], axis=0)
+        # The closure principle: a hypothesis is rejected once all intersections that contain it
+        # are, so its adjusted p-value is the largest of their p-values.
+        for i, contains in enumerate(member.T):
+            adjusted[i, k] = most.reduce(local[contains], axis=0)
     return adjusted
 
 
 def rejected_by_closure(local: Bools, member: Bools) -> Bools:
-    """Tell which intersections (the first axis) are rejected along with all that hold them."""
+    """Return True for each intersection that is rejected locally, as are all its supersets.
+
+    The first axis of `local` runs over the intersections.
+    """
+    # Write each intersection as a bit mask. The intersection with mask m is in row_of[m - 1].
     masks = member @ (1 << np.arange(member.shape[1]))
     row_of = np.argsort(masks)  # of the mask 1, 2, ...
     rejected = local.copy()
+    # Require the rejection of the intersection with hypothesis i added. After a pass for every
+    # hypothesis, this has reached every superset.
     for i in range(member.shape[1]):
         rejected &= rejected[row_of[(masks | 1 << i) - 1]]
     return rejected
 
 
 def batches(trials: int, bytes_per_trial: int) -> Iterator[slice]:
-    """Cut trials into runs that fit the processor's cache, or at worst 64 MB."""
-    size = max(1, min(32768, 2**26 // bytes_per_trial))
+    """Yield slices that split the trials into batches of limited size and memory."""
+    size = max(1, min(_MOST_TRIALS_IN_BATCH, _MOST_BYTES_IN_BATCH // bytes_per_trial))
     return (slice(start, start + size) for start in range(0, trials, size))
 
 
@@ -75,17 +106,23 @@ def crossable(p_bound: Floats) -> Floats:
 
 
 def crosses(p: ArrayLike, p_bound: ArrayLike) -> Bools:
-    """Tell where p-values cross their bounds. NaN on either side never does."""
+    """Return True where a p-value is at most its bound. NaN, or a bound of 0, gives False."""
     return np.asarray(np.less_equal(p, crossable(np.asarray(p_bound))))
 
 
 def _packed_crossings(columns: Floats, limits: Floats) -> NDArray[np.uint8]:
+    """Return whether any member crosses, as (intersection, analysis, byte) with 8 trials a byte.
+
+    `columns` is (hypothesis, analysis, trial), and `limits` is (intersection, hypothesis, analysis)
+    with NaN where there is no bound.
+    """
     crossed = np.zeros((len(limits), columns.shape[1], -(-columns.shape[2] // 8)), np.uint8)
     for j, k in np.ndindex(columns.shape[:2]):
+        # Compare one statistic of all trials with its bound in each intersection that has one.
         rows = np.flatnonzero(~np.isnan(limits[:, j, k]))
         values = limits[rows, j, k]
         which: Any = slice(None)
-        if len(rows) > 16:  # many intersections share a bound
+        if len(rows) > _FEW_INTERSECTIONS:
             values, which = np.unique(values, return_inverse=True)
         below = np.ascontiguousarray(columns[j, k]) <= values[:, None]
         crossed[rows, k] |= np.packbits(below, axis=1)[which]
@@ -93,7 +130,7 @@ def _packed_crossings(columns: Floats, limits: Floats) -> NDArray[np.uint8]:
 
 
 def crossings(p: Floats, p_bound: Floats) -> Bools:
-    """Tell where an intersection crosses, as (intersection, analysis, trial)."""
+    """Return True where any member of an intersection crosses: (intersection, analysis, trial)."""
     packed = _packed_crossings(p.transpose(1, 2, 0), crossable(p_bound))
     return np.unpackbits(packed, axis=2, count=len(p)).view(bool)
 
@@ -102,8 +139,8 @@ def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bo
     """Return the rejections of many trials, in the shape and memory order of `values`.
 
     `values` is (trial, hypothesis, analysis): p-values, or any increasing function of them.
-    One crosses if it is at most its limit (intersection, hypothesis, analysis), and NaN
-    on either side never does. Trials are packed eight to a byte.
+    A value crosses if it is at most its entry in `limits` (intersection, hypothesis, analysis),
+    and never if either is NaN. For speed, the closure works on eight trials packed in each byte.
     """
     rejected = np.empty_like(values, bool)
     for batch in batches(len(values), len(member) * (values.shape[2] // 4 + 2)):
@@ -117,10 +154,11 @@ def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bo
 def graph_shortcut(
     repeated: Floats, weights_without: Callable[[tuple[int, ...]], Sequence[float]], look_back: bool
 ) -> Floats:
-    """Return weighted Bonferroni's adjusted p-values, without a list of intersections.
+    """Return weighted Bonferroni's adjusted p-values, without listing the intersections.
 
-    This is the graph shortcut of Maurer and Bretz (2013). `repeated` holds each
-    hypothesis's own repeated p-values as (hypothesis, analysis).
+    This is the graph shortcut of Maurer and Bretz (2013). `repeated` holds the repeated p-values
+    (hypothesis, analysis) of each hypothesis tested alone. `weights_without` returns the graph's
+    weights after the given hypotheses are removed.
     """
     previous, table = dict.fromkeys(range(len(repeated)), 1.0), np.empty(repeated.shape)
     for k in range(repeated.shape[1]):
@@ -128,12 +166,15 @@ def graph_shortcut(
         adjusted: dict[int, float] = {}
         running = 0.0
         while len(adjusted) < len(repeated):
+            # Remove next the hypothesis that is rejected at the smallest level: its p-value over
+            # its current weight, or its adjusted p-value at the previous analysis if smaller.
             weights = weights_without(tuple(adjusted))
             least, j = min(
                 (min(p[j] / w if w > 0 else 1.0, previous[j]), j)
                 for j, w in enumerate(weights)
                 if j not in adjusted
             )
+            # That rejection also needs all the earlier removals, hence the running maximum.
             adjusted[j] = running = max(running, least)
         previous = adjusted
         table[list(adjusted), k] = list(adjusted.values())
@@ -143,22 +184,28 @@ def graph_shortcut(
 def simultaneous_lower(
     local_lower: Floats, standing: Bools, member: Bools, null: Floats, look_back: bool
 ) -> Floats:
-    """Return the bounds (hypothesis, analysis).
+    """Return simultaneous lower confidence bounds, as (hypothesis, analysis).
 
-    `local_lower` (intersection, hypothesis, analysis) is each estimate less its standard error
-    times its Z bound, or NaN if there is none. `standing` (intersection, analysis) tells which
-    intersections are not rejected.
+    `local_lower` (intersection, hypothesis, analysis) is each estimate minus its standard error
+    times its Z bound, or NaN where there is no bound. `standing` (intersection, analysis) is True
+    for the intersections that are not rejected. `null` holds the effects under the null.
     """
     local_lower = np.where(np.isnan(local_lower), -np.inf, local_lower)
     lower = np.empty_like(local_lower[0])
     for k in range(standing.shape[1]):
+        # Within an intersection, take the highest bound among the analyses that count.
         best = local_lower[:, :, counted_analyses(k, look_back)].max(axis=2)
+        # If everything is rejected, the intersection of all hypotheses can lift a bound above the
+        # null value.
         if not standing[:, k].any():
             lower[:, k] = np.maximum(null, best[member.all(axis=1)][0])
             continue
+        # Otherwise a rejected hypothesis gets its null value, and any other hypothesis gets its
+        # lowest bound among the standing intersections that contain it.
         held = member & standing[:, k, None]
         least = np.where(held, best, np.inf).min(axis=0)
-        # An estimate may pass its bound where the p-value, from another statistic, did not.
+        # The estimate and the p-value may come from different statistics and so disagree. The bound
+        # of a hypothesis that is not rejected must still be below its null value.
         short = np.minimum(least, np.nextafter(null, -np.inf))
         lower[:, k] = np.where(held.any(axis=0), short, null)
     return np.asarray(lower)

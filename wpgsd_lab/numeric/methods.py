@@ -1,8 +1,8 @@
-"""The four methods, each as the alpha A_k to spend and the direction v of its bounds.
+"""The four methods, each defined by its cumulative alpha A_k and its direction v.
 
-One algorithm serves them all (bounds.py): at analysis k the bounds are x * v, with the one x at
-which the null probability of any crossing so far is A_k. The numbers 3a to 3c are those of
-Anderson et al. (2022).
+One algorithm, in bounds.py, serves all four. At analysis k, the members' nominal p bounds are x *
+v. The vector v fixes their proportions, and the scale x is chosen so that the null probability of
+any crossing so far is A_k. The labels 3a to 3c are from Anderson et al. (2022).
 """
 
 import math
@@ -17,6 +17,7 @@ Directions: TypeAlias = list[dict[int, float]]  # v by analysis, then by member
 
 
 def _each_alone(blocks: Sequence[Members]) -> list[Members]:
+    """Return every hypothesis of the blocks as a separate group, in order."""
     return sorted((i,) for block in blocks for i in block)
 
 
@@ -26,13 +27,13 @@ class Method:
     Attributes
     ----------
     name, title
-        In a design, and in a report.
+        The method's name in a design, and its heading in a report.
     parametric
-        Whether it uses the correlation between hypotheses.
+        Whether the method uses the correlation between hypotheses.
     dominates_bonferroni
         Whether its bounds are known to be at least Bonferroni's.
     spending_key
-        The key of a design that says how it spends.
+        The key of a design that specifies the spending under this method.
     """
 
     name: MethodName
@@ -49,13 +50,13 @@ class Method:
         return blocks if self.parametric else _each_alone(blocks)
 
     def sharing_a_schedule(self, blocks: Sequence[Members]) -> Sequence[Members]:
-        """Return the groups of hypotheses that spend by one function, at one time."""
+        """Return the groups of hypotheses that share a spending function and spending times."""
         return self.tested_jointly(blocks)
 
     def cumulative_alpha(
         self, schedules: Sequence[Schedule], weights: Sequence[float], level: float, k: int
     ) -> float:
-        """Return A_k, for members whose weights sum to 1."""
+        """Return A_k, the alpha that may be spent through analysis k. The weights sum to 1."""
         return schedules[0].cumulative(level, k)
 
     def directions(
@@ -64,7 +65,11 @@ class Method:
         tested: Sequence[Members],
         bonferroni_bounds: Callable[[], Directions],
     ) -> Directions:
-        """Return v, for the members whose bound can be above 0."""
+        """Return v at each analysis, for the members whose bound can be above 0.
+
+        `bonferroni_bounds` computes the members' weighted Bonferroni bounds. It is passed as a
+        function because only the method `separate` needs that work done.
+        """
         return [{j: weights[j] for j in members} for members in tested]
 
 
@@ -97,7 +102,7 @@ class Overall(Method):
 class Separate(Method):
     """3c: A_k = the sum of f_j(t_jk, w_j * level), and v_j is j's Bonferroni bound.
 
-    So x is the inflation factor xi.
+    The scale x is therefore the paper's inflation factor xi.
     """
 
     name = "separate"

@@ -1,7 +1,7 @@
-"""Working through a large closure on several cores.
+"""Solving the problems of a large closed test on several cores.
 
-Each problem is solved from its own data alone, so the order, and the number of threads, change
-no digit. Threads help because the compiled integrals release the interpreter's lock.
+No problem depends on another, so neither the order of work nor the number of threads changes any
+digit. Threads help because the compiled integrals release Python's global interpreter lock.
 """
 
 import contextlib
@@ -20,12 +20,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 4  # more would only wait for the interpreter's lock
-_LARGE = 12  # statistics, from which a problem's time is mostly in compiled code
-_QUICK = 3  # analyses, up to which a structured integral is so short that threads lose time
-_MANY = 32  # large problems, from which threads repay their start
+# A problem with at least this many statistics spends most of its time in compiled code.
+_LARGE = 12
+# With up to this many analyses, a structured integral is so short that threads lose time.
+_QUICK = 3
+# At least this many large problems are needed to repay the cost of starting threads.
+_MANY = 32
 
 
 def _threads(problems: Sequence[Problem]) -> int:
+    """Return the number of threads to use for these problems, which is 1 unless more would help."""
     large = [p for p in problems if sum(map(len, p.tested)) >= _LARGE and len(p.weights) > 2]
     if len(large) < _MANY or wants_one_thread():
         return 1
@@ -35,21 +39,23 @@ def _threads(problems: Sequence[Problem]) -> int:
     if not all(schedule.pure for problem in problems for schedule in problem.schedules):
         return 1  # a user's spending function need not be safe to call from two threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    allowed = os.environ.get("OMP_NUM_THREADS", "")  # which pools of processes set for each
+    # Process pools set this variable to limit the threads of each worker.
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
     return min(cores or 1, int(allowed) if allowed.isdecimal() else _MOST_THREADS, _MOST_THREADS)
 
 
 def for_each(
     function: Callable[[T], R], items: Sequence[T], problems: Sequence[Problem], description: str
 ) -> list[R]:
-    """Return `function` of each item, with a progress bar, and with cautions in the items' order.
+    """Apply `function` to each item, with a progress bar, and return the answers in order.
 
-    `problems` are those that the items will solve, and decide whether threads are used.
+    Warnings are issued in the order of the items, even when threads are used. `problems` are the
+    problems that the calls will solve, and serve only to choose the number of threads.
     """
 
     def work(item: T) -> tuple[R, list[Warning]]:
-        with collecting() as found:
-            return function(item), found
+        with collecting() as warnings:
+            return function(item), warnings
 
     count, answers = _threads(problems), []
     with progress(description, len(items)) as advance, contextlib.ExitStack() as stack:
@@ -58,8 +64,8 @@ def for_each(
             pool = ThreadPoolExecutor(count)
             stack.callback(pool.shutdown, cancel_futures=True)  # after an error or a Ctrl-C
             results = pool.map(work, items)
-        for answer, found in results:
-            pass_on(found)
+        for answer, warnings in results:
+            pass_on(warnings)
             answers.append(answer)
             advance()
     return answers

@@ -1,7 +1,8 @@
-"""The repeated p-value of one problem: the least level at which a member crosses.
+"""The repeated p-value of one problem: the smallest level at which a member crosses.
 
-The observed p-values fix the analysis's own bounds, so each trial level needs only the
-earlier bounds and one more integral. Levels are searched as their logarithms.
+At that level, some member's observed p-value lies exactly on its bound, which fixes the bounds at
+the current analysis. Each candidate level therefore needs only the earlier bounds and one more
+integral. The search is in u = log(level): a rough walk upwards, then an accurate correction.
 """
 
 import functools
@@ -13,42 +14,62 @@ from wpgsd_lab.numeric.crossing import SMALLEST
 from wpgsd_lab.numeric.one_analysis import Stage
 from wpgsd_lab.numeric.roots import Bracket, Evaluation, Root, polish, refine, secant
 
-_HIGHEST = -4e-8  # the level 1 itself is degenerate for some families
-_LOW_LEVEL = -2.0  # below this logarithm of the level, a search may leap
-_SMOOTH = 2e-7  # the accuracy of earlier bounds, where differences must give a slope
-_ROUGH_ERROR = 0.05  # more than any rough rule is off by
+# The highest log level searched. The level 1 itself is degenerate for some spending families.
+_HIGHEST = -4e-8
+# Up to this log level (a level of about 0.135), the search may take steps of any length.
+_LOW_LEVEL = -2.0
+# The accuracy of earlier bounds when a slope must be found by differences of rough values.
+_SMOOTH = 2e-7
+# An upper limit on the relative error of any rough integral.
+_ROUGH_ERROR = 0.05
 
 
 def _reach(u: float) -> float:
-    """Return how far one step may go: at high levels bounds can fall, so it must not leap."""
+    """Return the highest log level to which the search may step from u.
+
+    At high levels a bound can fall as the level rises, so a long step could jump over the first
+    crossing. Above _LOW_LEVEL, a step at most doubles the level (0.7 is about log 2) and covers at
+    most two thirds of the distance to u = 0. Very near 0, the distance may be squared.
+    """
     return max(_LOW_LEVEL, min(u + 0.7, u / 3), -u * u if u > -0.05 else -math.inf)
 
 
 def _rough_root(
     f: Callable[[float], float], start: Root, u: float, top: float, smooth: bool
 ) -> Root | None:
-    """Walk up from `u` to the first sign change, and solve there.
+    """Walk upwards from `u` to the first change of sign of f, and return a rough root there.
 
-    `top` only ends the walk. It moves no step, so a root below it is the same without it.
+    Return None if the walk passes `top` without finding one. `top` affects no step, so a root below
+    `top` does not depend on it. `start` supplies the first slope and a lower limit, and `smooth`
+    asks for the tighter search that a self-checking rule needs.
     """
     before, slope = start.x - 1, start.slope
     while f(u) < 0 and u < top:
+        # Overshoot the secant step by 5% plus 0.01, so that the root is soon bracketed.
         new = min(u + 0.01 - 1.05 * f(u) / slope, _reach(u), _HIGHEST)
         rise = (f(new) - f(u)) / (new - u)
         slope = rise if 0 < rise < math.inf else slope / 2
         before, u = u, new
     if f(u) >= 0:
         step, within = (2e-5, 0.02) if smooth else (5e-3, 0.3)
-        room = min(-before, 1.0)  # near level 1, the function bends within this distance
+        # Near level 1 the function bends within a distance of |u|, so the tolerances shrink too.
+        room = min(-before, 1.0)
         return secant(f, u, slope, (before, u), max(step * room, 1e-9), max(within * room, 0.02))
     if top < _HIGHEST or f(top) < -_ROUGH_ERROR:
         return None
-    slope = (f(top) - f(top - 0.01)) / 0.01  # so near that the accurate rule must decide
+    # At the highest level, f is too near 0 for a rough integral to decide its sign. Return that
+    # level as a candidate, and let the accurate integral decide.
+    slope = (f(top) - f(top - 0.01)) / 0.01
     return Root(top, slope) if 0 < slope < math.inf else None
 
 
 class _Equation:
-    """The log of the alpha to spend at a level over the spend that the observed p-values need."""
+    """The equation whose root is the logarithm of the repeated p-value at analysis k.
+
+    Its value at u is log(allowed / needed). `allowed` is the alpha that the level exp(u) may spend
+    at analysis k, and `needed` is the spend of bounds that the observed p-values just reach.
+    `rough` evaluates it cheaply, with a cache.
+    """
 
     def __init__(self, solver: Solver, k: int, observed: dict[int, float]) -> None:
         self._solver, self._k, self._observed = solver, k, observed
@@ -57,22 +78,29 @@ class _Equation:
         self.rough = functools.cache(self._rough)
 
     def _scales(self, v: dict[int, float]) -> dict[int, float]:
-        """Return the x at which each member would be on its bound."""
+        """Return, for each member, the scale x at which its p-value equals its bound."""
         return {j: p / v[j] for j, p in self._observed.items() if j in v}
 
     def _at(self, u: float, accuracy: float | None, checked: bool) -> tuple[Stage | None, float]:
-        """Return the last analysis's equation at a level, and the log x that was observed."""
+        """Return analysis k's equation at log level u, and the smallest log x at which p crosses.
+
+        The equation is None if the analysis spends nothing at this level, or no member has a bound.
+        """
         solver, level = self._solver, math.exp(u)
         directions = solver.directions(level, self._k + 1, accuracy)
-        if not (scales := self._scales(directions[-1])):
+        scales = self._scales(directions[-1])
+        if not scales:
             return None, math.inf
         stage = solver.advance(level, directions, accuracy, checked)[1]
         return stage, math.log(min(scales.values()))
 
     def _shortfall(self, stage: Stage, log_x: float, rtol: float | None) -> float:
+        """Return log(allowed / needed), for bounds with the scale exp(log_x)."""
         if stage.z or self._solver.problem.singles:
             return -stage.excess(log_x, rtol, False)[0]
-        if rtol not in self._first_spends:  # with no earlier bounds, it is the same at any level
+        # With no earlier bounds and a fixed direction, the spend needed is the same at every level,
+        # so it is integrated only once for each accuracy.
+        if rtol not in self._first_spends:
             excess = stage.excess(log_x, rtol, False)[0]
             self._first_spends[rtol] = excess + math.log(stage.increment)
         return math.log(stage.increment) - self._first_spends[rtol]
@@ -85,16 +113,19 @@ class _Equation:
         return self._shortfall(stage, log_x, None)
 
     def near_ties(self, u: float) -> list["_Equation"]:
-        """Return an equation for each distinct member that is nearly the first to cross."""
+        """Return an equation for each distinct member whose scale is within 5% of the smallest."""
         scales = self._scales(self._solver.directions(math.exp(u), self._k + 1, None)[self._k])
         singles, least = self._solver.problem.singles, min(scales.values(), default=0.0)
         near = {(singles[j], x): j for j, x in scales.items() if x <= 1.05 * least}
         return [_Equation(self._solver, self._k, {j: self._observed[j]}) for j in near.values()]
 
     def finish(self, root: Root, bracket: Bracket, tol: float) -> tuple[float, float]:
+        """Take a rough root to the tolerance, and return the log level and its error."""
+        # The spend's error may use 90% of the tolerance, but may never exceed 1%.
         budget = min(0.9 * tol * root.slope, 0.01)
 
         def graded(u: float, rtol: float, deciding: bool) -> Evaluation:
+            """Evaluate the equation for `refine`, with every integral at the accuracy `rtol`."""
             stage, log_x = self._at(u, rtol, False)
             if stage is None:
                 return -math.inf, 0.0, 0.0
@@ -104,6 +135,7 @@ class _Equation:
             return -excess, 0.0, error
 
         def fine(u: float, strictness: float) -> Evaluation:
+            """Evaluate the equation for `polish`, with measured errors in the earlier bounds."""
             stage, log_x = self._at(u, min(tol, budget) * strictness, True)
             if stage is None:
                 return -math.inf, 0.0, 0.0
@@ -112,7 +144,8 @@ class _Equation:
 
         if not self._checks_itself:
             return refine(graded, root, bracket, tol)
-        for strictness in (1.0, 0.2, 0.04):  # earlier analyses may need extra accuracy
+        # If the tolerance is missed, solve the earlier analyses five times more accurately.
+        for strictness in (1.0, 0.2, 0.04):
             u, error = polish(
                 functools.partial(fine, strictness=strictness),
                 root,
@@ -128,12 +161,14 @@ class _Equation:
 def repeated_level(
     problem: Problem, k: int, p: Sequence[float], tolerance: float | None, top: float = 1.0
 ) -> tuple[float, float]:
-    """Return the least level at which a member crosses at analysis k, and its relative error.
+    """Return the smallest level at which a member crosses at analysis k, and its relative error.
 
-    `p` holds the members' nominal p-values there. The level is 1 if none up to `top` does.
+    `p` holds the members' nominal p-values at that analysis. The level returned is 1 if no member
+    crosses at any level up to `top`.
     """
     observed = {j: max(p[j], SMALLEST) for j in problem.tested[k]}
     least = min(observed.values(), default=1.0)
+    # A single statistic that may spend the whole level has its nominal p-value as the answer.
     if sum(map(len, problem.tested[: k + 1])) == 1 and problem.cumulative(least, k) == least:
         return least, 0.0
 
@@ -148,11 +183,13 @@ def repeated_level(
     start = secant(spent_over_p, floor / 2, 1.0, (floor, _HIGHEST), 1e-3)
     solver, size = Solver(problem, tolerance), sum(map(len, problem.tested[: k + 1]))
     first = size - len(observed)
-    # A rule that measures its own error is run once, and the last step rests on the rough slope.
+    # A rule that measures its error is run at full accuracy about once, and the final step then
+    # relies on the rough slope. The rough values must therefore be smooth in the level.
     smooth = solver.rule(k, tuple(range(first)), tuple(range(first, size))).checks_itself
     solver.smooth = _SMOOTH if smooth else None
     equation = _Equation(solver, k, observed)
-    # The members' bounds will add up to about the alpha spent.
+    # Guess the level from the fact that the members' bounds add up to about the alpha spent. The
+    # factor 0.8 aims low, because the walk goes upwards.
     total = min(p / problem.weights[j] for j, p in observed.items()) * 0.8
     guess = min(start.x + math.log(total / least) / start.slope, _LOW_LEVEL)
     root = _rough_root(
@@ -162,16 +199,19 @@ def repeated_level(
         return 1.0, 0.0
     tol, bracket = problem.tolerance(k, tolerance), (floor, _HIGHEST)
     branches = [(equation, root)]
-    # Where members have their own schedules, the one that crosses first can change with the
-    # level. Such a kink misleads the slope, so near a tie each gets its own equation.
-    if problem.singles and len(near_ties := equation.near_ties(root.x)) > 1:
+    # Under the method `separate`, the member that crosses first can change with the level. That
+    # kink would spoil the slope, so each member near a tie gets a separate equation.
+    near_ties = equation.near_ties(root.x) if problem.singles else []
+    if len(near_ties) > 1:
         branches = [
-            (own, secant(own.rough, root.x, root.slope, bracket, 1e-5)) for own in near_ties
+            (branch, secant(branch.rough, root.x, root.slope, bracket, 1e-5))
+            for branch in near_ties
         ]
+    # Finish only the branches whose rough root could be the lowest, given a rough root's error.
     lowest = min(root.x for _, root in branches)
     u, error = min(
-        own.finish(root, bracket, tol)
-        for own, root in branches
+        branch.finish(root, bracket, tol)
+        for branch, root in branches
         if root.x <= lowest + max(30 * tol, 2e-3)
     )
     return (1.0, error - _HIGHEST) if u >= _HIGHEST else (math.exp(u), error + 1e-13)

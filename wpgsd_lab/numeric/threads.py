@@ -1,4 +1,4 @@
-"""Keeping BLAS on one thread, since sharing out our thin matrix products slows them down."""
+"""Limiting BLAS to one thread, because more threads slow down thin matrix products."""
 
 import contextlib
 import functools
@@ -14,13 +14,16 @@ _entries = 0
 
 
 def wants_one_thread() -> bool:
-    """Tell whether some caller, such as a sweep's worker, has asked for one thread."""
+    """Return True if any caller, such as a sweep's worker, is currently inside `one_thread`."""
     return _entries > 0
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Make BLAS use one thread. The limit is the whole process's, so the last out lifts it."""
+    """Make BLAS use one thread within this context.
+
+    The limit applies to the whole process, so it is lifted only when the last caller leaves.
+    """
     global _entries
     with _lock:
         if not _entries:

@@ -23,7 +23,7 @@ from wpgsd_lab.warning_log import caution, warns_once
 
 
 def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[str, ...], Floats]:
-    """Validate p, and return the whole design, the names of the hypotheses in p, and p as floats."""
+    """Validate p, and return the whole design, the names of p's hypotheses, and p as floats."""
     if not isinstance(design, Intersection):
         require_design(design)
         return design, design.hypotheses, read_trials(design, p)
