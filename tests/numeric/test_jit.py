@@ -1,14 +1,21 @@
-"""Kernels run whatever state numba's cache is in."""
+"""Kernels run whatever state numba's cache is in, and as plain Python if they are not compiled."""
 
 import errno
 import importlib.util
 import os
+import subprocess
 import sys
+from fractions import Fraction
+from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 from numba.core import caching, event
 
+from wpgsd_lab.numeric import jit
+
+DATA = Path(__file__).parents[2] / "studies" / "data"
 SOURCE = """
 from wpgsd_lab.numeric.jit import kernel
 
@@ -73,3 +80,89 @@ def test_no_folder_can_be_written(run, monkeypatch):
 
     monkeypatch.setattr(caching.tempfile, "TemporaryFile", refuse)
     assert [run(), run()] == [True, True]
+
+
+def test_a_numba_without_the_private_cache_class(run, monkeypatch):
+    monkeypatch.delattr(caching, "FunctionCache")
+    monkeypatch.setattr(jit, "_cache_class", jit._cache_class.__wrapped__)
+    assert [run(), run()] == [True, True]
+
+
+def test_a_kernel_that_cannot_be_compiled_warns_once_and_runs():
+    @jit.kernel
+    def half(x):
+        return Fraction(x, 2)
+
+    with pytest.warns(RuntimeWarning, match="could not compile `half`") as caught:
+        assert [half(3), half(4)] == [1.5, 2]
+    assert len(caught) == 1
+
+
+def test_an_error_in_compiled_code_is_raised_without_a_second_run():
+    @jit.kernel
+    def count_and_fail(calls):
+        calls[0] += 1
+        raise ValueError("from the kernel")
+
+    calls = np.zeros(1)
+    with pytest.raises(ValueError, match="from the kernel"):
+        count_and_fail(calls)
+    assert calls[0] == 1
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "del numba.np.arrayobj.populate_array",  # simd_llvm.py cannot be imported
+        "numba.core.cgutils.get_item_pointer = None",  # its instructions cannot be written
+    ],
+)
+def test_the_plain_vector_operations_replace_those_that_cannot_be_built(damage, tmp_path):
+    script = f"""
+import numba, numba.np.arrayobj, numpy as np
+numba.njit(lambda: 0)()  # numba finishes its own imports first
+{damage}
+from wpgsd_lab.numeric.integrators.plackett import Plackett
+print(Plackett((np.eye(3) + 1) / 2, 0).within([0.0, 0.0, 0.0], 1e-12))
+"""
+    done = python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))
+    assert "runs as plain Python" in done.stderr
+    # With correlations of 1/2, n normals are all negative with probability 1 / (n + 1).
+    assert float(done.stdout) == pytest.approx(3 / 4, abs=1e-10)
+
+
+def test_the_zhao_example_without_compiling():
+    command = "-m", "wpgsd_lab", "analyze", DATA / "zhao.toml", DATA / "zhao.csv"
+    plain = python(*command, NUMBA_DISABLE_JIT="1")
+    assert "0.02064" in plain.stdout
+    assert (plain.stdout, plain.stderr) == (python(*command).stdout, "")
+
+
+SIMULATIONS = """
+import wpgsd_lab as wl
+design = wl.Design(
+    wl.Graph.holm(1), alpha=0.025, method="bonferroni", spending={"family": "ldof"},
+    survival={
+        "enrolment": {"durations": [10], "rates": [20]},
+        "allocation": {"C": 1, "E": 1},
+        "endpoints": {"OS": {"median": 12, "hazard_ratio": {"E": 0.7}}},
+        "analyses": [{"date": 15}, {"date": 30}],
+    },
+)
+print(*wl.simulate_patients(design, trials=60).power.values.ravel())
+print(*wl.power(design, success=lambda rejected: rejected["H1"], trials=2000).power.values.ravel())
+"""
+
+
+def test_simulations_give_the_same_power_without_compiling():
+    plain = python("-c", SIMULATIONS, NUMBA_DISABLE_JIT="1")
+    compiled = python("-c", SIMULATIONS)
+    assert (plain.stdout, plain.stderr) == (compiled.stdout, compiled.stderr)
+    assert all(0 < float(power) < 1 for power in plain.stdout.split())

@@ -1,100 +1,147 @@
-"""Decorators that compile loops with numba, and use its cache only as far as that works.
+"""Decorators that compile loops with numba, and run them as plain Python if that fails.
 
-The cache notices edits only to the file that defines a kernel, so keep a kernel's helpers in
-that file; only simd.py is watched too. Importing numba is slow, so import a module of kernels
-where it is first needed.
+A kernel is a compiled function that Python calls, and a helper is compiled into the kernels that
+call it. With NUMBA_DISABLE_JIT=1 both run as plain Python, so a debugger can step through them.
+
+numba's cache notices edits only to the file that defines a kernel, so keep a kernel's helpers in
+that file. The files of vector operations are watched as well. Importing numba is slow, so import a
+module of kernels only where it is first needed.
 """
 
 import contextlib
 import functools
+import importlib
 import pkgutil
+import warnings
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.extending import register_jitable
 
 from wpgsd_lab.progress import interrupt_held
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Dividing by 0 gives infinity, as in NumPy. Fused multiply-adds are the only liberty taken.
+# Dividing by 0 gives infinity, as in NumPy. The only departure from strict floating-point
+# arithmetic is that a multiplication and an addition may be fused.
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
-_LEAN = {"_nrt": False, "no_rewrites": True}
+_LEAN = {"_nrt": False, "no_rewrites": True}  # no reference counting, no array expressions
+_VECTOR_FILES = ("integrators/simd.py", "integrators/simd_llvm.py")
 
 
 @functools.cache
-def _simd_version() -> int:
-    """Return a checksum of simd.py, which kernels in other files are compiled from."""
-    return zlib.crc32(pkgutil.get_data(__package__, "integrators/simd.py") or b"")
+def _register_vector_instructions() -> str:
+    """Tell numba how to compile the operations of simd.py. Return why that failed, or ""."""
+    try:
+        importlib.import_module("wpgsd_lab.numeric.integrators.simd_llvm")
+    except Exception as error:  # a change in numba's private parts can raise almost anything
+        return f"{type(error).__name__}: {error}"
+    return ""
 
 
-class _OptionalCache(FunctionCache):  # type: ignore[misc]
-    """numba's cache, except that a file that cannot be read or written is a miss."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise almost anything
-            with contextlib.suppress(OSError):
-                self.flush()  # an empty index, so that the new code can be saved
-            return None
-
-    def _index_key(self, signature: Any, generator: Any) -> Any:
-        return *super()._index_key(signature, generator), _simd_version()
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, result)
+@functools.cache
+def _vector_checksum() -> int:
+    """Return a checksum of the vector operations, which are compiled into other files' kernels."""
+    sources = [pkgutil.get_data(__package__, name) or b"" for name in _VECTOR_FILES]
+    return zlib.crc32(b"".join(sources))
 
 
-def kernel(function: F, **options: Any) -> F:
-    """Compile a function that Python calls. It releases the interpreter's lock while it runs.
+@functools.cache
+def _cache_class() -> Any:
+    """Return a subclass of numba's private cache. This raises if numba has moved that class."""
+    from numba.core.caching import FunctionCache
 
-    Parameters
-    ----------
-    function
-        A function of numbers and arrays, in numba's subset of Python. It may call helpers,
-        but not other kernels. Ctrl-C waits for it, so keep each call short.
-    **options
-        Further options for `numba.njit`.
+    class OptionalCache(FunctionCache):  # type: ignore[misc]
+        """A cache in which a file that cannot be read or written counts as a miss."""
 
-    Returns
-    -------
-    callable
-        The same function, compiled or read from the cache at its first call.
-    """
-    compiled = numba.njit(**{"nogil": True} | _OPTIONS | options)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # no folder for a cache can be written
-        compiled._cache = _OptionalCache(function)  # as `cache=True` does with numba's own
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:  # unpickling a damaged file can raise almost anything
+                with contextlib.suppress(Exception):
+                    self.flush()  # an empty index, so that the new code can be saved
+                return None
+
+        def _index_key(self, *arguments: Any) -> Any:
+            return *super()._index_key(*arguments), _vector_checksum()
+
+        def save_overload(self, *arguments: Any) -> None:
+            with contextlib.suppress(Exception):
+                super().save_overload(*arguments)
+
+    return OptionalCache
+
+
+def _as_plain_python(function: F) -> F:
+    """Return the function with NumPy's floating-point warnings off, as in compiled code."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return cast(F, call)
+
+
+def _warn_not_compiled(name: str, error: Exception) -> None:
+    """Warn that a kernel will run as plain Python, and give the first line of the cause."""
+    cause = _register_vector_instructions() or f"{type(error).__name__}: {error}"
+    warnings.warn(
+        f"numba {numba.__version__} could not compile `{name}` ({cause.splitlines()[0]}), so it "
+        "runs as plain Python, which is as accurate but far slower. Another version of numba may "
+        "restore the speed.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
+def kernel(function: F, **options: Any) -> F:
+    """Compile a function of numbers and arrays at its first call, or read it from the cache.
+
+    The function may call helpers but not other kernels. It releases the interpreter's lock while it
+    runs. Ctrl-C waits for it, so keep each call short. If it cannot be compiled, it runs as plain
+    Python after a warning. `options` are passed to `numba.njit`.
+    """
+    plain = _as_plain_python(function)
+    if numba.config.DISABLE_JIT:
+        return plain
+    _register_vector_instructions()
+    compiled = numba.njit(**{"nogil": True} | _OPTIONS | options)(function)
+    # If no folder can be written, or numba's cache has changed, each process compiles afresh.
+    with contextlib.suppress(Exception):
+        compiled._cache = _cache_class()(function)  # where `cache=True` puts numba's cache
+    failed = False
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal failed
         if compiled.overloads:
             return compiled(*arguments)
-        with interrupt_held():  # LLVM's callbacks would swallow a Ctrl-C while compiling
-            return compiled(*arguments)
+        if not failed:
+            try:
+                with interrupt_held():  # LLVM's callbacks would swallow a Ctrl-C while compiling
+                    return compiled(*arguments)
+            except Exception as error:
+                if compiled.overloads:  # the function was compiled, and raised when it ran
+                    raise
+                _warn_not_compiled(function.__name__, error)
+                failed = True
+        return plain(*arguments)
 
     return cast(F, call)
 
 
 def lean_kernel(function: F) -> F:
-    """Compile a `kernel` that makes no arrays, and so needs none of numba's reference counting.
+    """Compile a `kernel` that creates no arrays, because its caller supplies all workspace.
 
-    Parameters
-    ----------
-    function
-        As for `kernel`, but the caller supplies all workspace.
-
-    Returns
-    -------
-    callable
-        The same function, which takes less time to compile.
+    Such a kernel needs none of numba's reference counting, and so takes less time to compile.
     """
     return kernel(function, **_LEAN)
 
@@ -102,30 +149,15 @@ def lean_kernel(function: F) -> F:
 def short_kernel(function: F) -> F:
     """Compile a `lean_kernel` that keeps the interpreter's lock.
 
-    Parameters
-    ----------
-    function
-        One that usually returns sooner than another thread could take the lock.
-
-    Returns
-    -------
-    callable
-        The same function.
+    This suits a function that usually returns before another thread could take the lock.
     """
     return kernel(function, nogil=False, **_LEAN)
 
 
 def helper(function: F) -> F:
-    """Compile a small function into the kernels that call it, so that their loops vectorise.
+    """Let kernels call a small function, which is inlined so that their loops can vectorise.
 
-    Parameters
-    ----------
-    function
-        A function in numba's subset of Python.
-
-    Returns
-    -------
-    callable
-        A function that only kernels and other helpers may call.
+    The function stays a plain Python function for every other caller.
     """
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    register_jitable(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return function

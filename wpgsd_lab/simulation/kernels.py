@@ -1,4 +1,8 @@
-"""The compiled loops of simulation, over statistics and over patients."""
+"""The compiled loops of simulation.
+
+`mark_crossings` compares simulated Z statistics with bounds. `enrol`, `waiting_times` and `logrank`
+simulate and analyse the patients of time-to-event trials.
+"""
 
 import math
 
@@ -8,7 +12,7 @@ from numpy.typing import NDArray
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.jit import helper, kernel
 
-_WORDS = 64  # of 32 bits, for the 2,048 trials that a replicate has in a block
+_WORDS = 64  # a replicate has 2,048 trials in a block, which take 64 words of 32 bits
 
 
 @kernel
@@ -21,11 +25,12 @@ def mark_crossings(
     crossed: NDArray[np.uint32],
     block: int,
 ) -> None:
-    """Set the bits of `crossed[row[n]]` for the trials with `z[statistic[n]] >= limit[n]`.
+    """For each n, set the bits of `crossed[row[n]]` for trials with `z[statistic[n]] >= limit[n]`.
 
-    `z` is one block, as (statistic, replicate, trial). `crossed` is (row, replicate, block,
-    word), and so is `counted`, by statistic, unless it is empty: it masks the trials that count.
-    Equal comparisons that follow each other are made once.
+    `z` holds one block of trials, as (statistic, replicate, trial). `crossed` is (row, replicate,
+    block, word), with a bit for each trial. `counted` is (statistic, replicate, block, word), and
+    only the trials whose bits it sets can cross. If `counted` is empty, all trials can. A
+    comparison that equals the previous comparison is not repeated.
     """
     words = np.empty(_WORDS, np.uint32)
     for replicate in range(z.shape[1]):
@@ -49,7 +54,10 @@ def mark_crossings(
 
 @helper
 def _pick(weights: Floats, row: int, position: float) -> int:
-    """Return the entry of a row in which `position` lies, when they are laid end to end."""
+    """Return the index of the weight that covers `position`, with a row of weights end to end.
+
+    A uniform position between 0 and the total picks each index in proportion to its weight.
+    """
     chosen, reached = 0, 0.0
     for j in range(weights.shape[1] - 1):
         reached += weights[row, j]
@@ -61,16 +69,18 @@ def _pick(weights: Floats, row: int, position: float) -> int:
 def enrol(
     gaps: Floats, uniforms: Floats, edges: Floats, rates: Floats, block: Floats
 ) -> tuple[Floats, Ints, Ints]:
-    """Return the date of entry, the stratum and the arm (trial, patient), in order of entry.
+    """Return each patient's date of entry, stratum and arm, as (trial, patient) in order of entry.
 
-    `gaps` are standard exponentials, one more than the patients: their scaled sums are sorted
-    uniforms. `rates` is (period, stratum). Each stratum has permuted blocks, with `block`
-    patients in each arm.
+    `gaps` holds standard exponentials, one more than there are patients, whose scaled cumulative
+    sums are sorted uniforms. `uniforms[0]` chooses the strata and `uniforms[1]` the arms. `rates`
+    is the enrolment rate as (period, stratum), and `edges` the limits of the periods. Each stratum
+    is randomised in permuted blocks, with `block[a]` patients in arm a.
     """
     trials, patients = gaps.shape[0], gaps.shape[1] - 1
     entry = np.empty((trials, patients))
     stratum, arm = np.empty((trials, patients), np.int64), np.empty((trials, patients), np.int64)
     rate, entered = np.empty(len(rates)), np.zeros(len(edges))
+    # Find the total rate in each period, and the expected enrolment at each edge.
     for m in range(len(rates)):
         rate[m] = rates[m].sum()
         entered[m + 1] = entered[m] + rate[m] * (edges[m + 1] - edges[m])
@@ -80,11 +90,13 @@ def enrol(
         scale, position, m = entered[-1] / gaps[t].sum(), 0.0, 0
         places[:] = 0
         for i in range(patients):
+            # Invert the expected enrolment, which is piecewise linear in the date.
             position += gaps[t, i] * scale
             while m < len(rates) - 1 and position >= entered[m + 1]:
                 m += 1
             entry[t, i] = edges[m] + (position - entered[m]) / rate[m]
             s = _pick(rates, m, uniforms[0, t, i] * rate[m])
+            # Draw the arm from the places left in the stratum's block, or start a new block.
             if places[s] == 0:
                 places[s] = size
                 for a in range(len(block)):
@@ -100,7 +112,12 @@ def enrol(
 def waiting_times(
     exponentials: Floats, since: Floats, cell: Ints, starts: Floats, hazard: Floats
 ) -> Floats:
-    """Return the times at which a hazard (cell, period), from `since` on, adds up to each draw."""
+    """Return event times under piecewise constant hazards, as (trial, patient).
+
+    An event occurs when the hazard accumulated from `since` reaches the patient's standard
+    exponential draw, or at infinity if it never does. `hazard` is (cell, period), `cell` gives each
+    patient's row of it, and `starts` the times at which the periods begin.
+    """
     times = np.empty_like(exponentials)
     for t in range(times.shape[0]):
         for i in range(times.shape[1]):
@@ -130,13 +147,14 @@ def logrank(
 ) -> tuple[Floats, Floats]:
     """Return the logrank scores and variances (trial, analysis, test, stratum) of one endpoint.
 
-    Patients are in order of entry, and `order` sorts them by `time`, which is to the event or to
-    dropout and has no ties. `sides` (test, treatment or control, arm) is each arm's relative
-    hazard under the null, and 0 for an arm not on that side. A score is the treatment's expected
-    events less its observed ones. The `events` (trial, analysis, arm, stratum) are filled in.
+    Patients are in order of entry, and `order` sorts them by `time`, which runs to the event or to
+    dropout and has no ties. `observed` is True for an event. `sides` (test, treatment or control,
+    arm) is each arm's relative hazard under the null, and 0 for an arm not on that side. A score is
+    the treatment's expected events less its observed events. The counts in `events` (trial,
+    analysis, arm, stratum) are filled in.
 
-    One sort serves every date: whoever is still followed at a date is censored in reverse order
-    of entry, so two sorted lists are merged.
+    One sort serves every analysis date. The patients who are still followed at a date are censored
+    in reverse order of entry, so that list is merged with the sorted list of ended follow-ups.
     """
     trials, analyses, arms, strata = events.shape
     patients = entry.shape[1]
@@ -156,6 +174,7 @@ def logrank(
                 n_followed += entry[t, j] + time[t, j] > date
             for j in range(n_ended):
                 i = ended[j]
+                # Remove from the risk sets the patients who are censored before this time.
                 while n_followed and date - entry[t, followed[n_followed - 1]] < time[t, i]:
                     n_followed -= 1
                     at_risk[arm[t, followed[n_followed]], stratum[t, followed[n_followed]]] -= 1
@@ -168,8 +187,9 @@ def logrank(
                             for b in range(arms):
                                 treated += sides[c, 0, b] * at_risk[b, s]
                                 control += sides[c, 1, b] * at_risk[b, s]
-                            chance = treated / (treated + control)
-                            score[t, k, c, s] += chance - (sides[c, 0, a] > 0)
-                            variance[t, k, c, s] += chance * (1 - chance)
+                            # The null probability that this event is on the treatment side.
+                            treated_share = treated / (treated + control)
+                            score[t, k, c, s] += treated_share - (sides[c, 0, a] > 0)
+                            variance[t, k, c, s] += treated_share * (1 - treated_share)
                 at_risk[a, s] -= 1
     return score, variance

@@ -1,18 +1,19 @@
-"""First-crossing probabilities of many statistics, on fixed scrambled Sobol points.
+"""First-crossing probabilities of many statistics, by quasi-Monte Carlo on fixed Sobol points.
 
-Like Plackett's identity, it sums an orthant probability for each statistic j from index `first` on:
-that j crosses its bound z and none before it does. Callers supply all workspace and the loops are
-plain, which keeps the first compilation short.
+As in plackett.py, the result is a sum of orthant probabilities. For each statistic j from index
+`first` on, the term is the probability that j crosses its bound z and no statistic before j does.
+Each term is integrated by the separation of variables of Genz (1992).
+
+The module has three parts: a normal distribution that vectorises, the kernels, and the points with
+the rule that uses them. Callers supply all workspace and the loops are plain, which keeps the first
+compilation short.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, cast
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
@@ -21,8 +22,15 @@ from wpgsd_lab.numeric.integrators.quadrature import Spend
 from wpgsd_lab.numeric.jit import helper, lean_kernel
 
 BLOCK = 256  # Sobol points taken together, so that the loops over them vectorise
-BLOCK_BITS = 8
-_NO_VARIANCE = 1e-11
+BLOCK_BITS = 8  # BLOCK is 2 to this power
+_NO_VARIANCE = 1e-11  # a smaller conditional variance is a rounded 0
+_REPLICATES = 10  # independent scramblings, whose spread estimates the error
+_STANDARD_ERRORS = 4.8  # Student's t with 9 degrees of freedom, two-sided 99.9%
+_INDEX_BITS = 19  # a replicate has at most 2**19 points
+_DIGITS = 30  # the binary digits of a coordinate, which fit in a signed 32-bit integer
+_ROUGH_BLOCKS = 2  # for the cheap values of a root search, where speed matters more than accuracy
+_BLOCKS_PER_CALL = 64  # compiled code cannot be interrupted, so calls are kept short
+_APPROXIMATION = 2e-8  # the relative error allowed for `_cdf` and `_quantile`
 
 
 # ---- The normal distribution without branches or calls --------------------------------
@@ -32,32 +40,33 @@ _NO_VARIANCE = 1e-11
 
 
 def _fit(f: Callable[[Floats], Floats], low: float, high: float, degree: int) -> tuple[float, ...]:
+    """Return the coefficients, highest power first, of a Chebyshev interpolant of f on a range."""
     series = Chebyshev.interpolate(f, degree, domain=[low, high]).convert(kind=Polynomial)
     return tuple(float(c) for c in series.coef[::-1])
 
 
+# Each range covers the arguments that `_cdf` and `_quantile` form below.
 _POWER_OF_TWO = _fit(np.exp2, -0.5, 0.5, 7)
 _ATANH = _fit(lambda s: np.arctanh(np.sqrt(s)) / np.sqrt(s), 0.0, 1 / 9, 5)
 _MILLS = _fit(lambda t: special.erfcx((4 / t - 4) * math.sqrt(0.5)) / (2 * t), 4 / 42, 1.0, 13)
 _QUANTILE = _fit(lambda s: -special.ndtri_exp(-0.5 / s**4) * s * s, 0.162, 0.922, 13)
 
 
-def _bitcast(source: Any, target: Any) -> Any:
-    def typed(_context: Any, _value: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), generate
-
-    return cast(Any, intrinsic)(typed)
+@helper
+def _bits(x: float) -> np.int64:
+    """Return the 64 bits of a float as an integer."""
+    return np.float64(x).view(np.int64)
 
 
-_bits = _bitcast(numba.float64, numba.int64)
-_from_bits = _bitcast(numba.int64, numba.float64)
+@helper
+def _from_bits(bits: np.int64) -> np.float64:
+    """Return the float that has these 64 bits."""
+    return np.int64(bits).view(np.float64)
 
 
 @helper
 def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    """Evaluate a polynomial whose coefficients start with the highest power."""
     total = 0.0
     for c in coefficients:
         total = total * x + c
@@ -66,11 +75,15 @@ def _horner(coefficients: tuple[float, ...], x: float) -> float:
 
 @helper
 def _cdf(x: float) -> float:
+    """Return the standard normal distribution function. |x| is cut at 37.5 to avoid underflow."""
     size = abs(x) if abs(x) < 37.5 else 37.5
+    # Write exp(-x^2 / 2) as 2^n times 2^f, with n an integer and |f| <= 1/2. The bits of the float
+    # 2^n are n + 1023, above 52 zeros.
     exponent = size * size * (-0.5 / math.log(2.0))
     shifted = exponent + 1.5 * 2.0**52  # leaves the nearest integer in the low bits
     gaussian = _horner(_POWER_OF_TWO, exponent - (shifted - 1.5 * 2.0**52))
     gaussian *= _from_bits((_bits(shifted) + 1023) << 52)
+    # The ratio of the tail to t exp(-x^2 / 2) is a smooth function of t.
     t = 4 / (4 + size)
     tail: float = gaussian * t * _horner(_MILLS, t)
     return tail if x < 0 else 1 - tail
@@ -78,11 +91,15 @@ def _cdf(x: float) -> float:
 
 @helper
 def _quantile(p: float) -> float:
+    """Return the standard normal quantile of p."""
     tail = p if p < 0.5 else 1 - p
+    # Take the logarithm of the tail from its binary exponent and its mantissa m in [1, 2), using
+    # log m = 2 atanh((m - 1) / (m + 1)).
     bits = _bits(tail if tail > 1e-307 else 1e-307)
     mantissa = _from_bits((bits & 0xFFFFFFFFFFFFF) | 0x3FF0000000000000)
     exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
     s = (mantissa - 1) / (mantissa + 1)
+    # The quantile is r = sqrt(-2 log tail) times a smooth function of 1 / sqrt(r).
     r = math.sqrt(-2 * (exponent * math.log(2.0) + 2 * s * _horner(_ATANH, s * s)))
     size = r * _horner(_QUANTILE, 1 / math.sqrt(r))
     return -size if p < 0.5 else size
@@ -95,12 +112,15 @@ def _quantile(p: float) -> float:
 def order_variables(
     z: Floats, corr: Floats, first: int, factors: Floats, columns: Ints, work: Floats
 ) -> None:
-    """Factor each term's matrix: the crossing variable first, then the tightest first.
+    """Compute a Cholesky factor for each term, with the variables in an order that reduces error.
 
-    Fills `factors[term, i]`, the loadings of statistic i on independent normals, and
-    `columns[term, i]`, the last normal that it loads on. A statistic with no variance left
-    shares a column with an earlier one (Genz and Kwong 2000), so the integrand stays
-    continuous for a singular matrix. `factors` starts at 0 and `columns` at -1.
+    The crossing variable comes first. Each later pivot is the variable with the lowest standardised
+    limit, given that the earlier variables are at their truncated means.
+
+    This fills `factors[term, i]`, the loadings of statistic i on independent normals, and
+    `columns[term, i]`, the last normal that statistic i loads on. A statistic with no variance left
+    shares a column with an earlier statistic (Genz and Kwong 2000), so the integrand stays
+    continuous for a singular matrix. On entry `factors` must be 0 and `columns` -1.
     """
     for j in range(first, z.size):
         factor, column = factors[j - first], columns[j - first]
@@ -111,6 +131,7 @@ def order_variables(
         while pivot >= 0:
             sd = math.sqrt(variance[pivot])
             c = limit[pivot] / sd
+            # The mean of a standard normal below c. Far in the tail it is close to c.
             mean = c if c < -30 else -math.exp(-0.5 * c * c) / math.sqrt(2 * math.pi) / _cdf(c)
             chosen, pivot, tightest = pivot, -1, math.inf
             for i in range(j + 1):
@@ -157,7 +178,9 @@ def separate_variables(
                 product[q] = 1.0
             for d in range(rank):
                 for q in range(BLOCK):
+                    # 40 standard deviations stand for no limit.
                     low[q], high[q] = -40.0, 40.0
+                # Each statistic in column d limits normal d, given the normals drawn before it.
                 two_sided = False
                 for i in range(j + 1):
                     if column[i] != d:
@@ -176,6 +199,7 @@ def separate_variables(
                         two_sided = True
                         for q in range(BLOCK):
                             low[q] = centre[q] if centre[q] > low[q] else low[q]
+                # Turn `high` into the probability of the interval, and `low` into that below it.
                 for q in range(BLOCK):
                     high[q] = _cdf(high[q])
                 if two_sided:
@@ -187,6 +211,7 @@ def separate_variables(
                         low[q] = 0.0
                 for q in range(BLOCK):
                     product[q] *= high[q]
+                # Draw normal d within its interval by inversion. The last normal needs no draw.
                 if d < rank - 1:
                     shift, coordinate, normal = offsets[block, j - first, d], points[d], work[4 + d]
                     for q in range(BLOCK):
@@ -199,18 +224,14 @@ def separate_variables(
     return total / (BLOCK * len(offsets))
 
 
-_REPLICATES = 10
-_STANDARD_ERRORS = 4.8  # Student's t with 9 degrees of freedom, two-sided 99.9%
-_INDEX_BITS = 19  # a replicate has at most 2**19 points
-_DIGITS = 30
-_ROUGH_BLOCKS = 2
-_BLOCKS_PER_CALL = 64  # compiled code cannot be interrupted, so calls are kept short
-_APPROXIMATION = 2e-8  # of the kernel's normal distribution function and quantile
-
-
 @functools.cache
 def _sequences() -> tuple[Words, Words, Words]:
-    """Return independent scramblings: first blocks, later blocks' offsets, terms' shifts."""
+    """Return the independently scrambled Sobol sequences, as three arrays by replicate.
+
+    The first holds the points of the first block. The second holds the digital shifts (exclusive
+    or) that turn the first block into each later block. The third holds a random digital shift for
+    each term of the sum.
+    """
     from scipy.stats import qmc  # slow to import, and small designs do without it
 
     engine = qmc.Sobol(MOST_STATISTICS, scramble=False, bits=_DIGITS)
@@ -228,6 +249,7 @@ def _sequences() -> tuple[Words, Words, Words]:
     shifts = random.randint(0, 2**_DIGITS, (_REPLICATES, *[MOST_STATISTICS] * 2), np.int32)
 
     def span(basis: Words) -> Words:
+        """Return the exclusive or of every subset of the basis vectors."""
         points = np.zeros_like(basis[:1])
         for vector in basis:
             points = np.concatenate([points, points ^ vector])
@@ -238,10 +260,10 @@ def _sequences() -> tuple[Words, Words, Words]:
 
 
 class Sobol:
-    """Genz's separation of variables; its error is from the spread of the replicates.
+    """The quasi-Monte Carlo rule, whose error is estimated from the spread of the replicates.
 
-    The variables are ordered for the first bounds seen and then stay put, so that rough
-    values are smooth during a root search.
+    The variables are ordered for the first bounds that the rule receives. That order is then kept,
+    so that rough values are smooth during a root search.
     """
 
     checks_itself = True
@@ -254,18 +276,20 @@ class Sobol:
         self._work = np.empty((size + 4, BLOCK))
 
     def _total(self, z: Floats, replicate: int, start: int, stop: int) -> float:
-        plan = self._first, self._factors, self._columns
+        """Sum the integrand's means over blocks `start` to `stop` of one replicate."""
+        ordering = self._first, self._factors, self._columns
         if self._columns[0, 0] < 0:
-            order_variables(z, self._corr, *plan, self._work)
+            order_variables(z, self._corr, *ordering, self._work)
         points, offsets, shifts = (array[replicate] for array in _sequences())
         shifts = shifts[: len(self._factors), : z.size]
         total = 0.0
         for block in range(start, stop, _BLOCKS_PER_CALL):
             moved = offsets[block : min(block + _BLOCKS_PER_CALL, stop), None, : z.size] ^ shifts
-            total += len(moved) * separate_variables(z, *plan, points, moved, self._work)
+            total += len(moved) * separate_variables(z, *ordering, points, moved, self._work)
         return total
 
     def spend(self, z: list[float], rtol: float | None, expected: float, with_slope: bool) -> Spend:
+        """Return the probability and its error, doubling the points until `rtol` or their limit."""
         if rtol is None:
             return self._total(np.array(z), 0, 0, _ROUGH_BLOCKS) / _ROUGH_BLOCKS, 0.0, 0.0
         bounds, totals = np.array(z), np.zeros(_REPLICATES)
