@@ -149,7 +149,7 @@ def test_a_killed_worker_is_retried_once_and_then_its_point_is_named(tmp_path):
 
 ORPHANING = """
 import os, time
-from wpgsd_lab.exploration.workers import Processes
+from wpgsd_lab.simulation.workers import Processes
 
 def work(parent):
     os.kill(parent, 9)

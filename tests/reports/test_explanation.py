@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import wpgsd_lab as wl
 from tests.helpers import CASES, ZHAO_P, case_design, equicorrelated, zhao
 from wpgsd_lab.generators.design_strategies import designs_of_any_graph
-from wpgsd_lab.reports.formatting import apart, beside
+from wpgsd_lab.reports.formatting import rounded_distinct, rounded_against
 
 
 def test_the_zhao_trial():
@@ -111,8 +111,8 @@ def test_the_named_statistic_crosses_exactly_when_the_hypothesis_is_rejected(des
     ],
 )
 def test_rounding_keeps_the_side_of_alpha(p, text):
-    assert beside(p, 0.025) == text
+    assert rounded_against(p, 0.025) == text
 
 
 def test_a_p_value_and_its_bound_stay_apart():
-    assert apart([0.0125, 0.01249999]) == ["0.01250000", "0.01249999"]
+    assert rounded_distinct([0.0125, 0.01249999]) == ["0.01250000", "0.01249999"]

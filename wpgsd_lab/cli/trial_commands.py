@@ -90,7 +90,7 @@ def analyze(
         wl.save_result(result.dataset(), output)
     if form in _RECORDS:
         variables = result.variables | {
-            "sequential_p": (BY_HYPOTHESIS, result_tables.own_sequential_p(result))
+            "sequential_p": (BY_HYPOTHESIS, result_tables.elementary_sequential_p(result))
         }
         wanted = (*_COLUMNS, *_ESTIMATES, *_HAZARD_RATIOS) if estimates else _COLUMNS
         columns = {name: variables[name] for name in wanted if name in variables}

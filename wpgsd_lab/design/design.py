@@ -20,7 +20,7 @@ from wpgsd_lab.design.information import PlannedInformation, read_information
 from wpgsd_lab.design.observations import Observations, read_observations
 from wpgsd_lab.design.plan import AnyGraph, Plan, graph_keys, read_graph, read_plan
 from wpgsd_lab.design.replace import changed_keys
-from wpgsd_lab.design.schedules import check_schedules, floats
+from wpgsd_lab.design.schedules import check_schedules, read_only_floats
 from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
     FORMAT_VERSION,
@@ -35,7 +35,7 @@ from wpgsd_lab.design.spending import Spending, SpendingLike
 from wpgsd_lab.design.summary import design_html
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.trial import Trial
-from wpgsd_lab.design.trial_state import TrialState, contradictions_of_arms, join
+from wpgsd_lab.design.trial_state import TrialState, contradictions_of_arms, trial_state_of
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.correlation import CCS
@@ -82,7 +82,7 @@ def read_design(
     else:
         information = read_information(keys, graph.hypotheses, symbols)
         observed = read_observations(keys, graph.hypotheses)
-        state = join(information, observed)
+        state = trial_state_of(information, observed)
     reading = Reading(read_plan(keys, graph, information, symbols), observed, state)
     check_schedules(reading.plan, state)
     _give_new_cautions(reading, earlier)
@@ -510,13 +510,15 @@ class Design:
     def information(self) -> Floats:
         """The counts (hypothesis, analysis), or fractions of the last if there are none."""
         require_design(self)
-        return floats(self.state.information)
+        return read_only_floats(self.state.information)
 
     @functools.cached_property
     def spending_time(self) -> Floats:
         """The spending times (hypothesis, analysis), at most 1."""
         require_design(self)
-        times = np.maximum.accumulate(np.minimum(floats(self.state.spending_time), 1.0), axis=1)
+        times = np.maximum.accumulate(
+            np.minimum(read_only_floats(self.state.spending_time), 1.0), axis=1
+        )
         times.flags.writeable = False
         return times
 

@@ -23,7 +23,7 @@ _HAYBITTLE_PETO = 0.001  # the usual nominal level of an interim
 _ROUNDED_LEVELS = 1.005
 
 
-def floats(rows: Times) -> Floats:
+def read_only_floats(rows: Times) -> Floats:
     """Return exact values (hypothesis, analysis) as a read-only array of floats."""
     array = np.array([[to_float(value) for value in row] for row in rows])
     array.flags.writeable = False
@@ -62,7 +62,7 @@ def _classical(
     shape: NominalLevels | WangTsiatis
     if function.family in ("haybittle_peto", "nominal"):
         # A stated level holds at whatever information an analysis turns out to have.
-        fractions = _least_fractions(floats(state.fractions), state, rows, looks)
+        fractions = _least_fractions(read_only_floats(state.fractions), state, rows, looks)
         levels = parameters.get("levels", [parameters.get("interim", _HAYBITTLE_PETO)] * looks[-1])
         shape = NominalLevels(fractions, tuple(levels[k] for k in looks if k < len(levels)))
     else:
@@ -73,7 +73,7 @@ def _classical(
         ]
         looks = np.flatnonzero(state.tested[rows].any(axis=0)).tolist()
         delta = parameters["delta"] if parameters else _DELTAS[str(function.family)]
-        shape = WangTsiatis(_least_fractions(floats(times), state, rows, looks), delta)
+        shape = WangTsiatis(_least_fractions(read_only_floats(times), state, rows, looks), delta)
     if np.isinf(shape.fractions[-1]):
         raise InputError(f"{function!r} needs information above 0 at each analysis that it tests.")
     number = np.zeros(plan.analyses)

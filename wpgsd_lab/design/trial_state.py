@@ -1,7 +1,7 @@
 """The state of a trial: the plan and the observations, joined and checked against each other.
 
 The first part finds the counts in force, which are observed where possible and otherwise projected
-from the plan. `TrialState` and `join`, which builds it, come next, followed by the steps of `join`.
+from the plan. `TrialState` and `trial_state_of`, which builds it, come next, followed by the steps of `trial_state_of`.
 """
 
 import dataclasses
@@ -194,7 +194,7 @@ class TrialState:
     ratios: tuple[sympy.Expr | None, ...]
 
 
-def join(plan: PlannedInformation, observed: Observations) -> TrialState:
+def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialState:
     """Return the state of a trial, after checking that the observations fit the plan."""
     held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
     if held and not plan.counts:

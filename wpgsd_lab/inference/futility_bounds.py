@@ -17,7 +17,7 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
 from wpgsd_lab.design.futility_rules import FutilityRule, Values
 from wpgsd_lab.design.scales import SCALES, Scale
-from wpgsd_lab.design.schedules import floats
+from wpgsd_lab.design.schedules import read_only_floats
 from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.design.trial_state import planned_fractions
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
@@ -140,7 +140,7 @@ class _HypothesisFutility:
     @functools.cached_property
     def fractions(self) -> Floats:
         """The information at every analysis, as a fraction of the planned final information."""
-        return np.asarray(floats([self.design.state.fractions[self.i]])[0])
+        return np.asarray(read_only_floats([self.design.state.fractions[self.i]])[0])
 
     def _by_analysis(self, values: Values) -> Floats:
         """Expand a single value, or a value for each planned analysis, to all analyses.
@@ -149,7 +149,9 @@ class _HypothesisFutility:
         """
         listed = values if isinstance(values, tuple) else (values,)
         following = np.searchsorted(self.planned, range(len(self.design.analyses)))
-        return np.asarray(floats([list(listed)])[0, np.minimum(following, len(listed) - 1)])
+        return np.asarray(
+            read_only_floats([list(listed)])[0, np.minimum(following, len(listed) - 1)]
+        )
 
     @functools.cached_property
     def scale(self) -> Scale | None:

@@ -30,7 +30,7 @@ from wpgsd_lab.planning.power import drift_variables
 from wpgsd_lab.progress import progress
 from wpgsd_lab.simulation.illness_death import planned_timeline
 from wpgsd_lab.simulation.monte_carlo import Estimated, Simulation
-from wpgsd_lab.simulation.observed_bounds import OwnBounds, is_eventless
+from wpgsd_lab.simulation.observed_bounds import ObservedBounds, is_eventless
 from wpgsd_lab.simulation.outcomes import (
     ByReplicate,
     Decider,
@@ -84,7 +84,7 @@ class Replicates:
     timeline: Timeline
     null: Floats
     deciders: list[Decider]
-    own_bounds: list[OwnBounds]  # one for each decider; none, for the planned bounds
+    own_bounds: list[ObservedBounds]  # one for each decider; none, for the planned bounds
     outcome_counts: OutcomeCounts
     trials: int  # in each replicate
     seed: int
@@ -270,7 +270,7 @@ def simulated_patients(
     with one_thread():
         own_bounds = []
         if bounds == "observed":
-            own_bounds = [OwnBounds(d.design, timeline, d.procedure) for d in deciders]
+            own_bounds = [ObservedBounds(d.design, timeline, d.procedure) for d in deciders]
         if screen:
             for observed_bounds in own_bounds:
                 observed_bounds.prepare(

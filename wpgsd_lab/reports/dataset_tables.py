@@ -16,7 +16,13 @@ import numpy as np
 from wpgsd_lab.design.summary import count_text
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.inference.results import BY_BOUND
-from wpgsd_lab.reports.formatting import analysis_names, beside, in_words, rounded, to_places
+from wpgsd_lab.reports.formatting import (
+    analysis_names,
+    rounded_against,
+    in_words,
+    rounded,
+    to_places,
+)
 from wpgsd_lab.reports.result_tables import NOT_DEFINED, WHY_NOT_DEFINED
 from wpgsd_lab.text_table import MISSING, Numeral, TextTable
 
@@ -92,7 +98,9 @@ def _cells(name: str, columns: Mapping[str, list[Any]], alpha: float | None) -> 
         if places is not None:
             return to_places(value, places)
         if name in _BESIDE_ALPHA:
-            return beside(value, alpha or min(_USUAL_ALPHAS, key=lambda usual: abs(usual - value)))
+            return rounded_against(
+                value, alpha or min(_USUAL_ALPHAS, key=lambda usual: abs(usual - value))
+            )
         if name in _COUNTS:
             return count_text(value)
         return to_places(value, 0) if whole else rounded(value)

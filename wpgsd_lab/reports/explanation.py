@@ -30,7 +30,14 @@ from wpgsd_lab.numeric.closure import (
     intersection_p,
     rejected_by_closure,
 )
-from wpgsd_lab.reports.formatting import apart, beside, beside_null, in_words, rounded, view_of
+from wpgsd_lab.reports.formatting import (
+    rounded_distinct,
+    rounded_against,
+    beside_null,
+    in_words,
+    rounded,
+    view_of,
+)
 from wpgsd_lab.reports.result_tables import WHY_NOT_DEFINED, latest_estimate, scales_of
 from wpgsd_lab.warning_log import warns_once
 
@@ -213,7 +220,7 @@ class _Explainer:
     def _p_against_bound(self, row: int, j: int, k: int) -> str:
         """Return a sentence that compares a nominal p-value with its bound in an intersection."""
         p, bound = float(self.p[j, k]), float(self.bound[row, j, k])
-        shown = apart([p, bound])
+        shown = rounded_distinct([p, bound])
         verb = "crossed" if crosses(p, bound) else "came nearest"
         return (
             f"{self.names[j]} at {self._at(k)} {verb}: p = {shown[0]} against the bound {shown[1]}."
@@ -231,7 +238,7 @@ class _Explainer:
                 f"defined. The decision rests on {hardest}."
             )
         return (
-            f"{opening}: its adjusted p-value is {beside(adjusted, alpha)}, against alpha = "
+            f"{opening}: its adjusted p-value is {rounded_against(adjusted, alpha)}, against alpha = "
             f"{alpha}. That is set by {hardest}."
         )
 

@@ -70,7 +70,7 @@ def to_places(value: float, places: int) -> Numeral:
     return Numeral(f"{value:z.{places}f}", float(value))
 
 
-def beside(value: float, limit: float, least_digits: int = 4) -> Numeral:
+def rounded_against(value: float, limit: float, least_digits: int = 4) -> Numeral:
     """Round `value`, adding digits until it compares with `limit` as the unrounded value does.
 
     For example, a p-value of 0.0250004 is never shown as 0.02500 when alpha is 0.025.
@@ -93,11 +93,13 @@ def beside_null(bound: float, null: float) -> Numeral:
     # Fourteen digits remove the rounding error that a margin gains on the way to logs and back.
     stated = float(f"{null:.14g}")
     if bound != null and math.isclose(bound, null, rel_tol=1e-14, abs_tol=1e-300):
-        return Numeral(f"{'>' if bound > null else '<'} {beside(stated, stated, 3)}", float(bound))
-    return beside(stated if bound == null else bound, stated, 3)
+        return Numeral(
+            f"{'>' if bound > null else '<'} {rounded_against(stated, stated, 3)}", float(bound)
+        )
+    return rounded_against(stated if bound == null else bound, stated, 3)
 
 
-def apart(values: Sequence[float]) -> list[str]:
+def rounded_distinct(values: Sequence[float]) -> list[str]:
     """Round values to the fewest digits, at least four, at which unequal values look different."""
     for digits in range(4, 17):
         texts: list[str] = [rounded(value, digits) for value in values]

@@ -54,25 +54,14 @@ def _result_tables(result: xr.Dataset) -> list[TextTable]:
 
 def _verification_tables(result: object) -> list[TextTable]:
     """Return the tables of a report of `verify` or of its coverage, and refuse anything else."""
-    from wpgsd_lab.verification.findings import Coverage, Report  # slow to import
+    from wpgsd_lab.verification import findings  # slow to import
 
-    if isinstance(result, Coverage):
-        return [TextTable("What the verification covered", ["about", "tried"], result.rows(), 2)]
-    if not isinstance(result, Report):
+    if not isinstance(result, findings.Report | findings.Coverage):
         raise InputError(
             f"A {type(result).__name__} has no table. Give a result, like boundaries(design) or "
             "protocol_table(design); a graph, weights or a correlation; or a DataFrame."
         )
-    verdict = "passed" if result.passed else "not passed"
-    outcomes = TextTable(
-        f"Verification of {result.procedure}, seed {result.seed}: {verdict}",
-        ["check", "outcome", "detail"],
-        [[outcome.check, outcome.status, outcome.detail] for outcome in result.outcomes],
-        3,
-        ["The time limit cut the search short."] if result.cut else [],
-    )
-    covered = result.coverage and result.coverage.rows()
-    return [outcomes, *(_verification_tables(result.coverage) if covered else [])]
+    return findings.verification_tables(result)
 
 
 def tables_of(result: object, title: str | None = None) -> list[TextTable]:

@@ -14,7 +14,7 @@ from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.formatting import (
     View,
-    beside,
+    rounded_against,
     beside_null,
     by_analysis,
     in_words,
@@ -38,7 +38,7 @@ _WHICH_BOUND = (
 )
 
 
-def own_sequential_p(result: Result) -> Floats:
+def elementary_sequential_p(result: Result) -> Floats:
     """Return each hypothesis's sequential p-values when tested alone, or NaN if not computed.
 
     The intersections with a single member come last in a result, in the order of the hypotheses.
@@ -49,7 +49,7 @@ def own_sequential_p(result: Result) -> Floats:
 
 
 def _p_value(p: float, view: View) -> str:
-    return NOT_DEFINED if math.isnan(p) else beside(p, view.attrs["alpha"])
+    return NOT_DEFINED if math.isnan(p) else rounded_against(p, view.attrs["alpha"])
 
 
 def _undefined_note(*p_values: Floats) -> list[str]:
@@ -121,7 +121,7 @@ def bound_table(
         if z:
             return rounded(view["z_bound"][row, i, k], 5)
         seen = observed[i, k] if observed is not None and k < observed.shape[1] else np.nan
-        return beside(float(view["p_bound"][row, i, k]), float(seen))
+        return rounded_against(float(view["p_bound"][row, i, k]), float(seen))
 
     def cells(row: int, k: int) -> list[str]:
         bounds = [cell(row, i, k) for i in range(len(view.hypotheses))]

@@ -2,7 +2,7 @@
 
 Solving one trial's bounds costs as much as simulating a hundred trials. The bounds are smooth in
 the counts, however, so a linear fit to some pilot trials (`BoundLine`) predicts them closely.
-`OwnBounds` uses the fit as a screen: it solves a trial's bounds only if the decisions differ
+`ObservedBounds` uses the fit as a screen: it solves a trial's bounds only if the decisions differ
 between the two ends of the prediction's margin of error.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.survival.timeline import Timeline, by_path
+from wpgsd_lab.design.survival.timeline import Timeline, events_from_array
 from wpgsd_lab.design.trial import nested_events
 from wpgsd_lab.inference.analysis import bound_array, rejections_of
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
@@ -87,7 +87,7 @@ def is_eventless(design: Design, events: Floats) -> Bools:
     return np.asarray(((events == 0) & design.tested).any(axis=(1, 2)))
 
 
-class OwnBounds:
+class ObservedBounds:
     """Decides trials on the bounds from their observed counts, solving bounds only where needed.
 
     The argument `cells` of the methods holds events (trial, analysis, endpoint, arm, stratum).
@@ -102,7 +102,7 @@ class OwnBounds:
     def _observed_design(self, cells: Floats) -> Design:
         """Return the design with one simulated trial's events as its observed counts."""
         with collecting():  # a real trial would be told of its over-run; here it is routine
-            observed = nested_events(by_path(self._timeline.model, cells))
+            observed = nested_events(events_from_array(self._timeline.model, cells))
             return self._fixed.replace(observed_events=observed)
 
     def _table(self, design: Design) -> tuple[Floats, Bools]:

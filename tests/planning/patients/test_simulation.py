@@ -11,7 +11,7 @@ from scipy import special
 import wpgsd_lab as wl
 from tests.survival_cases import PEERS, SIMPLE, illness_death, pair, single, subgroups
 from wpgsd_lab.simulation.illness_death import planned_timeline
-from wpgsd_lab.simulation.observed_bounds import OwnBounds
+from wpgsd_lab.simulation.observed_bounds import ObservedBounds
 from wpgsd_lab.simulation.patients import events_of, simulate
 from wpgsd_lab.warning_log import collecting
 
@@ -119,7 +119,7 @@ def by_hand(design, cells, p):
 def test_the_screen_decides_as_each_trial_s_own_design_does():
     design = subgroups(0.75, spending_time=[0.5, 1], look_back=False)
     timeline, rng = planned_timeline(design), np.random.default_rng(3)
-    own = OwnBounds(design, timeline, None)
+    own = ObservedBounds(design, timeline, None)
     own.prepare(10**4, rng)
     cells = simulate(timeline, np.ones(3), 60, rng).cells
     # H1 is decided by one bound, and lies closer to it than that moves from trial to trial.
@@ -152,7 +152,7 @@ def test_a_procedure_that_contradicts_the_screen_has_every_trial_solved():
 
     design = single(with_ratio(1))
     timeline, rng = planned_timeline(design), np.random.default_rng(0)
-    own = OwnBounds(design, timeline, by_parity)
+    own = ObservedBounds(design, timeline, by_parity)
     own.prepare(1000, rng)
     trials = simulate(timeline, np.ones(1), 100, rng)
     even = events_of(timeline, trials.cells)[:, :, :1] % 2 == 0

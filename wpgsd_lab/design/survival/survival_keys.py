@@ -95,7 +95,7 @@ def value_for(value: Any, arm: str | None, stratum: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Cells:
+class ValueReader:
     """A reader of an endpoint's values: numbers, lists by period, or tables by arm or stratum."""
 
     arms: Sequence[str]
@@ -124,13 +124,13 @@ class Cells:
         strata = list(self.knots)
         if any(name in self.arms for name in given):
             _require_all(given, self.arms, "arm", where)
-            inner = dict.fromkeys(self.arms, Cells((), self.knots, self.symbols))
+            inner = dict.fromkeys(self.arms, ValueReader((), self.knots, self.symbols))
         elif given and not any(name in strata for name in given):
             kind = "arm or stratum" if self.arms else "stratum"
             raise unknown(kind, next(iter(given)), [*self.arms, *strata], where)
         else:
             _require_all(given, strata, "stratum", where)
-            inner = {s: Cells(self.arms, {s: self.knots[s]}, self.symbols) for s in strata}
+            inner = {s: ValueReader(self.arms, {s: self.knots[s]}, self.symbols) for s in strata}
         return {
             name: cells.read(given[name], f"{where}.{name}", positive=positive)
             for name, cells in inner.items()
@@ -336,10 +336,10 @@ def _read_endpoint(
     if isinstance(knots, Mapping):
         _require_all(knots, strata, "stratum", f"{where}.knots")
         knots = {s: _read_knots(knots[s], f"{where}.knots.{s}", symbols) for s in strata}
-        cells = Cells(arms, knots, symbols)
+        cells = ValueReader(arms, knots, symbols)
     else:
         knots = _read_knots(knots, f"{where}.knots", symbols)
-        cells = Cells(arms, dict.fromkeys(strata, knots), symbols)
+        cells = ValueReader(arms, dict.fromkeys(strata, knots), symbols)
     endpoint: dict[str, Any] = {"knots": knots} if knots else {}
     hazard_keys = {key: keys[key] for key in _HAZARD_KEYS if key in keys}
     if not any(state in keys for state in STATES):
@@ -357,7 +357,7 @@ def _read_endpoint(
     return endpoint
 
 
-def _read_hazard(given: Any, where: str, cells: Cells) -> dict[str, Any]:
+def _read_hazard(given: Any, where: str, cells: ValueReader) -> dict[str, Any]:
     """Read a hazard or median, either for each arm or for the control with hazard ratios."""
     keys = checked_keys(given, _HAZARD_KEYS, where)
     if ("hazard" in keys) == ("median" in keys):
@@ -378,7 +378,7 @@ def _read_hazard(given: Any, where: str, cells: Cells) -> dict[str, Any]:
             f"{where}.hazard_ratio has no entry for {' or '.join(missing)}. Give one for each arm "
             "but the control, with 1 for no effect."
         )
-    within_arm = Cells((), cells.knots, cells.symbols)
+    within_arm = ValueReader((), cells.knots, cells.symbols)
     read["hazard_ratio"] = {
         arm: within_arm.read(ratios[arm], f"{where}.hazard_ratio.{arm}", positive=True)
         for arm in cells.arms

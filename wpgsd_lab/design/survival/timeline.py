@@ -378,10 +378,10 @@ def _exact_expected_events(timeline: Timeline) -> Events:
             if abs(shortfall) <= 1e-11 * group.of(endpoint_cells) + endpoint_cells.size:
                 counted = [(a, s) for a in group.arms for s in group.strata]
                 endpoint_cells[max(counted, key=endpoint_cells.__getitem__)] += shortfall
-    return by_path(timeline.model, np.maximum.accumulate(parts, axis=0), _PARTS_PER_EVENT)
+    return events_from_array(timeline.model, np.maximum.accumulate(parts, axis=0), _PARTS_PER_EVENT)
 
 
-def by_path(model: SurvivalModel, cells: Floats, parts: int = 1) -> Events:
+def events_from_array(model: SurvivalModel, cells: Floats, parts: int = 1) -> Events:
     """Convert an array (analysis, endpoint, arm, stratum) to a trial's table of exact events.
 
     The array holds whole numbers, in units of 1 / `parts` of an event.

@@ -232,7 +232,7 @@ def _read_dataset_json(text: str, source: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names, dtype=object)
 
 
-def spelling(value: Any, expected: Sequence[str] = ()) -> str:
+def normalised_text(value: Any, expected: Sequence[str] = ()) -> str:
     """Return a value as normalised text, so that the same value compares equal across formats.
 
     For example 1, 1.0, "1.0" and b"1" all give "1", and a missing value gives "". Text like "1.000"
@@ -247,7 +247,7 @@ def spelling(value: Any, expected: Sequence[str] = ()) -> str:
         return f"{round(float(str(value)), 12):.15g}"
     text = unicodedata.normalize("NFC", str(value)).strip()
     if _SCIENTIFIC.fullmatch(text):
-        return spelling(float(text))
+        return normalised_text(float(text))
     if _DECIMAL_COMMA.fullmatch(text):
         text = text.replace(",", ".")
     whole = _WHOLE.fullmatch(text)
@@ -257,7 +257,7 @@ def spelling(value: Any, expected: Sequence[str] = ()) -> str:
 def _spellings(values: Iterable[Any], expected: Sequence[str]) -> list[str]:
     """Return the normalised text of every value in a column."""
     listed = list(values)
-    spelled = {value: spelling(value, expected) for value in set(listed)}
+    spelled = {value: normalised_text(value, expected) for value in set(listed)}
     texts = [value.strip() for value in spelled if isinstance(value, str)]
     # If the whole column has three decimals, then "1.000" means 1 and not a thousand.
     if all(map(_THREE_DECIMALS.fullmatch, texts)):

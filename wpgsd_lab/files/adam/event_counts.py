@@ -20,7 +20,7 @@ from wpgsd_lab.design.schema import DESIGN_KEYS, checked_keys
 from wpgsd_lab.design.timing import MOST_ANALYSES, read_tested_at
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.adam.datasets import spelling
+from wpgsd_lab.files.adam.datasets import normalised_text
 from wpgsd_lab.files.adam.subjects import DataCut, Selection, read_selection
 from wpgsd_lab.files.tables.sheets import Source
 from wpgsd_lab.warning_log import caution, warns_once
@@ -139,7 +139,9 @@ def _choose_allocation(
     if stated is None:
         chosen = _inferred_allocation(held, arms)
     elif isinstance(stated, Mapping):
-        chosen = ChosenAllocation(read_allocation({spelling(a): stated[a] for a in stated}, arms))
+        chosen = ChosenAllocation(
+            read_allocation({normalised_text(a): stated[a] for a in stated}, arms)
+        )
     else:
         raise InputError("Give allocation by arm, like { E1 = 1, E2 = 1, C = 2 }.")
     allocation = chosen.sizes

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
-from wpgsd_lab.files.adam.datasets import read_data_set, spelling
+from wpgsd_lab.files.adam.datasets import read_data_set, normalised_text
 from wpgsd_lab.files.tables.sheets import Source
 from wpgsd_lab.files.text import fold
 from wpgsd_lab.warning_log import caution
@@ -57,7 +57,7 @@ def read_selection(name: str, table: Mapping[str, Any]) -> Selection:
         listed = values if pd.api.types.is_list_like(values) else [values]
         if column in chosen:
             raise InputError(f"The hypothesis {name} gives {column} twice. Keep one.")
-        chosen[column] = tuple(sorted(set(map(spelling, listed))))
+        chosen[column] = tuple(sorted(set(map(normalised_text, listed))))
     treatment, control = (chosen.pop(role, ()) for role in _ROLES)
     if len(chosen.get("PARAMCD", ())) != 1 or not (treatment and control):
         raise InputError(f"The hypothesis {name} needs one PARAMCD, a treatment and a control.")
@@ -252,7 +252,7 @@ class DataCut:
         if selection.filters.keys() & set(flags):  # the others serve other analyses
             return
         for flag in flags:
-            unflagged = sum(spelling(value).upper() != "Y" for value in rows[flag])
+            unflagged = sum(normalised_text(value).upper() != "Y" for value in rows[flag])
             if 0 < unflagged < len(rows):
                 self._warn(
                     f'{flag} is not "Y" in {unflagged} of the {len(rows)} rows of '
