@@ -121,7 +121,9 @@ def by_fourier_series(corr, hypotheses):
     def spend(z):
         if z.size <= 6:
             return by_plackett(corr)(z)
-        walk = structure.regular(corr[: z.size, : z.size], (tuple(range(hypotheses)),) * len(z))
+        walk = structure.regular_walk(
+            corr[: z.size, : z.size], (tuple(range(hypotheses)),) * len(z)
+        )
         rule = fourier.Fourier(fourier.plan_fourier(walk), {})
         return rule.integrate(z.ravel(), 1e-10, special.ndtr(-z[-1].min()) / 5, False)[0]
 

@@ -96,7 +96,7 @@ def over_time(analyses):
 
 
 def by_factor(corr, z):
-    walk = structure.regular(corr, ((0, 1, 2),) * (len(z) // 3))
+    walk = structure.regular_walk(corr, ((0, 1, 2),) * (len(z) // 3))
     rule = factor.Factor(factor.plan_factor(walk), factor.Workspace(64))  # which must grow
     return rule.integrate(z, 1e-4, 0.01, True)
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import wpgsd_lab as wl
 from tests.helpers import CASES, ZHAO_P, case_design, equicorrelated, zhao
 from wpgsd_lab.generators.design_strategies import designs_of_any_graph
-from wpgsd_lab.reports.formatting import rounded_distinct, rounded_against
+from wpgsd_lab.reports.formatting import rounded_against, rounded_distinct
 
 
 def test_the_zhao_trial():

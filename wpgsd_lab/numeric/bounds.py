@@ -21,7 +21,13 @@ from wpgsd_lab.numeric.crossing import FEW, SMALLEST, Integrator, default_tolera
 from wpgsd_lab.numeric.integrators import factor, fourier
 from wpgsd_lab.numeric.integrators.quadrature import Rule, z_bound
 from wpgsd_lab.numeric.integrators.recursion import is_markov
-from wpgsd_lab.numeric.integrators.structure import Tested, Walk, irregular, regular, regular_starts
+from wpgsd_lab.numeric.integrators.structure import (
+    Tested,
+    Walk,
+    irregular_walk,
+    regular_starts,
+    regular_walk,
+)
 from wpgsd_lab.numeric.methods import BONFERRONI, Directions, Method
 from wpgsd_lab.numeric.one_analysis import EPSILON, Stage
 from wpgsd_lab.numeric.one_analysis import Analysis as Analysis
@@ -122,7 +128,7 @@ class StatisticLayout:
         if self._starts:
             return self._starts[k]
         corr = self.corr[:size, :size]
-        return regular(corr, tested) or irregular(corr, tested)
+        return regular_walk(corr, tested) or irregular_walk(corr, tested)
 
     def promise(self, k: int) -> float:
         """Return the default tolerance at analysis k."""

@@ -18,9 +18,9 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.inference.results import BY_BOUND
 from wpgsd_lab.reports.formatting import (
     analysis_names,
-    rounded_against,
     in_words,
     rounded,
+    rounded_against,
     to_places,
 )
 from wpgsd_lab.reports.result_tables import NOT_DEFINED, WHY_NOT_DEFINED

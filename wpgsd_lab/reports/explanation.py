@@ -31,11 +31,11 @@ from wpgsd_lab.numeric.closure import (
     rejected_by_closure,
 )
 from wpgsd_lab.reports.formatting import (
-    rounded_distinct,
-    rounded_against,
     beside_null,
     in_words,
     rounded,
+    rounded_against,
+    rounded_distinct,
     view_of,
 )
 from wpgsd_lab.reports.result_tables import WHY_NOT_DEFINED, latest_estimate, scales_of

@@ -14,11 +14,11 @@ from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.formatting import (
     View,
-    rounded_against,
     beside_null,
     by_analysis,
     in_words,
     rounded,
+    rounded_against,
     view_of,
 )
 from wpgsd_lab.text_table import MISSING, TextTable

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
-from wpgsd_lab.files.adam.datasets import read_data_set, normalised_text
+from wpgsd_lab.files.adam.datasets import normalised_text, read_data_set
 from wpgsd_lab.files.tables.sheets import Source
 from wpgsd_lab.files.text import fold
 from wpgsd_lab.warning_log import caution

@@ -5,7 +5,7 @@ increments of different analyses are independent. Often the increments of one an
 one factor, such as a common control arm. The fast integrators need this structure, and any
 structure that is found here is checked against the whole matrix.
 
-`regular` handles hypotheses that are all tested at every analysis, and `irregular` the rest.
+`regular_walk` handles hypotheses that are all tested at every analysis, and `irregular_walk` the rest.
 """
 
 import itertools
@@ -88,7 +88,7 @@ def _residual_sd(variance: Floats, loading: Floats) -> Floats | None:
     return np.sqrt(np.where(rest > _MISFIT * variance, rest, 0.0))
 
 
-def regular(corr: Floats, tested: Tested) -> Walk | None:
+def regular_walk(corr: Floats, tested: Tested) -> Walk | None:
     """Return the walk of hypotheses that are all tested at every analysis, each time on more data.
 
     Return None if the statistics do not have that form.
@@ -228,7 +228,7 @@ def _find_factor(
     return None, None
 
 
-def irregular(corr: Floats, tested: Tested) -> Walk | None:
+def irregular_walk(corr: Floats, tested: Tested) -> Walk | None:
     """Return the walk of hypotheses that may skip analyses, end early, or gain no data at some.
 
     Return None if no scores with independent increments are found that have this correlation.
@@ -270,11 +270,11 @@ def irregular(corr: Floats, tested: Tested) -> Walk | None:
 
 
 def regular_starts(corr: Floats, tested: Tested) -> list[Walk] | None:
-    """Return the walks that end at each analysis, or None unless `regular` finds a factor.
+    """Return the walks that end at each analysis, or None unless `regular_walk` finds a factor.
 
     Each walk equals the walk that the statistics up to that analysis would give alone.
     """
-    walk = regular(corr, tested)
+    walk = regular_walk(corr, tested)
     if walk is None or walk.loading is None or walk.residual is None:
         return None
     where, covariance, sd = walk.where, walk.covariance, walk.sd
