@@ -15,8 +15,8 @@ from wpgsd_lab.exact.printing import Table
 from wpgsd_lab.exact.weights import (
     Field,
     IntersectionWeights,
+    ReducedGraph,
     Row,
-    State,
     Weighting,
     checked_weights,
 )
@@ -322,11 +322,11 @@ class Graph(Weighting):
         )
 
     @functools.cached_property
-    def _recent(self) -> dict[frozenset[int], State]:
+    def _recent(self) -> dict[frozenset[int], ReducedGraph]:
         """A cache of reduced graphs, keyed by the set of hypotheses removed."""
         return {}
 
-    def _without(self, removed: Sequence[int]) -> State:
+    def _without(self, removed: Sequence[int]) -> ReducedGraph:
         """Return the graph that remains after the hypotheses at these positions are removed.
 
         The order of removal does not affect the result, so cached intermediate graphs are reused.

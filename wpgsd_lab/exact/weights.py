@@ -20,7 +20,7 @@ Row: TypeAlias = tuple[sympy.Expr, ...]
 _ROUNDING = sympy.Rational(1, 10**15)
 
 
-class State(NamedTuple):
+class ReducedGraph(NamedTuple):
     """A graph after some hypotheses have been removed.
 
     `weights` holds the remaining hypotheses' weights by position. `edges` holds the non-zero edges
@@ -30,7 +30,7 @@ class State(NamedTuple):
     weights: dict[int, Any]
     edges: dict[int, dict[int, Any]]  # only those that are not 0
 
-    def without(self, r: int, removable_from: int = 0) -> "State":
+    def without(self, r: int, removable_from: int = 0) -> "ReducedGraph":
         """Return the graph after hypothesis r is removed (Bretz et al. 2009, Algorithm 1).
 
         Edges out of hypotheses at positions below `removable_from` are dropped, which saves work
@@ -58,7 +58,7 @@ class State(NamedTuple):
                 if to != j:
                     through[to] = through[to] + row[r] * g if to in through else row[r] * g
             edges[j] = {to: g / kept for to, g in through.items() if g} if kept else {}
-        return State(weights, edges)
+        return ReducedGraph(weights, edges)
 
     def closure(self, start: int = 0) -> Iterator[dict[int, Any]]:
         """Yield the weights of this graph and of every graph that further removals lead to.
@@ -86,7 +86,7 @@ class Field:
         self._symbolic = bool(symbols)
         self._domain = sympy.QQ.frac_field(*symbols) if symbols else sympy.QQ
         convert = self._domain.from_sympy
-        self.graph = State(
+        self.graph = ReducedGraph(
             dict(enumerate(map(convert, weights))),
             {
                 i: {j: convert(g) for j, g in enumerate(row) if convert(g)}

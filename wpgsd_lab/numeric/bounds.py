@@ -29,7 +29,7 @@ from wpgsd_lab.numeric.integrators.structure import (
     regular_walk,
 )
 from wpgsd_lab.numeric.methods import BONFERRONI, Directions, Method
-from wpgsd_lab.numeric.one_analysis import EPSILON, Stage
+from wpgsd_lab.numeric.one_analysis import EPSILON, BoundEquation
 from wpgsd_lab.numeric.one_analysis import Analysis as Analysis
 from wpgsd_lab.numeric.roots import Root, correct
 from wpgsd_lab.numeric.spending_formulas import Schedule
@@ -265,7 +265,7 @@ class Solver:
 
     def advance(
         self, level: float, directions: Directions, accuracy: float | None, checked: bool
-    ) -> tuple[list[Analysis], Stage | None]:
+    ) -> tuple[list[Analysis], BoundEquation | None]:
         """Solve every analysis but the last, and return the solutions and the last equation.
 
         The equation is None if the last analysis has no alpha to spend.
@@ -291,7 +291,7 @@ class Solver:
             if k < last and not z and len(v) == 1:
                 bounds, x = dict.fromkeys(v, increment), increment / sum(v.values())
             else:
-                stage = Stage(
+                stage = BoundEquation(
                     self.rule(k, earlier, current), solved, z, [*v.values()], increment, spent
                 )
                 if k == last:
@@ -304,7 +304,7 @@ class Solver:
         return solved, stage
 
     def _scale(
-        self, stage: Stage, k: int, log_level: float, accuracy: float | None, checked: bool
+        self, stage: BoundEquation, k: int, log_level: float, accuracy: float | None, checked: bool
     ) -> tuple[float, float]:
         """Solve the equation of analysis k, and return the scale x and its relative error."""
         # Guess log x. Under the method `separate`, x is the inflation factor, which is near 1.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.numeric.crossing import one_hypothesis, total_crossing
+from wpgsd_lab.numeric.crossing import one_hypothesis_correlation, total_crossing
 
 # The relative accuracy of the spends, well within that of the bounds that are solved from them.
 _ACCURACY = 1e-9
@@ -20,7 +20,7 @@ _ACCURACY = 1e-9
 
 def _spent(fractions: tuple[float, ...], p_bound: Floats) -> float:
     """Return the null probability of crossing any of `p_bound`, the bounds of the first looks."""
-    corr = one_hypothesis(np.array(fractions[: len(p_bound)]))
+    corr = one_hypothesis_correlation(np.array(fractions[: len(p_bound)]))
     return total_crossing(p_bound, corr, _ACCURACY)[0]
 
 

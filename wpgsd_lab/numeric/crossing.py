@@ -21,7 +21,7 @@ from wpgsd_lab.numeric.integrators import factor, fourier
 from wpgsd_lab.numeric.integrators.quadrature import ROUGH, Rule, Spend, accuracies, tail, z_bound
 from wpgsd_lab.numeric.integrators.recursion import Paths, Recursion, exit_probabilities, is_markov
 from wpgsd_lab.numeric.integrators.structure import Walk
-from wpgsd_lab.numeric.one_analysis import Stage
+from wpgsd_lab.numeric.one_analysis import BoundEquation
 
 SMALLEST = 1e-290  # a smaller spend or bound counts as 0
 # The two default relative tolerances: the first where an integrator can afford it.
@@ -246,14 +246,14 @@ def integrate(rule: Rule, z: list[float], first: int, rtol: float) -> tuple[floa
     return value, error
 
 
-def one_hypothesis(information: Floats) -> Floats:
+def one_hypothesis_correlation(information: Floats) -> Floats:
     """Return the correlation sqrt(I_j / I_k), for I_j <= I_k, of one hypothesis's statistics."""
     return np.sqrt(
         np.minimum.outer(information, information) / np.maximum.outer(information, information)
     )
 
 
-def promised(corr: Floats, asked: float | None, bounds: int) -> float:
+def relative_tolerance(corr: Floats, asked: float | None, bounds: int) -> float:
     """Return the relative tolerance: `asked`, or the default for this many finite bounds."""
     return asked or default_tolerance(bounds, is_markov(corr))
 
@@ -340,7 +340,7 @@ def next_scale(
     rule = Integrator(corr, len(corr) if is_markov(corr) else 0).rule(
         earlier.tolist(), current, rtol
     )
-    stage = Stage(rule, [], used[earlier].tolist(), v.tolist(), increment, alpha)
+    stage = BoundEquation(rule, [], used[earlier].tolist(), v.tolist(), increment, alpha)
     # Start about 20% above Bonferroni's x, since correlation raises x. The slope is near 1.
     log_x, error = stage.finish(stage.rough_root(math.log(stage.low) + 0.2, 1.0), rtol)
     return min(max(math.exp(log_x), stage.low), stage.high), error

@@ -25,7 +25,7 @@ class Analysis(NamedTuple):
     error: float  # the estimated relative error of the bounds
 
 
-class Stage:
+class BoundEquation:
     """The equation for the scale x at which the nominal p bounds x * v spend `increment`.
 
     It is solved for u = log x, because the logarithm of the spend is nearly linear in u.
@@ -91,7 +91,7 @@ class Stage:
         # integral, and little enough for the response to be linear.
         nudge = 3e-3 / worst
         z = [z_bound(p * (1 - nudge * a.error)) for a in self.earlier for p in a.p_bound.values()]
-        nudged = Stage(self.rule, [], z, self.v, self.increment, self.spent)
+        nudged = BoundEquation(self.rule, [], z, self.v, self.increment, self.spent)
         change = abs(nudged.excess(u, None, False)[0] - self.excess(u, None, False)[0]) / nudge
         return rounding + (change if change < math.inf else guess)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 from wpgsd_lab.numeric.bounds import Problem, Solver
 from wpgsd_lab.numeric.crossing import SMALLEST
-from wpgsd_lab.numeric.one_analysis import Stage
+from wpgsd_lab.numeric.one_analysis import BoundEquation
 from wpgsd_lab.numeric.roots import Bracket, Evaluation, Root, polish, refine, secant
 
 # The highest log level searched. The level 1 itself is degenerate for some spending families.
@@ -81,7 +81,9 @@ class _Equation:
         """Return, for each member, the scale x at which its p-value equals its bound."""
         return {j: p / v[j] for j, p in self._observed.items() if j in v}
 
-    def _at(self, u: float, accuracy: float | None, checked: bool) -> tuple[Stage | None, float]:
+    def _at(
+        self, u: float, accuracy: float | None, checked: bool
+    ) -> tuple[BoundEquation | None, float]:
         """Return analysis k's equation at log level u, and the smallest log x at which p crosses.
 
         The equation is None if the analysis spends nothing at this level, or no member has a bound.
@@ -94,7 +96,7 @@ class _Equation:
         stage = solver.advance(level, directions, accuracy, checked)[1]
         return stage, math.log(min(scales.values()))
 
-    def _shortfall(self, stage: Stage, log_x: float, rtol: float | None) -> float:
+    def _shortfall(self, stage: BoundEquation, log_x: float, rtol: float | None) -> float:
         """Return log(allowed / needed), for bounds with the scale exp(log_x)."""
         if stage.z or self._solver.problem.singles:
             return -stage.excess(log_x, rtol, False)[0]

@@ -44,7 +44,7 @@ def _read_correlation(correlation: ArrayLike | None, information: ArrayLike | No
             raise InputError("information must be a list of numbers above 0, one for each test.")
         if np.any(np.diff(counts) < 0):
             raise InfeasibleError("information falls. Give it cumulatively, in order of time.")
-        return crossing.one_hypothesis(counts)
+        return crossing.one_hypothesis_correlation(counts)
     if correlation is None or information is not None:
         raise InputError("Give either correlation or, for one hypothesis, information.")
     corr = _read_numbers(
@@ -131,7 +131,7 @@ def _rows(
     for row in np.ndindex(upper.shape[:-1]):
         bounds = int(np.isfinite(upper[row]).sum() + np.isfinite(lower[row]).sum())
         _require_size(corr, bounds)
-        yield row, crossing.promised(corr, tolerance, bounds)
+        yield row, crossing.relative_tolerance(corr, tolerance, bounds)
 
 
 def _warn_if_missed(error: float, value: float, tolerance: float) -> None:
@@ -313,7 +313,7 @@ def _next_p_bounds(
     kept = np.flatnonzero(np.concatenate([used < math.inf, weights > 0]))
     corr, used = corr[np.ix_(kept, kept)], used[used < math.inf]
     _require_size(corr, len(corr))
-    rtol, spent = crossing.promised(corr, tolerance, len(corr)), 0.0
+    rtol, spent = crossing.relative_tolerance(corr, tolerance, len(corr)), 0.0
     if used.size:
         spent, _ = crossing.any_above(corr[: used.size, : used.size], used, rtol)
     # Earlier bounds that were solved to spend this same alpha do so only to within their tolerance.

@@ -14,7 +14,7 @@ from scipy import special
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import close
-from wpgsd_lab.numeric.crossing import one_hypothesis
+from wpgsd_lab.numeric.crossing import one_hypothesis_correlation
 from wpgsd_lab.numeric.integrators.recursion import exit_probabilities
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.simulation.outcomes import (
@@ -240,7 +240,7 @@ def _information(law: NormalLaw) -> Floats | None:
     information = np.maximum.accumulate(correlation[-1] ** 2)
     if information[0] <= 0:
         return None
-    implied = one_hypothesis(information)
+    implied = one_hypothesis_correlation(information)
     return information if np.allclose(correlation, implied, rtol=0, atol=1e-9) else None
 
 
