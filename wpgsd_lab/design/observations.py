@@ -93,7 +93,7 @@ class Observations:
 
 
 def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observations:
-    """Read the keys of the section "observations". `join` checks them against the plan."""
+    """Read the keys of the section "observations". They are checked against the plan later."""
     if "observed_counts" in keys and "observed_events" in keys:
         raise InputError("The design has both observed_counts and observed_events. Keep one.")
     counts = exact_counts(keys.get("observed_counts", {}), names, "observed_counts", ())

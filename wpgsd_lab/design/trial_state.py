@@ -1,7 +1,7 @@
 """The state of a trial: the plan and the observations, joined and checked against each other.
 
 The first part finds the counts in force, which are observed where possible and otherwise projected
-from the plan. `TrialState` and `trial_state_of`, which builds it, come next, followed by the steps of `trial_state_of`.
+from the plan. `TrialState` comes next, followed by `trial_state_of`, which builds it step by step.
 """
 
 import dataclasses

@@ -238,8 +238,8 @@ class _Explainer:
                 f"defined. The decision rests on {hardest}."
             )
         return (
-            f"{opening}: its adjusted p-value is {rounded_against(adjusted, alpha)}, against alpha = "
-            f"{alpha}. That is set by {hardest}."
+            f"{opening}: its adjusted p-value is {rounded_against(adjusted, alpha)}, "
+            f"against alpha = {alpha}. That is set by {hardest}."
         )
 
     def _deciding_test(self, ranking: _Ranking, row: int, k: int) -> tuple[int, int, int | None]:

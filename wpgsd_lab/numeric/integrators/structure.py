@@ -5,7 +5,7 @@ increments of different analyses are independent. Often the increments of one an
 one factor, such as a common control arm. The fast integrators need this structure, and any
 structure that is found here is checked against the whole matrix.
 
-`regular_walk` handles hypotheses that are all tested at every analysis, and `irregular_walk` the rest.
+`regular_walk` is for hypotheses that are tested at every analysis, and `irregular_walk` for others.
 """
 
 import itertools
