@@ -191,7 +191,11 @@ class _ObservedPeriod:
         return self._as_typed(pair, sizes)
 
     def _ways_to_cut(self, one: Comparison, other: Comparison) -> list[list[Sum]]:
-        """Return the overlap of two populations as the finest strata in use, and then whole."""
+        """Return the ways to split the overlap of two comparisons' populations into parts.
+
+        The first way uses the finest strata that the counts can tell apart. The second, where there
+        is one, keeps the overlap whole.
+        """
         overlap = self.trial.overlap(one, other)
         if not overlap:
             return [[]]
@@ -271,7 +275,11 @@ def correlation_at(counts: CountLists, pair: Pair, k: int) -> float:
 def is_attainable(
     correlation: float, one: Contrast, other: Contrast, stated: Allocation | None
 ) -> bool:
-    """Return True if two comparisons can have this correlation, in some pair of populations."""
+    """Return False if no pair of populations could give two comparisons this correlation.
+
+    It must lie between 0 and their correlation in one population. With equal arms that are not
+    pooled, only its sign is checked, because chance moves its size.
+    """
     sizes = stated or equal_allocation(one.signs | other.signs)
     greatest = cells.greatest_correlation(one, other, sizes)
     if not greatest.is_number:

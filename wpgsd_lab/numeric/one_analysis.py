@@ -75,6 +75,7 @@ class BoundEquation:
     def inherited(self, u: float, slope: float, budget: float) -> float:
         """Return the relative error in the spend caused by errors in earlier bounds and rounding.
 
+        `u` is the logarithm of the bounds' scale, and `slope` the derivative of log(spend) by `u`.
         A cheap upper estimate is used if it is a small part of `budget`, the relative error allowed
         in the spend. Otherwise the effect is measured, at the cost of two rough integrals.
         """

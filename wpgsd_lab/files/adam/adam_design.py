@@ -348,9 +348,11 @@ def _record(
 
 
 def with_adam_counts(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a design's keys with the table `adam` replaced by counts, blocks and `counted`.
+    """Return a design's keys with the table `adam` replaced by the counts from its files.
 
-    The paths of the ADaM files are relative to `folder`.
+    Counts that may differ from the plan go in `observed_counts`, which replaces `observed_events`.
+    Unless `trial` is the plan, `counts` replaces it. `blocks` is added if it is absent, and
+    `counted` records what was counted. The paths of the files are relative to `folder`.
     """
     adam = checked_keys(keys["adam"], _ADAM_KEYS, "adam")
     held = len(adam["adtte"])
