@@ -91,6 +91,37 @@ _CHANGES = {
         | dict.fromkeys(["H1 & H2", "H1 & H3", "H2 & H3"], (60,)),
         "counted": {"subjects": _BY_ARM, "events": _BY_ARM, "comparisons": _COMPARISONS},
     },
+    "effects": {
+        "effects": {
+            "H1": {"rates": {"treatment": 0.3, "control": 0.1}},
+            "H2": {"difference": [2, 3], "sd": {"treatment": 7.6, "control": 8.2}},
+            "H3": {"rates": {"treatment": 0.3, "control": 0.2}, "scale": "ratio"},
+        },
+        "null": {"H2": -1},
+    },
+    "observed effects": {
+        "counts": None,
+        "trial": _TRIAL,
+        "effects": {name: {"difference": 1, "sd": 3} for name in _COMPARED},
+        "observed_events": {"C": [85], "E1": [33], "E2": [31], "E3": [95]},
+        "observed_effects": {
+            name: {"sd": {"treatment": [3 + n], "control": [2]}} for n, name in enumerate(_COMPARED)
+        },
+    },
+    "rules by hypothesis": {
+        "method": "bonferroni",
+        "look_back": {"H2": False},
+        "spending_time": {"H3": "H1"},
+    },
+    "calendar": {
+        "counts": None,
+        "trial": {"comparisons": _COMPARISONS},
+        "survival": _SURVIVAL,
+        "spending_time": "calendar",
+        "observed_counts": {"H1": [121], "H2": [130], "H3": [140]}
+        | dict.fromkeys(["H1 & H2", "H1 & H3", "H2 & H3"], (70,)),
+        "observed_dates": [13],
+    },
     "matrix": {
         "counts": None,
         "correlation": [

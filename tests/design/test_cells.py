@@ -6,8 +6,6 @@ import sympy
 
 import wpgsd_lab as wl
 from tests.design.test_trial import described, versus
-from wpgsd_lab.design import cells
-from wpgsd_lab.design.cells import Contrast
 
 THIRD, HALF = sympy.Rational(1, 3), sympy.Rational(1, 2)
 POOLED = {"A": versus("E1", ["C1", "C2"]), "B": versus("E2", ["C1", "C2"])}
@@ -127,11 +125,3 @@ def test_a_stored_shared_count_that_counted_arms_cannot_have_draws_a_warning():
 def test_new_counts_do_not_silently_displace_what_the_arms_imply(design):
     with pytest.warns(wl.AssumptionWarning, match="change trial instead"):
         design(counts={"A": [150, 300], "B": [150, 300], "A & B": [100, 200]})
-
-
-def test_cells_allow_for_their_variances():
-    """Against a control of variance 1, arms of variance 4 and 9/4 have 1 / sqrt(5 * 13/4)."""
-    variances = {"E1": 4, "E2": sympy.Rational(9, 4), "C": 1}
-    stratum = {arm: cells.Cell(sympy.S(50), sympy.S.One, v) for arm, v in variances.items()}
-    found = cells.arm_correlation(Contrast(("E1",), ("C",)), Contrast(("E2",), ("C",)), stratum)
-    assert found**2 == sympy.Rational(4, 65)

@@ -7,6 +7,8 @@ observed events, observed counts, ADaM data and the survival model all fill such
 
 A covariance is kept as a "shared count", on the scale on which a statistic's variance is its own
 number of events. The correlation is then the shared count over the root of the two own counts.
+Here every patient has the same variance and every stratum the same weight. `covariance.py` adjusts
+the counts where that is not so.
 """
 
 import functools
@@ -21,6 +23,7 @@ from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import numbers
 
 Allocation: TypeAlias = Mapping[str, sympy.Expr]  # each arm's size, in any unit
+Variances: TypeAlias = Mapping[str, sympy.Expr]  # the variance of one patient's outcome, by arm
 
 
 @dataclass(frozen=True)
@@ -101,13 +104,10 @@ class Cell(NamedTuple):
     size
         The arm's part of the allocation, in any unit. It is None where the events stand in for
         it, as in the count formula of Anderson et al. (2022): see `arm_sizes`.
-    variance
-        The variance of one patient's outcome, in any unit.
     """
 
     events: sympy.Expr
     size: sympy.Expr | None = None
-    variance: sympy.Expr = sympy.S.One
 
 
 Stratum: TypeAlias = Mapping[str, Cell]  # the cells of one stratum and period, by arm
@@ -135,11 +135,6 @@ def stratum(events: Mapping[str, sympy.Expr], sizes: Allocation | None) -> Strat
     return {arm: Cell(count, sizes[arm] if sizes else None) for arm, count in events.items()}
 
 
-def needs_sizes(one: Contrast, other: Contrast, sizes: Allocation | None) -> bool:
-    """Return True if what two comparisons share is anything but their signed common events."""
-    return sizes is not None and one.overlaps_partly(other)
-
-
 def shared_count(
     one: Contrast, other: Contrast, strata: Iterable[tuple[Stratum, Stratum]]
 ) -> sympy.Expr:
@@ -153,8 +148,8 @@ def shared_count(
     for first, second in strata:
         sized = all(cell.size is not None for cell in first.values())
         if sized and one.overlaps_partly(other):
-            correlation = arm_correlation(one, other, {**first, **second})
-            terms.append(correlation * _geometric_mean(_events(first), _events(second)))
+            correlation = arm_correlation(one, other, sizes_of(first, second))
+            terms.append(correlation * mean_events(first, second))
         else:
             # An arm that is the treatment in one comparison and the control in the other counts
             # negatively.
@@ -163,27 +158,43 @@ def shared_count(
     return sympy.Add(*terms)
 
 
-def arm_correlation(one: Contrast, other: Contrast, cells: Stratum) -> sympy.Expr:
-    """Return the correlation of two differences of means within one stratum.
+def arm_covariance(
+    one: Contrast, other: Contrast, sizes: Allocation, variances: Variances | None = None
+) -> sympy.Expr:
+    """Return the covariance of two differences of means, if the arms have these sizes.
 
     A patient's coefficient in a difference of means is plus or minus one over the size of that
-    patient's side. At 1:1:2, for example, two doses against one control have the correlation 1/3.
+    patient's side. `variances` holds the variance of one patient in each arm that both use, and is
+    1 by default.
     """
-    sizes = {arm: cell.size for arm, cell in cells.items()}
     first, second = one.coefficients(sizes), other.coefficients(sizes)
+    return sympy.Add(
+        *(
+            first[arm] * second[arm] * sizes[arm] * (variances[arm] if variances else 1)
+            for arm in first.keys() & second.keys()
+        )
+    )
 
-    def covariance(x: Mapping[str, sympy.Expr], y: Mapping[str, sympy.Expr]) -> sympy.Expr:
-        common = x.keys() & y.keys()
-        return sympy.Add(*(x[a] * y[a] * sizes[a] * cells[a].variance for a in common))
 
-    variances = covariance(first, first) * covariance(second, second)
-    return covariance(first, second) / numbers.square_root(variances)
+def arm_correlation(one: Contrast, other: Contrast, sizes: Allocation) -> sympy.Expr:
+    """Return the correlation of two differences of means in one population, at equal variances.
+
+    At 1:1:2, for example, two doses against one control have the correlation 1/3. The same arms in
+    populations that overlap only partly have a correlation nearer to 0.
+    """
+    variances = arm_covariance(one, one, sizes) * arm_covariance(other, other, sizes)
+    return arm_covariance(one, other, sizes) / numbers.square_root(variances)
 
 
-def greatest_correlation(one: Contrast, other: Contrast, sizes: Allocation) -> sympy.Expr:
-    """Return the correlation of two comparisons in the same population, which others fall below."""
-    arms = dict.fromkeys([*one.signs, *other.signs], sympy.S.Zero)
-    return arm_correlation(one, other, stratum(arms, sizes))
+def sizes_of(first: Stratum, second: Stratum) -> Allocation:
+    """Return the arms' sizes in two comparisons' cells. Sizes that are not given are equal."""
+    both = {**first, **second}
+    return {arm: sympy.S.One if cell.size is None else cell.size for arm, cell in both.items()}
+
+
+def mean_events(first: Stratum, second: Stratum) -> sympy.Expr:
+    """Return the geometric mean of two comparisons' events in one stratum."""
+    return _geometric_mean(_events(first), _events(second))
 
 
 def _events(cells: Stratum) -> sympy.Expr:

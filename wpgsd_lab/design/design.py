@@ -143,23 +143,27 @@ class Design:
         How each intersection is tested.
     counts : mapping, optional
         Cumulative events of each hypothesis, like "H1", and of each pair, like "H1 & H2".
-        Weighted Bonferroni at a single analysis needs none.
+        For rates and means they are patients. Beside `trial` or `survival`, they are for the
+        hypotheses that have no events there. Weighted Bonferroni at a single analysis needs none.
     correlation : matrix, optional
         In place of `counts`: analysis by analysis, or labelled by (hypothesis, analysis).
     trial : mapping, optional
         In place of `counts`: comparisons, allocation, populations and events.
     spending : Spending, mapping or callable, optional
         One function, or one for each hypothesis. A single analysis needs none.
-    spending_time : list, "minimum" or mapping, optional
-        By default, each count over its hypothesis's planned final count.
+    spending_time : list, str or mapping, optional
+        By default, each count over its hypothesis's planned final count. "minimum" takes the
+        lesser of that and its planned value, "calendar" goes by date, and the name of a hypothesis
+        takes that hypothesis's times. A mapping gives a rule by hypothesis.
     cumulative_alpha : list, optional
         For the method "fixed", in place of `spending`.
     blocks : list of lists, optional
         The groups of hypotheses whose correlation is known. By default, all or each endpoint's.
     tested_at : mapping, optional
         The analyses, from 1, at which the plan tests a hypothesis. By default, all.
-    look_back : bool
-        Whether an intersection that was rejected earlier stays rejected.
+    look_back : bool or mapping
+        Whether a p-value from an earlier analysis still counts at a later one. A mapping says so
+        by hypothesis, and it is True for those that are not named.
     analyses : list of str, optional
         The analyses' names.
     observed_counts : mapping, optional
@@ -183,6 +187,17 @@ class Design:
         In place of `graph`: the initial weights, in order or by hypothesis.
     transitions, edges : matrix or mapping, optional
         Beside `weights`, one of these: the transition matrix, or its entries by name.
+    effects : mapping, optional
+        By hypothesis, the effect that the plan assumes: a `hazard_ratio`, a `drift`, a
+        `standardized_difference`, a `difference` of means with its `sd`, or two `rates`. Rates
+        are compared by their difference, unless `scale` is "ratio".
+    null : number or mapping, optional
+        The margin of every hypothesis, or margins by hypothesis, each on its own scale.
+    observed_effects : mapping, optional
+        By hypothesis, the `rates` or the `sd` observed on each side, as lists by analysis. The
+        correlation uses them in place of the planned ones.
+    observed_dates : list, optional
+        The dates of the analyses held, for spending by calendar time.
     projected : bool
         Whether analyses not yet held may be tested on their projected counts.
     counted : mapping, optional
@@ -248,11 +263,11 @@ class Design:
         correlation: Sequence[Sequence[Number]] | Floats | None = None,
         trial: Mapping[str, Any] | None = None,
         spending: SpendingLike | None = None,
-        spending_time: Sequence[Number] | Mapping[str, Sequence[Number]] | None = None,
+        spending_time: Sequence[Number] | str | Mapping[str, Sequence[Number] | str] | None = None,
         cumulative_alpha: Sequence[Number] | None = None,
         blocks: Sequence[Sequence[str]] | None = None,
         tested_at: Mapping[str, Sequence[int]] | None = None,
-        look_back: bool = True,
+        look_back: bool | Mapping[str, bool] = True,
         analyses: Sequence[str] | None = None,
         observed_counts: Lists | None = None,
         observed_events: Mapping[str, Any] | None = None,
@@ -265,6 +280,10 @@ class Design:
         weights: Sequence[Number] | Mapping[str, Number] | None = None,
         transitions: Sequence[Sequence[Number]] | Mapping[str, Mapping[str, Number]] | None = None,
         edges: Mapping[str, Mapping[str, Number]] | None = None,
+        effects: Mapping[str, Mapping[str, Any]] | None = None,
+        null: Number | Mapping[str, Number] | None = None,
+        observed_effects: Mapping[str, Mapping[str, Any]] | None = None,
+        observed_dates: Sequence[Number] | None = None,
         projected: bool = False,
         counted: Mapping[str, Any] | None = None,
         symbols: Sequence[str] | None = None,
@@ -369,7 +388,10 @@ class Design:
     def _caution_if_arms_are_displaced(self, changed: "Design") -> None:
         """Warn if new counts or a new matrix drop or contradict the arms of this design."""
         faults = []
-        if self.allocation and not cells.is_equal(self.allocation) and not changed.allocation:
+        unequal = self.allocation and not cells.is_equal(self.allocation)
+        if (unequal and not changed.allocation) or (
+            self.trial and self.trial.allocation_by_stratum and not changed.trial
+        ):
             faults = ["The new counts or matrix displace the design's unequal allocation."]
         elif changed.hypotheses == self.hypotheses and not changed.state.contrasts:
             faults = contradictions_of_arms(changed.state, self.state.contrasts, self.allocation)
@@ -471,8 +493,15 @@ class Design:
 
     @property
     def look_back(self) -> bool:
-        """Whether an intersection that was rejected earlier stays rejected."""
-        return self.plan.look_back
+        """Whether the earlier p-values of every hypothesis still count at later analyses."""
+        return all(self.plan.look_back)
+
+    @functools.cached_property
+    def looks_back(self) -> Bools:
+        """Booleans by hypothesis: whose earlier p-values still count at later analyses."""
+        flags = np.array(self.plan.look_back)
+        flags.flags.writeable = False
+        return flags
 
     @property
     def spending(self) -> tuple[Spending, ...]:
@@ -492,7 +521,10 @@ class Design:
 
     @property
     def allocation(self) -> Mapping[str, sympy.Expr] | None:
-        """The size of each arm that the correlation allows for, or None if none is known."""
+        """The size of each arm that the correlation allows for.
+
+        It is None if none is known, or if it differs by stratum: see `trial` for that.
+        """
         counted = self.observed.counted
         return (counted and counted.allocation) or (self.trial and self.trial.allocation) or None
 
@@ -508,9 +540,22 @@ class Design:
 
     @functools.cached_property
     def information(self) -> Floats:
-        """The counts (hypothesis, analysis), or fractions of the last if there are none."""
+        """The information (hypothesis, analysis), as counts, or as fractions if there are none.
+
+        It differs from `own_counts` only if a comparison's allocation differs between its strata.
+        Each stratum's count is then weighted by the information that it carries.
+        """
         require_design(self)
         return read_only_floats(self.state.information)
+
+    @functools.cached_property
+    def own_counts(self) -> Floats:
+        """The events or patients (hypothesis, analysis), or fractions if there are no counts."""
+        counts = self.state.counts
+        if not counts:
+            return self.information
+        require_design(self)
+        return read_only_floats([counts[i, i] for i in range(len(self.hypotheses))])
 
     @functools.cached_property
     def spending_time(self) -> Floats:
@@ -540,8 +585,14 @@ class Design:
         keys = {key: value for key, value in self.to_dict().items() if key not in _DESCRIPTIVE_KEYS}
         if self.survival:  # the comparisons then decide the counts
             keys["trial"] = self.trial
-        elif self.trial and (self.allocation or self.state.held or self.plan.futility):
-            keys["trial"] = self.to_dict()["trial"]  # these three depend on the arms
+        elif self.trial and (
+            self.trial.states_allocation
+            or self.state.held
+            or self.plan.futility
+            or self.plan.information.stated.effects
+            or self.plan.information.typed
+        ):
+            keys["trial"] = self.to_dict()["trial"]  # each of these depends on the arms
         counted = self.observed.counted
         keys["counted"] = counted.comparisons if counted and counted.allocation else None
         keys["ratios"] = [str(ratio or 1) for ratio in self.state.ratios]

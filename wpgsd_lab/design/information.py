@@ -11,6 +11,7 @@ from wpgsd_lab.design import timing
 from wpgsd_lab.design.correlation_matrix import Matrix, checked_matrix, read_matrix
 from wpgsd_lab.design.counts import (
     CountLists,
+    are_numbers,
     by_label,
     check_counts,
     complete_counts,
@@ -18,12 +19,14 @@ from wpgsd_lab.design.counts import (
     pair_label,
 )
 from wpgsd_lab.design.observations import Counted, read_counted
+from wpgsd_lab.design.observed_cells import counts_of_totals
+from wpgsd_lab.design.stated_effects import StatedEffects, read_stated_effects
 from wpgsd_lab.design.survival.timeline import SurvivalPlan, read_survival_plan
 from wpgsd_lab.design.timing import TimeRule
 from wpgsd_lab.design.trial import Trial, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
-from wpgsd_lab.warning_log import caution
+from wpgsd_lab.warning_log import caution, pass_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,10 @@ class PlannedInformation:
     counts, matrix
         The source of the correlation. A design has one of the two, or with a single analysis
         may have neither.
+    typed
+        The counts that are stated beside a trial, for the hypotheses that have no events in it.
+    stated
+        The effects and margins, which give the variances of rates and means.
     time_rules, one_time_rule
         Each hypothesis's rule for its spending times, and whether one was stated for all.
     survival
@@ -57,6 +64,8 @@ class PlannedInformation:
     trial: Trial | None
     counts: CountLists
     matrix: Matrix | None
+    typed: CountLists
+    stated: StatedEffects
     time_rules: tuple[TimeRule, ...]
     one_time_rule: bool
     survival: SurvivalPlan | None
@@ -65,20 +74,22 @@ class PlannedInformation:
         """Return the design keys of this information, with exact values and None for defaults."""
         names = self.hypotheses
         skipping = zip(names, self.tested_at, strict=True)
-        rules = {h: rule for h, rule in zip(names, self.time_rules, strict=True) if rule}
-        grouped = len(self.blocks) > 1 or (self.trial and len(self.trial.endpoints) > 1)
+        stated_rules = [timing.rule_as_key(rule, names) for rule in self.time_rules]
+        rules = {h: rule for h, rule in zip(names, stated_rules, strict=True) if rule}
+        several_endpoints = self.trial and len(self.trial.endpoints) > 1
+        grouped = len(self.blocks) > 1 or several_endpoints or self.typed
         keys = {
             "analyses": self.analysis_names,
             "blocks": [[names[i] for i in block] for block in self.blocks] if grouped else None,
-            "spending_time": self.time_rules[0] if self.one_time_rule else rules,
+            "spending_time": next(iter(rules.values()), None) if self.one_time_rule else rules,
             "tested_at": {h: [k + 1 for k in at] for h, at in skipping if len(at) < self.analyses},
-            "counts": None if self.trial else by_label(self.counts, names),
+            "counts": by_label(self.typed if self.trial else self.counts, names),
             "correlation": self.matrix,
             "trial": self.trial.keys() if self.trial else None,
         }
         if self.survival:
             keys |= self.survival.keys()
-        return {key: value or None for key, value in keys.items()}
+        return {key: value or None for key, value in keys.items()} | self.stated.keys(names)
 
 
 def read_information(
@@ -87,12 +98,14 @@ def read_information(
     """Read and check the keys of the section "information"."""
     if "counts" in keys and "correlation" in keys:
         raise InputError("The design has both counts and correlation. Keep one of them.")
-    survival = read_survival_plan(keys, names, symbols) if "survival" in keys else None
-    trial, counts = (
-        (survival.trial, survival.trial.counts())
-        if survival
-        else _trial_and_counts(keys, names, symbols)
-    )
+    stated = exact_counts(keys.get("counts", {}), names, "counts", symbols)
+    counted = [names[i] for i, j in stated if i == j]
+    survival = read_survival_plan(keys, names, symbols, counted) if "survival" in keys else None
+    trial: Trial | None
+    if survival:
+        trial, counts = survival.trial, _counts_of_trial(survival.trial, stated)
+    else:
+        trial, counts = _trial_and_counts(keys, names, symbols, stated)
     matrix = read_matrix(keys["correlation"], len(names)) if "correlation" in keys else None
     if matrix:
         analyses = len(matrix) // len(names)
@@ -101,15 +114,21 @@ def read_information(
     else:
         analyses = _analyses_without_counts(keys)
     tested_at = timing.read_tested_at(keys.get("tested_at", {}), names, analyses)
-    endpoints = list(trial.endpoints.values()) if trial else [names]
-    blocks = _read_blocks(keys.get("blocks", endpoints), names)
+    typed = _beside(trial, stated) if trial else {}
+    blocks = _read_blocks(keys.get("blocks", _default_blocks(trial, typed, names)), names)
     if matrix:
         matrix = checked_matrix(matrix, names, tested_at, blocks)
     elif counts:
         counts = complete_counts(counts, names, tested_at, analyses)
-        counted = read_counted(keys["counted"]) if "counted" in keys else None
-        check_counts(counts, names, tested_at, blocks, overlaps=shares_plain_events(trial, counted))
+        record = read_counted(keys["counted"]) if "counted" in keys else None
+        check_counts(counts, names, tested_at, blocks, overlaps=shares_plain_events(trial, record))
     times = keys.get("spending_time")
+    time_rules = timing.read_spending_time(times, names, tested_at, analyses, symbols)
+    if "calendar" in time_rules and survival is None:
+        raise InputError(
+            'spending_time is "calendar", and only survival gives the analyses their dates. '
+            "Without it, give the times as a list of fractions of the trial's duration."
+        )
     return PlannedInformation(
         names,
         analyses,
@@ -119,7 +138,9 @@ def read_information(
         trial,
         counts,
         matrix,
-        timing.read_spending_time(times, names, tested_at, analyses, symbols),
+        typed,
+        read_stated_effects(keys, names, tested_at, analyses, symbols),
+        time_rules,
         not isinstance(times, Mapping),
         survival,
     )
@@ -127,7 +148,7 @@ def read_information(
 
 def shares_plain_events(trial: Trial | None, counted: Counted | None) -> bool:
     """Return True if shared counts are common events, not adjusted for the arms' sizes."""
-    if trial and any(trial.sizes.values()):
+    if trial and trial.uses_sizes:
         return False
     return not (counted and counted.allocation)
 
@@ -145,8 +166,49 @@ def _analyses_without_counts(keys: Mapping[str, Any]) -> int:
     return 1
 
 
+def _beside(trial: Trial, stated: CountLists) -> CountLists:
+    """Return the stated counts that the trial's events do not give."""
+    return {pair: row for pair, row in stated.items() if not all(map(trial.has_events, pair))}
+
+
+def _counts_of_trial(trial: Trial, stated: CountLists) -> CountLists:
+    """Return the counts of the trial's events, with the `stated` ones of the other hypotheses.
+
+    If the trial describes those hypotheses, their shared counts are derived from the description.
+    """
+    counts, typed = trial.counts(), _beside(trial, stated)
+    if any(i != j and not trial.has_events(i) for i, j in trial.pairs):
+        if not are_numbers(typed):
+            raise InputError(
+                "The counts beside the trial hold a symbol, so their shared counts cannot be "
+                "derived. Give them by arm, in the trial's events."
+            )
+        derived = counts_of_totals(trial, typed, {}, [timing.MOST_ANALYSES] * len(trial.hypotheses))
+        pass_on(map(AssumptionWarning, derived.cautions))
+        typed = derived.counts
+    return dict(sorted((counts | typed).items(), key=lambda item: (len(set(item[0])), item[0])))
+
+
+def _default_blocks(
+    trial: Trial | None, typed: CountLists, names: Sequence[str]
+) -> list[list[str]]:
+    """Return one block of all hypotheses, or with a trial a block for each endpoint.
+
+    Hypotheses that the trial does not describe are in one block if shared counts link them.
+    """
+    if trial is None:
+        return [list(names)]
+    block_of = {i: [name] for i, name in enumerate(names) if i not in trial.by_position}
+    for i, j in typed:
+        if i in block_of and j in block_of and block_of[i] is not block_of[j]:
+            joined = block_of[i] + block_of[j]
+            block_of |= {names.index(name): joined for name in joined}
+    others = {tuple(block): block for block in block_of.values()}
+    return [*trial.endpoints.values(), *others.values()]
+
+
 def _trial_and_counts(
-    keys: Mapping[str, Any], names: Sequence[str], symbols: Sequence[str]
+    keys: Mapping[str, Any], names: Sequence[str], symbols: Sequence[str], stated: CountLists
 ) -> tuple[Trial | None, CountLists]:
     """Return the design's trial, if it can be used, and the planned counts.
 
@@ -154,7 +216,6 @@ def _trial_and_counts(
     trial, then the trial is set aside with a warning. If only shared counts differ, the counts
     derived from the trial are used, also with a warning.
     """
-    stated = exact_counts(keys.get("counts", {}), names, "counts", symbols)
     if "trial" not in keys:
         return None, stated
     if "correlation" in keys:
@@ -163,19 +224,25 @@ def _trial_and_counts(
         trial = read_trial(keys["trial"], names, symbols)
         return trial, trial.counts()
     else:
+        counted = [names[i] for i, j in stated if i == j]
         try:
-            trial = read_trial(keys["trial"], names, symbols)
-            derived = trial.counts()
+            trial = read_trial(keys["trial"], names, symbols, counted)
+            derived = _counts_of_trial(trial, stated)
         except InputError as error:
+            if len(counted) < len(names):  # the counts could not stand alone
+                raise
             reason = f"The design's trial does not fit its counts: {error}"
         else:
-            if _same_counts(stated, derived):
+            beside = _beside(trial, derived)
+            of_events = {pair: row for pair, row in derived.items() if pair not in beside}
+            twice = {pair: row for pair, row in stated.items() if pair not in beside}
+            if (counted and not twice) or _same_counts(twice, of_events):
                 return trial, derived
             if (
-                _same_counts(_without_pairs(stated), _without_pairs(derived))
-                and stated.keys() <= derived.keys()
+                _same_counts(_without_pairs(twice), _without_pairs(of_events))
+                and twice.keys() <= of_events.keys()
             ):
-                _caution_of_shared_counts(stated, derived, names)
+                _caution_of_shared_counts(twice, of_events, names)
                 return trial, derived
             reason = "The design's counts are not those that follow from its trial."
     kept = "matrix stands" if "correlation" in keys else "counts stand"

@@ -69,7 +69,7 @@ class NormalLaw:
             if plan.matrix:
                 correlation = GivenCCS(names, statistics, plan.matrix, plan.blocks).to_numpy()
             else:
-                correlation = CountedCCS(names, statistics, design.state.counts).to_numpy()
+                correlation = CountedCCS(names, statistics, design.state.covariance).to_numpy()
         if np.isnan(np.diagonal(correlation)).any():
             raise InputError(
                 "A futility look has no test, and the correlation has no entry for it. Give "

@@ -4,9 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import sympy
+
 from wpgsd_lab.design.cells import Allocation, read_allocation
 from wpgsd_lab.design.counts import CountLists, by_label, exact_counts
 from wpgsd_lab.design.schema import Key, checked_keys
+from wpgsd_lab.design.stated_effects import ObservedEffect, read_observed_effects
+from wpgsd_lab.design.timing import read_rising
 from wpgsd_lab.design.trial import Comparison, Events, nested_events, read_comparison, read_events
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
@@ -63,6 +67,8 @@ class Observations:
     ----------
     counts, events
         For the analyses held: by hypothesis and pair, or nested like the trial's events.
+    effects, dates
+        The observed rates or standard deviations by hypothesis, and the dates of the analyses.
     stopped_after
         For each hypothesis that was stopped, the number of analyses held by then.
     unplanned
@@ -74,6 +80,8 @@ class Observations:
     hypotheses: tuple[str, ...]
     counts: CountLists
     events: Events
+    effects: Mapping[int, ObservedEffect]
+    dates: tuple[sympy.Expr, ...]
     stopped_after: Mapping[int, int]
     unplanned: tuple[int, ...]
     projected: bool
@@ -84,6 +92,8 @@ class Observations:
         keys = {
             "observed_counts": by_label(self.counts, self.hypotheses),
             "observed_events": nested_events(self.events),
+            "observed_effects": {self.hypotheses[i]: e.keys() for i, e in self.effects.items()},
+            "observed_dates": self.dates,
             "stopped_after": {self.hypotheses[i]: k for i, k in self.stopped_after.items()},
             "unplanned": [k + 1 for k in self.unplanned],
             "projected": self.projected,
@@ -94,8 +104,6 @@ class Observations:
 
 def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observations:
     """Read the keys of the section "observations". They are checked against the plan later."""
-    if "observed_counts" in keys and "observed_events" in keys:
-        raise InputError("The design has both observed_counts and observed_events. Keep one.")
     counts = exact_counts(keys.get("observed_counts", {}), names, "observed_counts", ())
     if "observed_counts" in keys and not any(counts.values()):
         raise InputError("observed_counts is empty. Give the counts so far, or leave it out.")
@@ -108,6 +116,8 @@ def read_observations(keys: Mapping[str, Any], names: tuple[str, ...]) -> Observ
         names,
         counts,
         read_events(keys.get("observed_events", {})),
+        read_observed_effects(keys.get("observed_effects", {}), names),
+        tuple(read_rising(keys.get("observed_dates", []), "observed_dates", ())),
         labels.by_hypothesis(keys.get("stopped_after", {}), names, "stopped_after"),
         tuple(sorted(k - 1 for k in unplanned)),
         keys.get("projected", False),

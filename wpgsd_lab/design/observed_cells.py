@@ -26,15 +26,22 @@ _EventSet: TypeAlias = Mapping[tuple[str, str], Fraction]
 _ROUNDING = 1  # counts that differ by no more than one event may only have been rounded
 
 
-def counts_of_events(trial: Trial, events: Events, stopped_after: Mapping[int, int]) -> CountLists:
-    """Return the counts of observed events, each analysis from the comparisons that go on there."""
+def counts_of_events(
+    trial: Trial, events: Events, stopped_after: Mapping[int, int], typed: Collection[int] = ()
+) -> CountLists:
+    """Return the counts of observed events, each analysis from the comparisons that go on there.
+
+    The hypotheses at the positions `typed` have observed counts of their own, and need no events.
+    """
+    required = {i for i in trial.by_position if trial.has_events(i) and i not in typed}
+    trial.check_open_arms(events, "observed_events")
     counts: CountLists = {}
     for k, added in enumerate(by_period(events)):
         going_on = {
             i
-            for i, comparison in enumerate(trial.comparisons.values())
+            for i, comparison in trial.by_position.items()
             if k < stopped_after.get(i, math.inf)
-            and (k == 0 or any(trial.uses(comparison, path) for path in added))
+            and (any(trial.uses(comparison, path) for path in added) or (k == 0 and i in required))
         }
         for pair, (one, other) in trial.pairs.items():
             if going_on.issuperset(pair):
@@ -61,11 +68,17 @@ def counts_of_totals(
 
     `observed_through` gives the number of analyses at which each hypothesis's count is a real
     one, and not a repeat after its last test. The counts among the hypotheses `already_derived`
-    came from subject-level data, and are kept.
+    came from events or subject-level data, and are kept, as are those of hypotheses that the trial
+    does not describe. If `planned` is empty, the typed counts are themselves the plan.
     """
-    names = list(trial.comparisons)
+    key = "observed_counts" if planned else "counts"
+    names = trial.hypotheses
     through = [min(len(typed.get((i, i), ())), most) for i, most in enumerate(observed_through)]
-    kept = {pair for pair in typed if pair[0] == pair[1] or set(pair) <= set(already_derived)}
+    kept = {
+        pair
+        for pair in typed
+        if pair[0] == pair[1] or set(pair) <= set(already_derived) or pair not in trial.pairs
+    }
     counts = {pair: row for pair, row in typed.items() if pair in kept}
     wanted = [pair for pair in trial.pairs if pair[0] != pair[1] and pair not in kept]
     cautions: dict[Pair, str] = {}
@@ -79,7 +92,7 @@ def counts_of_totals(
             cautions = period.disagreements | cautions
             for pair in wanted:
                 if set(pair) <= set(going_on):
-                    with prefixed(f"In observed_counts, at analysis {k + 1}"):
+                    with prefixed(f"In {key}, at analysis {k + 1}"):
                         _append(counts, pair, period.shared_count(pair))
     return Derived(counts, tuple(cautions.values()))
 
@@ -89,8 +102,13 @@ def _append(counts: CountLists, pair: Pair, added: sympy.Expr) -> None:
     row.append(row[-1] + added if row else added)
 
 
-def _event_set(arms: Collection[str], patients: Sum) -> _EventSet:
-    return {(arm, entry): Fraction(n) for arm in arms for entry, n in patients.items() if n}
+def _event_set(trial: Trial, arms: Collection[str], patients: Sum) -> _EventSet:
+    return {
+        (arm, entry): Fraction(n)
+        for arm in arms
+        for entry, n in patients.items()
+        if n and trial.is_open(arm, entry)
+    }
 
 
 class _KnownSums:
@@ -135,16 +153,14 @@ class _ObservedPeriod:
         self, trial: Trial, typed: CountLists, planned: CountLists, going_on: list[int], k: int
     ) -> None:
         self.trial, self.typed, self.planned, self.k = trial, typed, planned, k
-        self.names = list(trial.comparisons)
+        self.names, self.kind = trial.hypotheses, "observed " if planned else ""
         self.comparisons = [trial.pairs[i, i][0] for i in going_on]
-        self.sizes = trial.sizes[self.comparisons[0].endpoint]
         self.known = _KnownSums()
         self.entries: set[str] = set()  # the populations and overlaps that some count is about
         self.disagreements: dict[Pair, str] = {}
         # Own counts come first, so that a typed shared count can never overrule them.
         for pair in [*((i, i) for i in going_on), *itertools.combinations(going_on, 2)]:
-            one, other = trial.pairs[pair]
-            is_events = not cells.needs_sizes(one.contrast, other.contrast, self.sizes)
+            is_events = not trial.needs_sizes(*trial.pairs[pair])
             if is_events and k < len(typed.get(pair, ())):
                 self._record(pair)
 
@@ -155,7 +171,7 @@ class _ObservedPeriod:
 
     def _common_events(self, one: Comparison, other: Comparison) -> _EventSet:
         arms = [arm for arm in one.contrast.signs if arm in other.contrast.signs]
-        return _event_set(arms, self.trial.overlap(one, other))
+        return _event_set(self.trial, arms, self.trial.overlap(one, other))
 
     def _record(self, pair: Pair) -> None:
         one, other = self.trial.pairs[pair]
@@ -164,7 +180,7 @@ class _ObservedPeriod:
         implied = self.known.add(self._common_events(one, other), added)
         if abs(implied - added) > _ROUNDING:
             self.disagreements[pair] = (
-                f"Analysis {self.k + 1} adds {float(added):g} to the observed count of "
+                f"Analysis {self.k + 1} adds {float(added):g} to the {self.kind}count of "
                 f"{pair_label(pair, self.names)}, but the trial's description and the other counts "
                 f"give {float(implied):g}. The shared counts are derived from the description. "
                 "Check the counts, and the arms and populations in trial."
@@ -173,22 +189,28 @@ class _ObservedPeriod:
     def shared_count(self, pair: Pair) -> sympy.Expr:
         """Return what the period adds to the count that a pair shares."""
         one, other = self.trial.pairs[pair]
-        first, second, sizes = one.contrast, other.contrast, self.sizes
-        if not cells.needs_sizes(first, second, sizes):
+        first, second = one.contrast, other.contrast
+        if not self.trial.needs_sizes(one, other):
             common = self.known.size(self._common_events(one, other))
             if common is not None:
                 common = min(common, *(self._added((i, i)) for i in pair))
                 arms = [arm for arm in first.signs if arm in second.signs]
                 both = _spread(common, arms, None)
                 return cells.shared_count(first, second, [(both, both)])
-            # The common arm's events are not known, but the arms are known to be equal.
-            sizes = equal_allocation(first.signs | second.signs)
-        assert sizes is not None
         for strata in self._ways_to_cut(one, other):
-            filled = [self._filled(pair, patients, sizes) for patients in strata]
+            filled = [self._filled(pair, patients) for patients in strata]
             if first.overlaps_partly(second) and None not in filled:
                 return cells.shared_count(first, second, filter(None, filled))
-        return self._as_typed(pair, sizes)
+        return self._as_typed(pair)
+
+    def _sizes(self, pair: Pair, patients: Sum) -> Allocation | None:
+        """Return the arms' sizes in a set of patients, or None if they differ within the set."""
+        one, other = self.trial.pairs[pair]
+        sizes = self.trial.sizes(one.endpoint, patients)
+        if sizes is None and not self.trial.allocation_by_stratum:
+            # The count formula lacks the common arm's events, but the arms are known to be equal.
+            return equal_allocation(one.contrast.signs | other.contrast.signs)
+        return sizes
 
     def _ways_to_cut(self, one: Comparison, other: Comparison) -> list[list[Sum]]:
         """Return the ways to split the overlap of two comparisons' populations into parts.
@@ -212,48 +234,56 @@ class _ObservedPeriod:
             alike.setdefault(within, {})[name] = 1
         return [list(alike.values()), [overlap]]
 
-    def _filled(
-        self, pair: Pair, patients: Sum, sizes: Allocation
-    ) -> tuple[cells.Stratum, cells.Stratum] | None:
+    def _filled(self, pair: Pair, patients: Sum) -> tuple[cells.Stratum, cells.Stratum] | None:
         """Return both comparisons' cells in one stratum, or None if the counts leave them open."""
-        filled = []
+        sizes, filled = self._sizes(pair, patients), []
         for i, comparison in zip(pair, self.trial.pairs[pair], strict=True):
             arms = comparison.contrast.signs
             if patients == self.trial.overlap(comparison, comparison):
                 events = self._added((i, i))
             else:
-                events = self.known.size(_event_set(arms, patients))
-            if events is None:
+                events = self.known.size(_event_set(self.trial, arms, patients))
+            if events is None or sizes is None:
                 return None
             filled.append(_spread(events, arms, sizes))
         return filled[0], filled[1]
 
-    def _as_typed(self, pair: Pair, sizes: Allocation) -> sympy.Expr:
+    def _as_typed(self, pair: Pair) -> sympy.Expr:
         """Return a typed shared count that the other counts leave open, if its meaning is clear."""
-        first, second = (comparison.contrast for comparison in self.trial.pairs[pair])
-        label = pair_label(pair, self.names)
-        is_typed = self.k < len(self.typed.get(pair, ()))
-        if is_typed and _count_formula_holds(first, second, sizes):
-            return sympy.sign(cells.greatest_correlation(first, second, sizes)) * self._added(pair)
-        if is_typed and self._allows_for_allocation(pair, sizes):
-            row = [0, *self.typed[pair]]
-            return row[self.k + 1] - row[self.k]
-        if self.sizes is None or not first.overlaps_partly(second):
+        one, other = self.trial.pairs[pair]
+        first, second = one.contrast, other.contrast
+        label, sizes = (
+            pair_label(pair, self.names),
+            self._sizes(pair, self.trial.overlap(one, other)),
+        )
+        if sizes and self.k < len(self.typed.get(pair, ())):
+            if _count_formula_holds(first, second, sizes):
+                return sympy.sign(cells.arm_correlation(first, second, sizes)) * self._added(pair)
+            if self._allows_for_allocation(pair, sizes):
+                row = [0, *self.typed[pair]]
+                return row[self.k + 1] - row[self.k]
+        if not self.trial.needs_sizes(one, other):
             raise InputError(
-                f"The list of observed counts for {label} has no entry for analysis {self.k + 1}, "
+                f"The list of {self.kind}counts for {label} has no entry for analysis "
+                f"{self.k + 1}, "
                 "and the other counts do not give it. Give the events that the two have in common."
+            )
+        remedy = "Give them by arm and population, in the trial's events."
+        if self.planned:
+            remedy = (
+                "Give observed_events, by arm and population like the trial's events, in place of "
+                "observed_counts."
             )
         raise InputError(
             f"The correlation of {label} depends on the arms' sizes, and on each comparison's "
-            "events in the overlap of the two populations, which the counts do not show. Give "
-            "observed_events, by arm and population like the trial's events, in place of "
-            "observed_counts."
+            f"events in the overlap of the two populations, which the counts do not show. {remedy}"
         )
 
     def _allows_for_allocation(self, pair: Pair, sizes: Allocation) -> bool:
         """Return True if a typed count is plainly a covariance, and not a number of events."""
         correlation = correlation_at(self.typed, pair, self.k)
-        if all(n.is_number for i in (pair, pair[:1] * 2, pair[1:] * 2) for n in self.planned[i]):
+        needed = (pair, pair[:1] * 2, pair[1:] * 2)
+        if pair in self.planned and all(n.is_number for i in needed for n in self.planned[i]):
             analyses = range(len(self.planned[pair]))
             as_planned = [correlation_at(self.planned, pair, k) for k in analyses]
             if any(math.isclose(correlation, planned) for planned in as_planned):
@@ -281,7 +311,7 @@ def is_attainable(
     pooled, only its sign is checked, because chance moves its size.
     """
     sizes = stated or equal_allocation(one.signs | other.signs)
-    greatest = cells.greatest_correlation(one, other, sizes)
+    greatest = cells.arm_correlation(one, other, sizes)
     if not greatest.is_number:
         return True
     if _count_formula_holds(one, other, sizes):  # chance moves it, so only its sign is certain

@@ -33,6 +33,8 @@ class Plan:
 
     Attributes
     ----------
+    look_back
+        For each hypothesis, whether its earlier p-values still count at later analyses.
     information
         What data each analysis will have.
     spending
@@ -46,7 +48,7 @@ class Plan:
     alpha: sympy.Rational
     method: Method
     graph: AnyGraph
-    look_back: bool
+    look_back: tuple[bool, ...]
     information: PlannedInformation
     spending: Spending | tuple[Spending, ...] | None
     cumulative_alpha: tuple[sympy.Expr, ...] | None
@@ -76,11 +78,13 @@ class Plan:
             spending = dict(zip(self.graph.hypotheses, tables, strict=True))
         elif self.spending:
             spending = spending_keys(self.spending)
+        pairs = zip(self.graph.hypotheses, self.look_back, strict=True)
+        not_looking_back = {name: False for name, looks_back in pairs if not looks_back}
         return {
             "alpha": self.alpha,
             "method": self.method.name,
             **graph_keys(self.graph),
-            "look_back": None if self.look_back else False,
+            "look_back": (not_looking_back or None) if any(self.look_back) else False,
             "cumulative_alpha": self.cumulative_alpha,
             "spending": spending,
             "futility": self.futility.keys() if self.futility else None,
@@ -258,12 +262,19 @@ def read_plan(
         read_alpha(keys["alpha"]),
         read_method(keys["method"]),
         graph,
-        keys.get("look_back", True),
+        _read_look_back(keys.get("look_back", True), graph.hypotheses),
         information,
         _read_functions(keys.get("spending"), graph.hypotheses, symbols),
         spent,
         read_futility(keys.get("futility"), information, graph.weights, symbols),
     )
+
+
+def _read_look_back(given: bool | Mapping[str, bool], names: Sequence[str]) -> tuple[bool, ...]:
+    if isinstance(given, bool):
+        return (given,) * len(names)
+    stated = labels.by_hypothesis(given, names, "look_back")
+    return tuple(stated.get(i, True) for i in range(len(names)))
 
 
 def _is_by_hypothesis(spending: Any, names: Sequence[str]) -> bool:

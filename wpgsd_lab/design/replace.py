@@ -41,11 +41,40 @@ def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]
         kept |= _fixed_spends(plan, changes)
     for name, key in DESIGN_KEYS.items():
         if changes.get(name) is not None:
-            kept |= dict.fromkeys(key.displaces)
+            beside = _standing_beside(plan, kept, name, changes[name])
+            kept |= {displaced: beside.get(displaced) for displaced in key.displaces}
     counted_into = "observed_counts" if keys.get("observed_counts") else "counts"
     if counted_into in changes or kept.get(counted_into) is None:
         kept["counted"] = None  # the record no longer describes the design's counts
     return kept | changes
+
+
+def _standing_beside(plan: Plan, keys: Mapping[str, Any], name: str, value: Any) -> dict[str, Any]:
+    """Return the keys that `name` would displace, as far as they are about other hypotheses.
+
+    Counts may stand beside a trial or a survival model, for the hypotheses without events there.
+    """
+    trial = plan.information.trial
+    if trial is None:
+        return {}
+    names = [hypothesis.strip() for hypothesis in keys["hypotheses"]]
+    comparisons = (keys.get("trial") or {}).get("comparisons", {})
+    with_events = set(comparisons or names) - set(keys.get("counts") or ())
+
+    def others(counts: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            label: row
+            for label, row in counts.items()
+            if not {member.strip() for member in label.split("&")} <= with_events
+        }
+
+    if name in ("counts", "observed_counts"):
+        counts = as_plain_data(value)
+        only_others = isinstance(counts, dict) and counts and others(counts) == counts
+        return dict(keys) if only_others else {}
+    if name == "observed_events":
+        return {"observed_counts": others(keys.get("observed_counts") or {}) or None}
+    return {"counts": keys.get("counts")} if name in ("trial", "survival") else {}
 
 
 def _fixed_spends(plan: Plan, changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from wpgsd_lab.design.counts import are_numbers
 from wpgsd_lab.design.plan import Plan
 from wpgsd_lab.design.spending import Spending, float_parameters, is_classical, is_named
 from wpgsd_lab.design.timing import Times
-from wpgsd_lab.design.trial_state import TrialState, planned_fractions
+from wpgsd_lab.design.trial_state import Dates, TrialState, planned_fractions, spending_times
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import Floats
@@ -67,10 +67,8 @@ def _classical(
         shape = NominalLevels(fractions, tuple(levels[k] for k in looks if k < len(levels)))
     else:
         # The constant depends on every analysis, so only the plan can fix it in advance.
-        stated = planned_fractions(plan, plan.counts)
-        times = [
-            list(r) if isinstance(r, tuple) else stated[i] for i, r in enumerate(plan.time_rules)
-        ]
+        dates = Dates(state.dates.planned, state.dates.planned)
+        times = spending_times(plan, planned_fractions(plan, plan.counts), dates)
         looks = np.flatnonzero(state.tested[rows].any(axis=0)).tolist()
         delta = parameters["delta"] if parameters else _DELTAS[str(function.family)]
         shape = WangTsiatis(_least_fractions(read_only_floats(times), state, rows, looks), delta)

@@ -188,6 +188,7 @@ _Lists = dict[str, list[Any]]
 _Tables = dict[str, dict[str, Any]]
 _COUNTS = 'a table of lists, like H1 = [100, 200] and "H1 & H2" = [80, 160]'
 _MATRIX = list_by_position(list_by_position())
+_TIME_RULE = a_name("minimum", "calendar")
 DESIGN_KEYS = {
     "format_version": DesignKey(int, "a whole number", section="file"),
     "symbols": DesignKey(list[str], "a list of names", section="file"),
@@ -232,7 +233,12 @@ DESIGN_KEYS = {
     "analyses": DesignKey(
         list[str], "a list of names, one for each analysis", section="information"
     ),
-    "look_back": DesignKey(bool, "true or false", section="plan"),
+    "look_back": DesignKey(
+        bool | dict[str, bool],
+        "true or false, or a table of those by hypothesis",
+        section="plan",
+        names=table_by_hypothesis(),
+    ),
     "blocks": DesignKey(
         list[list[str]],
         "a list of lists of hypotheses",
@@ -251,13 +257,27 @@ DESIGN_KEYS = {
     ),
     "spending_time": DesignKey(
         list[Any] | str | dict[str, list[Any] | str],
-        'a list or "minimum", or a table of those by hypothesis',
+        'a list, "minimum", "calendar" or a hypothesis, or a table of those by hypothesis',
         section="information",
-        names=table_by_hypothesis(),
+        names=lambda value, change: table_by_hypothesis(_TIME_RULE)(
+            _TIME_RULE(value, change), change
+        ),
     ),
     "tested_at": DesignKey(
         dict[str, list[int]],
         "a table of lists of analyses, like H1 = [1, 2]",
+        section="information",
+        names=table_by_hypothesis(),
+    ),
+    "null": DesignKey(
+        Any,
+        "a margin, or a table of margins by hypothesis",
+        section="information",
+        names=table_by_hypothesis(),
+    ),
+    "effects": DesignKey(
+        _Tables,
+        "a table by hypothesis, like OS = { hazard_ratio = 0.7 }",
         section="information",
         names=table_by_hypothesis(),
     ),
@@ -294,6 +314,15 @@ DESIGN_KEYS = {
         "a table like the trial's events",
         section="observations",
         displaces=("observed_counts",),
+    ),
+    "observed_effects": DesignKey(
+        _Tables,
+        "a table by hypothesis, like ORR = { rates = { treatment = [0.6], control = [0.5] } }",
+        section="observations",
+        names=table_by_hypothesis(),
+    ),
+    "observed_dates": DesignKey(
+        list[Any], "a list with the date of each analysis held", section="observations"
     ),
     "correlation": DesignKey(
         list[list[Any]],

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import sympy
@@ -9,13 +10,23 @@ import sympy
 from wpgsd_lab.design.counts import TestedAt, padded
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
-from wpgsd_lab.exact.labels import by_hypothesis
+from wpgsd_lab.exact.labels import by_hypothesis, position
 
 MOST_ANALYSES = 200
 Times: TypeAlias = list[list[sympy.Expr]]  # by hypothesis, then analysis
-# A rule for spending times is a list of stated times, or "minimum" for the lesser of the planned
-# and the observed information fraction, or None for the observed information fraction.
-TimeRule: TypeAlias = Sequence[sympy.Expr] | Literal["minimum"] | None
+
+
+@dataclass(frozen=True)
+class TimesOf:
+    """The rule that a hypothesis spends at the spending times of the one at this position."""
+
+    hypothesis: int
+
+
+# A rule for spending times may also be a list of stated times, "minimum" for the lesser of the
+# planned and the observed information fraction, "calendar" for the fraction of the planned
+# duration, or None for the observed information fraction.
+TimeRule: TypeAlias = tuple[sympy.Expr, ...] | Literal["minimum", "calendar"] | TimesOf | None
 
 
 def analysis_number(label: object, names: Sequence[str]) -> int | None:
@@ -77,13 +88,17 @@ def read_rising(values: Sequence[Any], what: str, symbols: Sequence[str]) -> lis
 
 
 def _read_rule(
-    given: Any, what: str, needed: int, analyses: int, symbols: Sequence[str]
+    given: Any, what: str, names: Sequence[str], needed: int, analyses: int, symbols: Sequence[str]
 ) -> TimeRule:
-    """Read "minimum", or a list of at least `needed` spending times, padded to all analyses."""
+    """Read a named rule, or a list of at least `needed` spending times, padded to all analyses."""
     if isinstance(given, str):
-        if given.strip().lower() != "minimum":
-            raise unknown("rule", given, ["minimum"], f"{what}, which may also be a list of times")
-        return "minimum"
+        word = given.strip().lower()
+        if word in ("minimum", "calendar"):
+            return "minimum" if word == "minimum" else "calendar"
+        if given.strip() not in map(str.strip, names):
+            known = ["minimum", "calendar", *names]
+            raise unknown("rule", given, known, f"{what}, which may also be a list of times")
+        return TimesOf(position(given, names))
     times = read_rising(given, what, symbols)
     padded(times, needed, analyses, what)
     if numbers.is_negative(2 - times[-1]):
@@ -101,11 +116,24 @@ def read_spending_time(
     """Return each hypothesis's rule for its spending times."""
     if given is None:
         return (None,) * len(names)
-    if not isinstance(given, Mapping):
-        needed = max(at[-1] for at in tested_at) + 1
-        return (_read_rule(given, "spending_time", needed, analyses, symbols),) * len(names)
     rules: list[TimeRule] = [None] * len(names)
-    for i, rule in by_hypothesis(given, names, "spending_time").items():
-        what = f"spending_time for {names[i]}"
-        rules[i] = _read_rule(rule, what, tested_at[i][-1] + 1, analyses, symbols)
+    if isinstance(given, Mapping):
+        for i, rule in by_hypothesis(given, names, "spending_time").items():
+            what = f"spending_time for {names[i]}"
+            rules[i] = _read_rule(rule, what, names, tested_at[i][-1] + 1, analyses, symbols)
+    else:
+        needed = max(at[-1] for at in tested_at) + 1
+        rules = [_read_rule(given, "spending_time", names, needed, analyses, symbols)] * len(names)
+    rules = [None if rule == TimesOf(i) else rule for i, rule in enumerate(rules)]
+    for name, rule in zip(names, rules, strict=True):
+        if isinstance(rule, TimesOf) and isinstance(rules[rule.hypothesis], TimesOf):
+            raise InputError(
+                f"spending_time for {name} follows {names[rule.hypothesis]}, which itself follows "
+                "another hypothesis. Name one that has times of its own."
+            )
     return tuple(rules)
+
+
+def rule_as_key(rule: TimeRule, names: Sequence[str]) -> Any:
+    """Return a rule for spending times as a design file has it."""
+    return names[rule.hypothesis] if isinstance(rule, TimesOf) else rule

@@ -18,7 +18,7 @@ from wpgsd_lab.design.cells import Allocation, Contrast, read_allocation
 from wpgsd_lab.design.counts import CountLists
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.timing import read_rising
-from wpgsd_lab.errors import InputError, prefixed, unknown
+from wpgsd_lab.errors import InfeasibleError, InputError, prefixed, unknown
 from wpgsd_lab.exact import labels
 
 Sum: TypeAlias = dict[str, int]  # a set of patients, as multiples of entries of the table of events
@@ -29,12 +29,15 @@ _TRIAL_KEYS = {
     "comparisons": Key(
         dict[str, dict[str, Any]], "a table with an entry for each hypothesis", True
     ),
-    "allocation": Key(dict[str, Any], "a table of the arms' sizes, like { E = 1, C = 2 }"),
+    "allocation": Key(
+        dict[str, Any], "the arms' sizes, like { E = 1, C = 2 }, or such tables by stratum"
+    ),
     "nested": Key(list[list[str]], "lists of populations, each from the smallest to the largest"),
     "disjoint": Key(list[list[str]], "lists of populations that share no patient"),
     "populations": Key(dict[str, list[str]], 'a table of their strata, like all = ["pos", "neg"]'),
     "events": Key(dict[str, Any], "a table of counts by endpoint, arm and population"),
 }
+EVERYONE = "all"  # the population of all strata, unless the trial gives that name to another
 _ARMS = Key(str | list[str], "an arm, or a list of arms to pool")
 _COMPARISON_KEYS = {
     "endpoint": Key(str, "a name"),
@@ -125,10 +128,11 @@ class Populations:
         """Split the overlap of populations a and b into the finest disjoint cells possible.
 
         `entries` are the populations and overlaps whose events are known. Each cell is returned as
-        a signed sum of entries, such as {"all": 1, "positive": -1}.
+        a signed sum of entries, such as {"all": 1, "positive": -1}. Populations that are unions
+        of strata need no such splitting.
         """
         whole = [{name: 1} for name in self.common(a, b)]
-        if self.strata or not whole:
+        if not whole:
             return whole
         # Find the entries within the overlap, and identify each by the populations that contain it.
         inside = {}
@@ -183,19 +187,50 @@ class Trial:
     Attributes
     ----------
     comparisons : mapping
-        What each hypothesis compares, in the design's order.
+        What each hypothesis compares, in the design's order. A hypothesis that the design gives
+        by its counts alone has no entry.
     populations : object
         Which populations are nested, disjoint or unions of strata.
     allocation : mapping or None
-        Each arm's size, or None if it is not stated. Then it is taken to be equal.
+        Each arm's size. It is None if it differs by stratum, and also if it is not stated, in
+        which case it is taken to be equal.
     events : mapping
         Cumulative events by (endpoint, arm, population or stratum).
+    hypotheses : tuple of str
+        All of the design's hypotheses, whose positions identify the pairs.
+    allocation_by_stratum : mapping
+        In place of `allocation`: the sizes of the arms that are open in each stratum. A comparison
+        then uses only the strata in which both of its sides are open.
+    counted : frozenset of str
+        The hypotheses for which the design states counts, and which therefore need no events.
     """
 
     comparisons: Mapping[str, Comparison]
     populations: Populations
     allocation: Allocation | None
     events: Events
+    hypotheses: tuple[str, ...]
+    allocation_by_stratum: Mapping[str, Allocation] = field(default_factory=dict)
+    counted: frozenset[str] = frozenset()
+
+    @property
+    def states_allocation(self) -> bool:
+        """Whether the trial gives the arms' sizes, overall or by stratum."""
+        return bool(self.allocation or self.allocation_by_stratum)
+
+    @functools.cached_property
+    def by_position(self) -> dict[int, Comparison]:
+        """The comparisons, by the positions of their hypotheses in the design."""
+        return {self.hypotheses.index(name): c for name, c in self.comparisons.items()}
+
+    def has_events(self, i: int) -> bool:
+        """Return True if the counts of hypothesis i are to come from the table of events."""
+        if i not in self.by_position:
+            return False
+        endpoint = self.by_position[i].endpoint
+        if endpoint is None or self.hypotheses[i] not in self.counted:
+            return True
+        return any(path[0] == endpoint for path in self.events)
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -212,8 +247,8 @@ class Trial:
         return groups
 
     @functools.cached_property
-    def sizes(self) -> dict[str | None, Allocation | None]:
-        """The arms' sizes in the cells of each endpoint, or None where the count formula holds."""
+    def _sizes(self) -> dict[str | None, Allocation | None]:
+        """The arms' sizes by endpoint, if they are the same in all strata."""
         return {
             endpoint: cells.arm_sizes(
                 (self.comparisons[h].contrast for h in names), self.allocation
@@ -221,17 +256,40 @@ class Trial:
             for endpoint, names in self.endpoints.items()
         }
 
+    def sizes(self, endpoint: str | None, patients: Sum) -> Allocation | None:
+        """Return the arms' sizes in a set of patients. An arm that is not open has the size 0.
+
+        The result is None where the count formula holds, and where the patients come from strata
+        whose allocations differ.
+        """
+        if not self.allocation_by_stratum:
+            return self._sizes[endpoint]
+        first, *others = (self.allocation_by_stratum[stratum] for stratum in patients)
+        if any(other != first for other in others):
+            return None
+        return {arm: first.get(arm, sympy.S.Zero) for arm in self.arms}
+
+    @property
+    def uses_sizes(self) -> bool:
+        """Whether the cells of any endpoint have sizes, in place of the count formula."""
+        return self.states_allocation or any(self._sizes.values())
+
+    def needs_sizes(self, one: Comparison, other: Comparison) -> bool:
+        """Return True if what two comparisons share is anything but their signed common events."""
+        sized = self.states_allocation or self._sizes[one.endpoint] is not None
+        return sized and one.contrast.overlaps_partly(other.contrast)
+
+    def is_open(self, arm: str, entry: str) -> bool:
+        """Return False if the allocation gives an arm no patients in a stratum."""
+        return not self.allocation_by_stratum or arm in self.allocation_by_stratum[entry]
+
     @functools.cached_property
     def pairs(self) -> dict[tuple[int, int], tuple[Comparison, Comparison]]:
         """Each comparison with itself, and then each pair on one endpoint, by their positions."""
-        listed = list(self.comparisons.values())
-        positions = range(len(listed))
+        listed = self.by_position
         return {
             (i, j): (listed[i], listed[j])
-            for i, j in [
-                *zip(positions, positions, strict=True),
-                *itertools.combinations(positions, 2),
-            ]
+            for i, j in [*zip(listed, listed, strict=True), *itertools.combinations(listed, 2)]
             if listed[i].endpoint == listed[j].endpoint
         }
 
@@ -252,14 +310,21 @@ class Trial:
         """Return the patients who are in the populations of both comparisons.
 
         The result holds the populations or strata that add up to the overlap, each with the
-        multiple 1. It is empty for disjoint populations.
+        multiple 1. It is empty for disjoint populations. Controls are concurrent: a stratum in
+        which one side of a comparison is not open is no part of that comparison.
         """
         if one.population is None or other.population is None:
             return {"": 1}
-        return dict.fromkeys(self.populations.common(one.population, other.population), 1)
+        common = self.populations.common(one.population, other.population)
+        sides = [side for c in (one, other) for side in (c.contrast.treatment, c.contrast.control)]
+        return {
+            entry: 1
+            for entry in common
+            if all(any(self.is_open(arm, entry) for arm in side) for side in sides if side)
+        }
 
     def counts(self) -> CountLists:
-        """Return exact cumulative counts for each hypothesis and each pair on one endpoint."""
+        """Return exact cumulative counts for the hypotheses that have events, and their pairs."""
         if not self.events:
             raise InputError(
                 f"The key 'events' is missing from trial. Give {_TRIAL_KEYS['events'].described}."
@@ -267,6 +332,8 @@ class Trial:
         periods = by_period(self.events)
         counts: CountLists = {}
         for pair, (one, other) in self.pairs.items():
+            if not self.has_events(pair[0]):
+                continue
             analyses = self._analyses_of(one, other)
             added = []
             for k, events in enumerate(periods[:analyses], 1):
@@ -280,27 +347,56 @@ class Trial:
 
         The comparisons must be on the same endpoint. Pass a comparison twice to get its own count.
         """
-        sizes, first, second = self.sizes[one.endpoint], one.contrast, other.contrast
+        first, second = one.contrast, other.contrast
         self._refuse_needless_overlap(one, other, events)
+        if self.needs_sizes(one, other):
+            return cells.shared_count(first, second, self.strata_in_period(one, other, events))
+        arms = [arm for arm in first.signs if arm in second.signs]
+        common = cells.stratum(self._by_arm(events, one, arms, self.overlap(one, other)), None)
+        return cells.shared_count(first, second, [(common, common)])
 
-        def filled(arms: Collection[str], patients: Sum) -> cells.Stratum:
-            by_arm = {arm: _total(events, one.endpoint, arm, patients) for arm in arms}
-            return cells.stratum(by_arm, sizes)
+    def strata_in_period(
+        self, one: Comparison, other: Comparison, events: Period
+    ) -> list[tuple[cells.Stratum, cells.Stratum]]:
+        """Return the cells of both comparisons, in each of the finest strata of their overlap."""
 
-        if cells.needs_sizes(first, second, sizes):
-            strata = self._finest_strata(one, other, events)
-            both = [(filled(first.signs, each), filled(second.signs, each)) for each in strata]
-        else:
-            common_arms = [arm for arm in first.signs if arm in second.signs]
-            common = filled(common_arms, self.overlap(one, other))
-            both = [(common, common)]
-        return cells.shared_count(first, second, both)
+        def filled(comparison: Comparison, patients: Sum) -> cells.Stratum:
+            by_arm = self._by_arm(events, comparison, comparison.contrast.signs, patients)
+            return cells.stratum(by_arm, self.sizes(one.endpoint, patients))
+
+        strata = self._finest_strata(one, other, events)
+        return [(filled(one, each), filled(other, each)) for each in strata]
+
+    def _by_arm(
+        self, events: Period, comparison: Comparison, arms: Iterable[str], patients: Sum
+    ) -> dict[str, sympy.Expr]:
+        """Return the events of these arms in a set of patients, on the comparison's endpoint."""
+        return {
+            arm: _total(
+                events,
+                comparison.endpoint,
+                arm,
+                {entry: n for entry, n in patients.items() if self.is_open(arm, entry)},
+            )
+            for arm in arms
+        }
+
+    def check_open_arms(self, events: Events, key: str) -> None:
+        """Raise an InputError if an arm has events in a stratum in which it is not open."""
+        for path, counts in events.items():
+            if path[-1] in self.allocation_by_stratum and len(path) > 1:
+                arm, stratum = path[-2:]
+                if not self.is_open(arm, stratum) and any(n.is_positive for n in counts):
+                    raise InputError(
+                        f"{key} has events for the arm {arm!r} in the stratum {stratum!r}, where "
+                        "the allocation gives it no patients. Correct one of the two."
+                    )
 
     def keys(self) -> dict[str, Any]:
         """Return the table `trial` of a design, with exact values."""
         keys = {
             "comparisons": {name: c.keys() for name, c in self.comparisons.items()},
-            "allocation": self.allocation,
+            "allocation": self.allocation or self.allocation_by_stratum,
             "nested": self.populations.nested,
             "disjoint": self.populations.disjoint,
             "populations": self.populations.strata,
@@ -340,6 +436,8 @@ class Trial:
         overlap = self.overlap(one, other)
         if one.population is None or other.population is None:
             return [overlap]
+        if self.populations.strata:
+            return [{stratum: 1} for stratum in overlap]
         arms = one.contrast.signs | other.contrast.signs
         for_every_arm = [
             entry
@@ -422,37 +520,96 @@ def read_comparison(name: str, given: Mapping[str, Any]) -> Comparison:
     return Comparison(keys.get("endpoint"), arms, keys.get("population"))
 
 
-def read_trial(table: Any, hypotheses: Sequence[str], symbols: Sequence[str] = ()) -> Trial:
-    """Return the table `trial` of a design, with its comparisons in the order of `hypotheses`."""
+def read_trial(
+    table: Any,
+    hypotheses: Sequence[str],
+    symbols: Sequence[str] = (),
+    counted: Collection[str] = (),
+) -> Trial:
+    """Return the table `trial` of a design, with its comparisons in the order of `hypotheses`.
+
+    The hypotheses in `counted` have counts of their own, and need no comparison.
+    """
     keys = checked_keys(table, _TRIAL_KEYS, "trial")
     tables = labels.by_hypothesis(keys["comparisons"], hypotheses, "comparisons")
+    by_stratum = _is_by_stratum(keys.get("allocation", {}))
     comparisons = {}
     for i, name in enumerate(hypotheses):
-        if i not in tables:
+        if i in tables:
+            implied = {"population": EVERYONE} if by_stratum else {}
+            comparisons[name] = read_comparison(name, implied | tables[i])
+        elif name not in counted or not tables:
             raise InputError(f"comparisons has no entry for {name}. Say what it compares.")
-        comparisons[name] = read_comparison(name, tables[i])
     if len({tuple(comparison.keys()) for comparison in comparisons.values()}) > 1:
         raise InputError(
             "The comparisons differ in which of endpoint, arms and population they name. "
             "What one names, all must."
         )
-    populations = Populations(
-        tuple(map(tuple, keys.get("nested", ()))),
-        tuple(map(tuple, keys.get("disjoint", ()))),
-        {name: tuple(strata) for name, strata in keys.get("populations", {}).items()},
-    )
-    allocation = None
-    if "allocation" in keys:
-        arms = [arm for c in comparisons.values() if c.arms for arm in c.arms.signs]
-        if not arms:
-            raise InputError(
-                "trial has an allocation, but its comparisons name no arms. Give each a "
-                "treatment and a control."
-            )
+    arms = [arm for c in comparisons.values() if c.arms for arm in c.arms.signs]
+    if "allocation" in keys and not arms:
+        raise InputError(
+            "trial has an allocation, but its comparisons name no arms. Give each a "
+            "treatment and a control."
+        )
+    strata = {name: tuple(names) for name, names in keys.get("populations", {}).items()}
+    allocation, allocation_by_stratum = None, {}
+    if by_stratum:
+        allocation_by_stratum = _read_allocation_by_stratum(keys, arms, symbols)
+        strata.setdefault(EVERYONE, tuple(allocation_by_stratum))
+    elif "allocation" in keys:
         allocation = read_allocation(keys["allocation"], arms, symbols)
+    nested, disjoint = (tuple(map(tuple, keys.get(key, ()))) for key in ("nested", "disjoint"))
+    populations = Populations(nested, disjoint, strata)
     events = read_events(keys.get("events", {}), symbols)
     with_events = {path[-1] for path in events}
     absent = sorted(populations.related - with_events)
-    if events and absent:
+    names, typed = tuple(hypotheses), frozenset(counted)
+    trial = Trial(comparisons, populations, allocation, events, names, allocation_by_stratum, typed)
+    if events and absent and all(map(trial.has_events, trial.by_position)):
         raise unknown("population", absent[0], with_events, "nested or disjoint")
-    return Trial(comparisons, populations, allocation, events)
+    if by_stratum:
+        _check_concurrent(trial)
+    return trial
+
+
+def _is_by_stratum(allocation: Mapping[str, Any]) -> bool:
+    tables = [isinstance(entry, Mapping) for entry in allocation.values()]
+    if any(tables) and not all(tables):
+        raise InputError(
+            "allocation mixes sizes and tables. Give it by arm, or by stratum and arm."
+        )
+    return any(tables)
+
+
+def _read_allocation_by_stratum(
+    keys: Mapping[str, Any], arms: Collection[str], symbols: Sequence[str]
+) -> dict[str, Allocation]:
+    """Return the sizes of the open arms in each stratum. An arm of size 0 is not open."""
+    if keys.get("nested") or keys.get("disjoint"):
+        raise InputError(
+            "The allocation is by stratum, so list each population's strata in populations, and "
+            "remove nested and disjoint."
+        )
+    by_stratum: dict[str, Allocation] = {}
+    for stratum, sizes in sorted(keys["allocation"].items()):
+        with prefixed(f"In the stratum {stratum!r}"):
+            open_arms = {arm: size for arm, size in sizes.items() if size != 0}
+            by_stratum[stratum] = read_allocation(open_arms, (), symbols)
+    for arm in arms:
+        if not any(arm in sizes for sizes in by_stratum.values()):
+            raise InputError(f"allocation gives the arm {arm!r} no patients in any stratum.")
+    return by_stratum
+
+
+def _check_concurrent(trial: Trial) -> None:
+    """Check that an allocation by stratum covers each comparison, and gives it controls."""
+    for name, comparison in trial.comparisons.items():
+        for stratum in trial.populations.strata_of(comparison.population or EVERYONE):
+            if stratum not in trial.allocation_by_stratum:
+                raise unknown("stratum", stratum, trial.allocation_by_stratum, "allocation")
+        if not trial.overlap(comparison, comparison):
+            raise InfeasibleError(
+                f"The two sides of {name} are never open together in its population, so it has "
+                "no concurrent controls. Check the allocation and the population."
+            )
+    trial.check_open_arms(trial.events, "trial")

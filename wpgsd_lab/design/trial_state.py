@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -23,6 +24,7 @@ from wpgsd_lab.design.counts import (
     padded,
     pair_label,
 )
+from wpgsd_lab.design.covariance import allocation_ratio, covariance_of
 from wpgsd_lab.design.information import PlannedInformation, shares_plain_events
 from wpgsd_lab.design.observations import Observations
 from wpgsd_lab.design.observed_cells import (
@@ -32,7 +34,7 @@ from wpgsd_lab.design.observed_cells import (
     counts_of_totals,
     is_attainable,
 )
-from wpgsd_lab.design.timing import Times
+from wpgsd_lab.design.timing import Times, TimesOf
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.correlation import CCS, CountedCCS, GivenCCS, count_array
@@ -151,6 +153,13 @@ def _reachable(
     return totals | shared
 
 
+class Dates(NamedTuple):
+    """The date of each analysis: as it was planned, and as it was held or is now expected."""
+
+    planned: Sequence[sympy.Expr]
+    actual: Sequence[sympy.Expr]
+
+
 @dataclass(frozen=True, eq=False)
 class TrialState:
     """A trial's analyses as they now stand. Arrays are (hypothesis, analysis).
@@ -165,10 +174,16 @@ class TrialState:
         Where each analysis of the plan now stands, among the planned and the unplanned ones.
     counts
         The counts in force: observed where there are any, and otherwise projected from the plan.
+    covariance
+        The same counts, adjusted for unequal variances and for an allocation by stratum.
+    planned_variances
+        The pairs (hypothesis, analysis) at which a correlation rests on a planned variance.
     information, fractions
-        Each hypothesis's counts, and the same counts divided by its planned final count.
+        Each hypothesis's own entries in `covariance`; and its counts over its planned final count.
     spending_time
         The spending times under each hypothesis's rule, not yet capped at 1.
+    dates
+        The dates of the analyses, if any hypothesis spends by calendar time.
     tested, stopped, void
         Where a test is planned; where its hypothesis has been stopped; and where an earlier
         analysis has overtaken it, so that it has no new data and spends nothing.
@@ -182,10 +197,13 @@ class TrialState:
     held: int
     planned_positions: tuple[int, ...]
     counts: CountLists
+    covariance: CountLists
+    planned_variances: frozenset[tuple[int, int]]
     correlation: CCS
     information: Times
     fractions: Times
     spending_time: Times
+    dates: Dates
     tested: Bools
     stopped: Bools
     void: Bools
@@ -220,32 +238,42 @@ def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialSta
                 names, observed_counts, counts, through
             )
 
+    contrasts, ratios = _arms(plan, observed)
+    planned_positions = tuple(k for k in range(plan.analyses) if k not in unplanned)
+    covariance = covariance_of(plan, observed, counts, ratios, planned_positions)
+    cautions += covariance.cautions
     statistics = [(i, k) for k, i in np.argwhere(tested.T).tolist()]
     correlation: CCS
     if plan.matrix:
         correlation = GivenCCS(names, statistics, plan.matrix, plan.blocks)
     else:
         unit = {(i, i): [sympy.S.One] for i in range(len(names))}  # one analysis needs no counts
-        correlation = CountedCCS(names, statistics, counts or unit)
+        correlation = CountedCCS(names, statistics, covariance.counts or unit)
     fractions = planned_fractions(plan, counts)
-    information = [counts[i, i] for i in range(len(names))] if counts else fractions
-    times = _spending_times(plan, fractions)
+    information = [covariance.counts[i, i] for i in range(len(names))] if counts else fractions
+    dates, undated = _dates(plan, observed, held, unplanned)
+    times = spending_times(plan, fractions, dates)
+    cautions += undated
     for flags in (tested, stopped, void):
         flags.flags.writeable = False
     state = TrialState(
         plan,
         held,
-        tuple(k for k in range(plan.analyses) if k not in unplanned),
+        planned_positions,
         counts,
+        covariance.counts,
+        covariance.planned_variances,
         correlation,
         information,
         fractions,
         times,
+        dates,
         tested,
         stopped,
         void,
         cautions,
-        *_arms(plan, observed),
+        contrasts,
+        ratios,
     )
     if observed.counted is None or plan.trial:
         return state
@@ -259,7 +287,10 @@ def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialSta
 def _arms(
     plan: PlannedInformation, observed: Observations
 ) -> tuple[dict[int, Contrast], tuple[sympy.Expr | None, ...]]:
-    """Return each hypothesis's contrast and allocation ratio, from the plan or the counted data."""
+    """Return each hypothesis's contrast and allocation ratio, from the plan or the counted data.
+
+    A hypothesis that the trial does not describe has the ratio that all of its comparisons share.
+    """
     names = plan.hypotheses
     contrasts: dict[int, Contrast] = {}
     ratios: list[sympy.Expr | None] = [None] * len(names)
@@ -271,6 +302,14 @@ def _arms(
             if comparison and comparison.arms:
                 sizes = source.allocation or equal_allocation(comparison.arms.signs)
                 contrasts[i], ratios[i] = comparison.arms, comparison.arms.ratio(sizes)
+    if plan.trial:
+        described = plan.trial.by_position
+        if plan.trial.allocation_by_stratum:
+            for i in described:
+                ratios[i] = allocation_ratio(plan.trial, i)
+        shared = {ratios[i] for i in described}
+        if len(shared) == 1:
+            ratios = [ratio or next(iter(shared)) for ratio in ratios]
     return contrasts, tuple(ratios)
 
 
@@ -288,29 +327,71 @@ def planned_fractions(plan: PlannedInformation, counts: CountLists) -> Times:
     ]
 
 
-def _spending_times(plan: PlannedInformation, fractions: Times) -> Times:
+def _dates(
+    plan: PlannedInformation, observed: Observations, held: int, unplanned: Sequence[int]
+) -> tuple[Dates, tuple[str, ...]]:
+    """Return the dates for spending by calendar time, and a caution if one was not observed."""
+    if "calendar" not in plan.time_rules:
+        if observed.dates:
+            raise InputError('observed_dates is used only with spending_time = "calendar".')
+        return Dates((), ()), ()
+    assert plan.survival is not None
+    planned = list(plan.survival.exact_dates())
+    for k in unplanned:
+        planned.insert(k, planned[k])
+    if len(observed.dates) > plan.analyses:
+        raise InputError(f"observed_dates has more dates than the {plan.analyses} analyses.")
+    dates = Dates(planned, [*observed.dates, *planned[len(observed.dates) :]])
+    undated = range(len(observed.dates), min(held, plan.analyses - 1))
+    if not undated:
+        return dates, ()
+    fault = f"Spending is by calendar time, and analysis {undated[0] + 1} has no observed date."
+    if set(undated) & set(unplanned):
+        raise InputError(f"{fault} An unplanned analysis needs one: give observed_dates.")
+    return dates, (f"{fault} Its planned date is used. Give observed_dates.",)
+
+
+def spending_times(plan: PlannedInformation, fractions: Times, dates: Dates) -> Times:
     """Return the spending times (hypothesis, analysis) under each hypothesis's rule."""
-    times = []
-    for i, (rule, at) in enumerate(zip(plan.time_rules, plan.tested_at, strict=True)):
-        if rule and not isinstance(rule, str):
-            times.append(list(rule))
-            continue
-        interims = fractions[i][: at[-1]]
-        if rule == "minimum":
+
+    def times(i: int) -> list[sympy.Expr]:
+        rule, last = plan.time_rules[i], plan.tested_at[i][-1]
+        if isinstance(rule, tuple):
+            return list(rule)
+        interims = fractions[i][:last]
+        if isinstance(rule, TimesOf):
+            interims = times(rule.hypothesis)[:last]
+        elif rule == "calendar":
+            interims = [date / dates.planned[last] for date in dates.actual[:last]]
+        elif rule == "minimum":
             as_planned = planned_fractions(plan, plan.counts)[i]
             interims = [sympy.Min(a, b) for a, b in zip(interims, as_planned, strict=False)]
         # The last analysis spends what is left, whether events over-run or under-run.
-        times.append(interims + [sympy.S.One] * (plan.analyses - at[-1]))
-    return times
+        return interims + [sympy.S.One] * (plan.analyses - last)
+
+    return [times(i) for i in range(len(plan.hypotheses))]
 
 
 def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derived:
-    """Return the observed counts, with the shared ones derived wherever a trial is described."""
+    """Return the observed counts, from the events by arm and from the counts that were typed."""
+    typed = _typed_observed_counts(plan, observed)
+    if not observed.events:
+        return typed
+    if plan.trial is None:
+        raise InputError("observed_events needs the table trial. Or give observed_counts.")
+    own = [i for i, j in observed.counts if i == j]
+    of_events = counts_of_events(plan.trial, observed.events, observed.stopped_after, own)
+    if twice := sorted(of_events.keys() & observed.counts.keys()):
+        raise InputError(
+            "The design has both observed_counts and observed_events for "
+            f"{pair_label(twice[0], plan.hypotheses)}. Keep one."
+        )
+    return Derived(of_events | typed.counts, typed.cautions)
+
+
+def _typed_observed_counts(plan: PlannedInformation, observed: Observations) -> Derived:
+    """Return the typed observed counts, with the shared ones derived where a trial is described."""
     trial, counted = plan.trial, observed.counted
-    if observed.events:
-        if trial is None:
-            raise InputError("observed_events needs the table trial. Or give observed_counts.")
-        return Derived(counts_of_events(trial, observed.events, observed.stopped_after), ())
     extra = sorted(observed.counts.keys() - plan.counts.keys())
     if extra:
         raise InputError(

@@ -47,7 +47,8 @@ def under_allocation(design: Design, ratio: Floats) -> Design:
     true_design = _reallocated(design, ratio) if affected else design
     simulated = "that of the design" if true_design is design else "that of the allocation given"
     # Arms whose allocation is not stated are only presumed equal, so nothing contradicts them.
-    contradicted = [i for i in differ if design.allocation and i in design.state.contrasts]
+    is_stated = design.allocation or (design.trial and design.trial.states_allocation)
+    contradicted = [i for i in differ if is_stated and i in design.state.contrasts]
     if contradicted:
         i = contradicted[0]
         caution(
@@ -102,7 +103,7 @@ def _looks_like_a_shared_arm(counts: Floats, i: int, j: int, ratio: Floats) -> b
 
 def _reallocated(design: Design, ratio: Floats) -> Design:
     """Return the design with arm sizes in these ratios, or unchanged if that is not possible."""
-    if design.trial is None:
+    if design.trial is None or design.trial.allocation_by_stratum:
         return design
     arms = design.trial.arms
     # Each comparison requires (treated patients) - ratio * (control patients) = 0.

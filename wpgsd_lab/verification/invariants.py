@@ -69,7 +69,10 @@ def _with_later_counts_tripled(design: Design) -> list[Design]:
     """
     keys = design.to_dict()
     counts = {
-        labels.label(sorted(set(pair)), design.hypotheses): row
+        # A shared count that is derived may be a square root, which a design cannot state.
+        labels.label(sorted(set(pair)), design.hypotheses): [
+            n if n.is_rational else float(n) for n in row
+        ]
         for pair, row in design.counts.items()
     }
     times = dict(zip(design.hypotheses, design.spending_time.tolist(), strict=True))

@@ -22,12 +22,12 @@ import numpy as np
 from scipy import special
 
 from wpgsd_lab.design.survival.survival_keys import (
-    EVERYONE,
     STATES,
     enrols_by_stratum,
     strata_of,
     value_for,
 )
+from wpgsd_lab.design.trial import EVERYONE
 from wpgsd_lab.errors import InfeasibleError
 from wpgsd_lab.numeric.arrays import Floats
 

@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 
 from wpgsd_lab.design.schema import Key, checked_keys
+from wpgsd_lab.design.trial import EVERYONE
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.numeric.arrays import Floats
@@ -34,7 +35,6 @@ _WHOSE = {
 }
 _COMBINED = {"latest": np.maximum, "earliest": np.minimum}
 _DEEPEST = 8  # the deepest nesting of rules that is accepted; protocols need two levels
-EVERYONE = "all"  # the one stratum of a model that names none, and the population of all strata
 STATES = ("before_progression", "after_progression")
 _Table = dict[str, Any]
 _KEYS = {

@@ -20,16 +20,15 @@ from wpgsd_lab.design.scales import HAZARD_RATIO, standard_error
 from wpgsd_lab.design.survival.expected_events import Group
 from wpgsd_lab.design.survival.model import SurvivalModel, model_positions, never_reached
 from wpgsd_lab.design.survival.survival_keys import (
-    EVERYONE,
     AnalysisRule,
     Calendar,
     date_by,
     rewritten,
     simple_rules,
 )
-from wpgsd_lab.design.trial import Events, Trial, read_trial
+from wpgsd_lab.design.trial import EVERYONE, Events, Trial, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError, unknown
-from wpgsd_lab.exact import labels
+from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.warning_log import caution
 
@@ -239,6 +238,13 @@ class SurvivalPlan:
         """The dates, events and effects of the analyses."""
         return timeline_for(self.model, self.comparisons)
 
+    def exact_dates(self) -> list[sympy.Expr]:
+        """Return the date of each analysis, or placeholders if the model still has symbols."""
+        if self.model.symbols:
+            analyses = range(1, len(self.model.analyses) + 1)
+            return [sympy.Symbol(f"date[{k}]", positive=True) for k in analyses]
+        return [numbers.exact(date, "A date") for date in self.timeline.dates.tolist()]
+
     def check_normality(self, alpha: float, tested_at: TestedAt) -> None:
         """Warn if the logrank tests are too far from normal to keep their level."""
         if not self.model.symbols:
@@ -250,7 +256,10 @@ class SurvivalPlan:
 
 
 def read_survival_plan(
-    keys: Mapping[str, Any], hypotheses: Sequence[str], symbols: Sequence[str]
+    keys: Mapping[str, Any],
+    hypotheses: Sequence[str],
+    symbols: Sequence[str],
+    counted: Sequence[str] = (),
 ) -> SurvivalPlan:
     """Read the design keys `trial` and `survival`, which is a table or a `SurvivalModel`."""
     for key in ("counts", "correlation"):
@@ -260,7 +269,8 @@ def read_survival_plan(
     model = given if isinstance(given, SurvivalModel) else SurvivalModel.from_dict(given, symbols)
     if len(model.arms) < 2:
         raise InputError("survival.allocation has one arm. A design needs two, to compare them.")
-    trial = read_trial(_completed_trial(model, stated, hypotheses), hypotheses, model.symbols)
+    table = _completed_trial(model, stated, hypotheses)
+    trial = read_trial(table, hypotheses, model.symbols, counted)
     comparisons = _groups(model, trial)
     timeline = timeline_for(model, comparisons)
     _check_rules(timeline)

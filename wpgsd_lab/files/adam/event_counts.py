@@ -298,7 +298,7 @@ class EventCounts:
         strata = self._new_events(group, k, sizes) if sizes else {}
         for a, b in itertools.combinations_with_replacement(group, 2):
             first, second = _contrast(a), _contrast(b)
-            if cells.needs_sizes(first, second, sizes):
+            if sizes is not None and first.overlaps_partly(second):
                 in_both = strata[a.name].keys() & strata[b.name].keys()
                 both = [(strata[a.name][each], strata[b.name][each]) for each in in_both]
             else:
