@@ -146,6 +146,57 @@ def test_every_way_of_telling_a_trial_agrees_with_its_patients(tell, trial):
     np.testing.assert_allclose(stated, errors, rtol=tolerance)
 
 
+def stated_effect(trial, name):
+    """Return a hypothesis's effect as a protocol would state it."""
+    treated, control, _ = trial.comparisons[name]
+    if trial.sd:
+        sides = {"treatment": treated, "control": control}
+        sd = {key: np.sqrt(trial.side(name, arm).variance.mean()) for key, arm in sides.items()}
+        return {"difference": 0.5, "sd": sd}
+    rate = trial.side(name, control)["mean"].mean()
+    rates = {"treatment": rate + 0.1, "control": rate}
+    return {"rates": rates, "scale": trial.scale, "stratified": trial.stratified}
+
+
+def by_measurements(trial, observed):
+    """Tell the trial as a plan, or as the observed course of a plan with other variances."""
+    by_stratum = len({tuple(sizes.items()) for sizes in trial.allocation.values()}) > 1
+    counted = {}
+    for stratum, sizes in trial.allocation.items():
+        for arm, size in sizes.items():
+            counted.setdefault(arm, {})[stratum] = (size * np.cumsum(trial.units[stratum])).tolist()
+    allocation = trial.allocation if by_stratum else trial.allocation["s2"]
+    keys = {"effects": {name: stated_effect(trial, name) for name in trial.comparisons}}
+    if trial.margins:
+        keys["null"] = {name: trial.margins[arm] for name, (arm, *_) in trial.comparisons.items()}
+    planned = counted
+    if observed:
+        analyses = len(trial.units["s1"])
+        planned = {
+            arm: {s: [50 * trial.allocation[s][arm] * (k + 1) for k in range(analyses)] for s in by}
+            for arm, by in counted.items()
+        }
+        keys |= {"observed_events": counted, "observed_effects": {}}
+        for name, (treated, control, _) in trial.comparisons.items():
+            stated = keys["effects"][name]
+            if trial.sd:
+                key, seen, stated["sd"] = "sd", stated["sd"], 1
+            else:
+                sides = {"treatment": treated, "control": control}
+                seen = {side: trial.side(name, arm)["mean"].mean() for side, arm in sides.items()}
+                key, stated["rates"] = "rates", {"treatment": 0.6, "control": 0.5}
+            keys["observed_effects"][name] = {key: {s: [v] * analyses for s, v in seen.items()}}
+    table = description(trial) | {"allocation": allocation, "events": planned}
+    return wl.Design.from_dict(design_keys(trial, trial=table, **keys))
+
+
+@pytest.mark.parametrize("observed", [False, True])
+@given(trial=patients.measured_trials())
+def test_rates_means_and_allocation_by_stratum_agree_with_the_patients(observed, trial):
+    design = by_measurements(trial, observed)
+    np.testing.assert_allclose(design.correlation.to_numpy(), trial.correlation(), atol=1e-9)
+
+
 def under_way(plan, course, way, held, **keys):
     if way == "events":
         return by_trial(plan, observed_events=events(course, held), **keys)

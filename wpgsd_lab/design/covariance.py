@@ -220,6 +220,17 @@ class _Variances:
             variances[side] = sympy.Add(rest * rate * (1 - rate), *within)
         return BySide(**variances)
 
+    def between(self, sides: Mapping[int, str], k: int) -> sympy.Expr:
+        """Return what an overlap adds to a covariance by having a rate unlike its two populations.
+
+        `sides` gives an arm's side in the overlap's hypothesis, and then in those of the two
+        populations. An unstratified statistic centres each outcome on its own population's rate.
+        """
+        if self.kind(next(iter(sides))) != "rates":
+            return sympy.S.Zero
+        overlap, one, other = (getattr(self._values(n, k), side) for n, side in sides.items())
+        return (overlap - one) * (overlap - other)
+
     def _rate_of_the_rest(
         self, i: int, k: int, inner: Mapping[int, sympy.Expr], side: str
     ) -> sympy.Expr:
@@ -369,16 +380,17 @@ class _Adjustment:
         stratified = any(map(self.variances.is_stratified, pair))
 
         def variance(n: int, arm: str) -> sympy.Expr:
-            sides = self.variances.of(n, k, stratified)
-            assert sides is not None
-            return sides.treatment if contrasts[n].signs[arm] > 0 else sides.control
+            return getattr(self.variances.of(n, k, stratified), _side(contrasts[n], arm))
 
         own = self._own_variance(pair[0], k) * self._own_variance(pair[1], k)
         relative, guessed = {}, False
         for arm in contrasts[pair[0]].signs.keys() & contrasts[pair[1]].signs.keys():
             known = [n for n in sources if arm in contrasts[n].signs]
             known = [n for n in known if n in pair] or known[:1]
-            if known:
+            if known and known[0] not in pair and not stratified:
+                sides = {n: _side(contrasts[n], arm) for n in (known[0], *pair)}
+                square = (variance(known[0], arm) + self.variances.between(sides, k)) ** 2
+            elif known:
                 square = variance(known[0], arm) * variance(known[-1], arm)
             else:
                 first, second = (variance(n, arm) for n in pair)
@@ -571,6 +583,10 @@ class _Adjustment:
                 for pair in itertools.combinations(rows, 2):
                     factors[pair] = min(factor, factors.get(pair, _ONE))
         return {pair: n * factors.get(pair, _ONE) for pair, n in added.items()}
+
+
+def _side(contrast: Contrast, arm: str) -> str:
+    return "treatment" if contrast.signs[arm] > 0 else "control"
 
 
 def _tidy(count: sympy.Expr) -> sympy.Expr:
