@@ -16,7 +16,7 @@ from wpgsd_lab.inference import results
 from wpgsd_lab.inference.intersections import Closure, LocalTests, closure_of, require_table_fits
 from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import close, crossable, decide
+from wpgsd_lab.numeric.closure import close, crossable, decide, is_mixed, looked_back, p_among
 
 
 def closed_test(
@@ -28,12 +28,22 @@ def closed_test(
     variables = local_bounds(closure, analyses, tolerance)
     repeated, error = repeated_p_values(closure, p, tolerance)
     sequential = sequential_p_values(repeated)
-    adjusted, adjusted_error = adjusted_p_values(repeated, error, closure.member, design.look_back)
+    lasting, lasting_error = repeated, error
+    if is_mixed(design.looks_back):  # an earlier crossing lasts only if its hypothesis looks back
+        lasting, lasting_error = repeated_p_values(
+            closure, p_among(p, design.looks_back), tolerance
+        )
+        variables["look_back_p"] = (BY_INTERSECTION, lasting)
+    counted = looked_back(
+        _with_ends(repeated, error), design.looks_back, lambda _: _with_ends(lasting, lasting_error)
+    )
+    adjusted, adjusted_error = adjusted_p_values(counted, closure.member)
 
     rejected = adjusted <= design.alpha
     if np.isnan(adjusted).any():  # the bounds still decide where p-values are undefined
         limits = crossable(variables["p_bound"][1])
-        rejected = decide(p[None], limits, closure.member, design.look_back)[0]
+        rejected = decide(p[None], limits, closure.member, design.looks_back)[0]
+    error = np.maximum(error, lasting_error)
     worst = np.maximum(variables["error"][1], np.maximum.accumulate(error, axis=1))
     variables |= {
         "error": (BY_INTERSECTION, worst),
@@ -99,19 +109,21 @@ def sequential_p_values(repeated: Floats) -> Floats:
     return np.minimum.accumulate(repeated, axis=1)
 
 
-def adjusted_p_values(
-    repeated: Floats, error: Floats, member: Bools, look_back: bool
-) -> tuple[Floats, Floats]:
+def adjusted_p_values(counted: Floats, member: Bools) -> tuple[Floats, Floats]:
     """Step 5. The adjusted p-value of H_j is the largest sequential p-value of a J containing j.
 
-    H_j is rejected when its adjusted p-value is at most alpha. Without look-back, an earlier
-    crossing counts only if it led to a rejection (numeric/closure.py). Return the adjusted p-values
-    as (hypothesis, analysis), with their relative errors.
+    H_j is rejected when its adjusted p-value is at most alpha. The earlier crossing of a hypothesis
+    that does not look back counts only if it led to a rejection (numeric/closure.py). `counted`
+    holds the intersections' p-values after look-back, with the ends of their error intervals.
+    Return the adjusted p-values as (hypothesis, analysis), with their relative errors.
     """
-    # Close the p-values together with both ends of their error intervals, to carry the errors.
-    value_low_high = repeated[..., None] * (1 + error[..., None] * [0.0, -1.0, 1.0])
-    adjusted, low, high = np.moveaxis(close(value_low_high, member, look_back), -1, 0)
+    adjusted, low, high = np.moveaxis(close(counted, member), -1, 0)
     return adjusted.copy(), _relative(np.maximum(high - adjusted, adjusted - low), adjusted)
+
+
+def _with_ends(p: Floats, error: Floats) -> Floats:
+    """Stack p-values with both ends of their error intervals, so that closure carries errors."""
+    return np.asarray(p[..., None] * (1 + error[..., None] * [0.0, -1.0, 1.0]))
 
 
 def _relative(error: Floats, value: Floats) -> Floats:

@@ -23,7 +23,7 @@ from wpgsd_lab.inference.intersections import (
 )
 from wpgsd_lab.numeric import closure
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import counted_analyses, intersection_p
+from wpgsd_lab.numeric.closure import intersection_p, is_mixed, p_among
 from wpgsd_lab.progress import track
 
 # Pruning leaves a block test unsolved only if its p-value exceeds the current limit by this factor,
@@ -51,7 +51,7 @@ def adjusted_by_shortcut(
     def weights(removed: tuple[int, ...]) -> list[float]:
         return [to_float(w) for w in design.graph.weights_without(removed)]
 
-    adjusted = closure.graph_shortcut(marginal[..., 0], weights, design.look_back)
+    adjusted = closure.graph_shortcut(marginal[..., 0], weights, design.looks_back)
     worst = float(marginal[..., 1].max())
     error = np.full(p.shape, worst + 1e-14)
     # Where a p-value is too close to alpha to call, the bounds at alpha decide.
@@ -88,14 +88,15 @@ def reject_by_shortcut(design: Design, p: Floats, tolerance: float | None) -> Bo
     rejected = np.zeros(p.shape, bool)
     steps = itertools.product(closure.batches(trials, 8 * hypotheses * analyses), range(analyses))
     for batch, k in track(steps, "Deciding trials"):
-        current, looks = rejected[batch, :, k], closure.counted_analyses(k, design.look_back)
+        current, counts = rejected[batch, :, k], closure.counted(k, design.looks_back)
         current[:] = rejected[batch, :, max(k - 1, 0)]
         # Pass alpha on and test again, in the trials that have just rejected, until no trial does.
         active = np.arange(len(current))
         while active.size:
             sets, which = np.unique(current[active], axis=0, return_inverse=True)
-            tables = np.array([bounds(tuple(np.flatnonzero(s).tolist()))[:, looks] for s in sets])
-            crossed = np.any(closure.crosses(p[batch][active, :, looks], tables[which.ravel()]), 2)
+            tables = np.array([bounds(tuple(np.flatnonzero(s).tolist())) for s in sets])
+            limits = (tables[..., : k + 1] * counts)[which.ravel()]
+            crossed = np.any(closure.crosses(p[batch][active, :, : k + 1], limits), axis=2)
             current[active] |= crossed
             active = active[crossed.any(axis=1)]
     return rejected
@@ -128,14 +129,17 @@ def adjusted_by_pruning(
     Return None if a repeated p-value that is needed is undefined.
     """
     design, (hypotheses, analyses) = closure.design, p.shape
-    tests = LocalTests(design, p, tolerance)
-    # `lower` and `upper` bracket the repeated p-value of each block test at each analysis.
-    upper = _upper_limits(closure, tests, analyses)
+    versions = [p, p_among(p, design.looks_back)] if is_mixed(design.looks_back) else [p]
+    tests = [LocalTests(design, version, tolerance) for version in versions]
+    # `lower` and `upper` bracket the repeated p-value of each block test at each analysis. If only
+    # some hypotheses look back, a second set of columns is for the crossings of those alone.
+    upper = np.hstack([_upper_limits(closure, each, analyses) for each in tests])
+    columns = np.arange(upper.shape[1]).reshape(-1, analyses)
     lower, errors = np.zeros_like(upper), np.zeros_like(upper)
     lower[-1] = 1.0
     adjusted, error = np.ones(p.shape), np.zeros(p.shape)
     for k, i in track(itertools.product(range(analyses), range(hypotheses)), "Solving p-values"):
-        looks = counted_analyses(k, design.look_back)
+        looks = [*columns[-1, :k], k] if design.looks_back.any() else [k]
         member = closure.member[closure.member[:, i]]
         index = closure.index[closure.member[:, i]]
         while True:
@@ -143,23 +147,27 @@ def adjusted_by_pruning(
                 return None
             # Find the intersection with the highest upper limit. The limit is the adjusted p-value
             # once none of that intersection's block tests can lie below it.
-            local = intersection_p(upper[index].min(axis=1), adjusted, member, k, design.look_back)
+            least = upper[:, looks].min(axis=1)[index].min(axis=1)
+            at_k = np.broadcast_to(least[:, None], (len(least), k + 1))
+            local = intersection_p(at_k, adjusted, member, k)
             positions, highest = index[local.argmax()], local.max()
-            unsettled = lower[positions, looks] < highest
+            unsettled = lower[positions][:, looks] < highest
             if not unsettled.any():
                 break
             # Later analyses first: they tend to be lower, and so rule out the earlier ones.
-            candidates = np.where(unsettled, upper[positions, looks], np.inf)[:, ::-1]
+            candidates = np.where(unsettled, upper[positions][:, looks], np.inf)[:, ::-1]
             b, back = np.unravel_index(candidates.argmin(), candidates.shape)
-            at = positions[b], k - int(back)
+            at = positions[b], int(looks[-1 - back])
+            version, analysis = divmod(at[1], analyses)
             below = min(highest * _MARGIN, 1.0)
-            value, errors[at] = tests.repeated(closure.block_tests[at[0]], at[1], below)
+            value, errors[at] = tests[version].repeated(closure.block_tests[at[0]], analysis, below)
             if value != 1 or below == 1:
                 lower[at] = upper[at] = value
             else:
                 lower[at] = highest
         adjusted[i, k] = highest
         # Take the largest error among the block tests that could have determined the value.
-        near = np.abs(upper[:, : k + 1] - highest) <= errors[:, : k + 1] * highest
-        error[i, k] = errors[:, : k + 1][near].max(initial=0.0)
+        so_far = columns[:, : k + 1]
+        near = np.abs(upper[:, so_far] - highest) <= errors[:, so_far] * highest
+        error[i, k] = errors[:, so_far][near].max(initial=0.0)
     return adjusted, error

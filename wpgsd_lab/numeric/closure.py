@@ -9,7 +9,7 @@ they are the bounds of Strassburger and Bretz (2008) and Guilbaud (2008).
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from wpgsd_lab.numeric.arrays import Bools, Floats
 
 T = TypeVar("T", bound=np.generic)
+LookBack: TypeAlias = bool | Bools  # one flag for all hypotheses, or a flag for each
 
 # A batch of this many trials keeps a column of floats (256 kB) in the processor's cache.
 _MOST_TRIALS_IN_BATCH = 32768
@@ -25,13 +26,23 @@ _MOST_BYTES_IN_BATCH = 2**26  # 64 MB of working memory
 _FEW_INTERSECTIONS = 16
 
 
-def counted_analyses(k: int, look_back: bool) -> slice:
-    """Return the analyses whose crossings count at analysis k.
+def counted(k: int, look_back: LookBack) -> Bools:
+    """Return booleans (hypothesis, analysis through k): whose crossings count at analysis k.
 
-    With look-back these are all analyses so far, and otherwise only analysis k. This function is
-    the whole definition of look-back.
+    A crossing counts at its own analysis, and at later ones if its hypothesis looks back. This is
+    the definition of look-back. A single flag gives a single row, which holds for every hypothesis.
     """
-    return slice(0 if look_back else k, k + 1)
+    return np.asarray(np.reshape(look_back, (-1, 1)) | (np.arange(k + 1) == k))
+
+
+def is_mixed(look_back: LookBack) -> bool:
+    """Return True if some hypotheses look back and others do not."""
+    return bool(np.any(look_back) and not np.all(look_back))
+
+
+def p_among(p: Floats, chosen: Bools) -> Floats:
+    """Return p-values (..., hypothesis, analysis) in which only the chosen hypotheses can cross."""
+    return np.where(chosen[:, None] | np.isnan(p), p, 1.0)
 
 
 def _least_and_most(values: NDArray[Any]) -> tuple[Any, Any]:
@@ -43,18 +54,44 @@ def _least_and_most(values: NDArray[Any]) -> tuple[Any, Any]:
     return (np.minimum, np.maximum) if values.dtype.kind == "f" else (np.bitwise_and, np.bitwise_or)
 
 
+def looked_back(
+    repeated: NDArray[T], look_back: LookBack, among: Callable[[Bools], NDArray[T]] | None = None
+) -> NDArray[T]:
+    """Return each intersection's least value among the crossings that count at each analysis.
+
+    `repeated` is (intersection, analysis, ...), and does not say which member crosses. So if only
+    some hypotheses look back, `among` is needed: given booleans by hypothesis, it returns what
+    `repeated` would be if only those hypotheses could cross, on the same bounds.
+    """
+    if not np.any(look_back):
+        return repeated
+    least, most = _least_and_most(repeated)
+    lasting = repeated
+    if is_mixed(look_back):
+        if among is None:
+            raise TypeError("Look-back for some hypotheses only needs the argument `among`.")
+        # A user's test need not be monotone, and only a real crossing may last.
+        lasting = most(repeated, among(np.asarray(look_back)))
+    values, earlier = repeated.copy(), lasting[:, 0]
+    for k in range(1, repeated.shape[1]):
+        values[:, k] = least(values[:, k], earlier)
+        earlier = least(earlier, lasting[:, k])
+    return values
+
+
 def intersection_p(
-    repeated: NDArray[T], adjusted: NDArray[T], member: Bools, k: int, look_back: bool
+    repeated: NDArray[T], adjusted: NDArray[T], member: Bools, k: int, look_back: LookBack = False
 ) -> NDArray[T]:
     """Return the smallest level at which each intersection is rejected at analysis k.
 
-    An intersection is rejected if it crosses at an analysis that counts, or if it contains a
-    hypothesis that was rejected earlier. With look-back the second condition adds nothing, and the
-    result is the sequential p-value. `repeated` is (intersection, analysis, ...). `adjusted` is
-    (hypothesis, analysis, ...), and only its entries before analysis k are read.
+    An intersection is rejected by a crossing that counts, or if it contains a hypothesis that was
+    rejected earlier. If all hypotheses look back the second condition adds nothing, and the result
+    is the sequential p-value. `repeated` is (intersection, analysis, ...), and needs no `look_back`
+    if it comes from `looked_back`. `adjusted` is (hypothesis, analysis, ...), and only its entries
+    before analysis k are read.
     """
     least, _ = _least_and_most(repeated)
-    local: NDArray[T] = least.reduce(repeated[:, counted_analyses(k, look_back)], axis=1)
+    local: NDArray[T] = looked_back(repeated, look_back)[:, k].copy()
     # A hypothesis that was rejected earlier rejects every intersection that contains it.
     if k > 0:
         for j, contains in enumerate(member.T):
@@ -62,15 +99,22 @@ def intersection_p(
     return local
 
 
-def close(repeated: NDArray[T], member: Bools, look_back: bool) -> NDArray[T]:
+def close(
+    repeated: NDArray[T],
+    member: Bools,
+    look_back: LookBack = False,
+    among: Callable[[Bools], NDArray[T]] | None = None,
+) -> NDArray[T]:
     """Return adjusted p-values (hypothesis, analysis, ...) from the intersections' repeated ones.
 
-    Given booleans or bits that mean "does not cross", it returns "is not rejected".
+    Given booleans or bits that mean "does not cross", it returns "is not rejected". `among` is as
+    for `looked_back`.
     """
     _, most = _least_and_most(repeated)
+    repeated = looked_back(repeated, look_back, among)
     adjusted = np.empty((member.shape[1], *repeated.shape[1:]), repeated.dtype)
     for k in range(repeated.shape[1]):
-        local = intersection_p(repeated, adjusted, member, k, look_back)
+        local = intersection_p(repeated, adjusted, member, k)
         # The closure principle: a hypothesis is rejected once all intersections that contain it
         # are, so its adjusted p-value is the largest of their p-values.
         for i, contains in enumerate(member.T):
@@ -110,14 +154,18 @@ def crosses(p: ArrayLike, p_bound: ArrayLike) -> Bools:
     return np.asarray(np.less_equal(p, crossable(np.asarray(p_bound))))
 
 
-def _packed_crossings(columns: Floats, limits: Floats) -> NDArray[np.uint8]:
+def _packed_crossings(
+    columns: Floats, limits: Floats, chosen: Bools | None = None
+) -> NDArray[np.uint8]:
     """Return whether any member crosses, as (intersection, analysis, byte) with 8 trials a byte.
 
     `columns` is (hypothesis, analysis, trial), and `limits` is (intersection, hypothesis, analysis)
-    with NaN where there is no bound.
+    with NaN where there is no bound. If `chosen` is given, only those hypotheses can cross.
     """
     crossed = np.zeros((len(limits), columns.shape[1], -(-columns.shape[2] // 8)), np.uint8)
     for j, k in np.ndindex(columns.shape[:2]):
+        if chosen is not None and not chosen[j]:
+            continue
         # Compare one statistic of all trials with its bound in each intersection that has one.
         rows = np.flatnonzero(~np.isnan(limits[:, j, k]))
         values = limits[rows, j, k]
@@ -135,7 +183,7 @@ def crossings(p: Floats, p_bound: Floats) -> Bools:
     return np.unpackbits(packed, axis=2, count=len(p)).view(bool)
 
 
-def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bools:
+def decide(values: Floats, limits: Floats, member: Bools, look_back: LookBack) -> Bools:
     """Return the rejections of many trials, in the shape and memory order of `values`.
 
     `values` is (trial, hypothesis, analysis): p-values, or any increasing function of them.
@@ -145,14 +193,20 @@ def decide(values: Floats, limits: Floats, member: Bools, look_back: bool) -> Bo
     rejected = np.empty_like(values, bool)
     for batch in batches(len(values), len(member) * (values.shape[2] // 4 + 2)):
         columns = values[batch].transpose(1, 2, 0)
-        retained = close(~_packed_crossings(columns, limits), member, look_back)
+
+        def standing(chosen: Bools | None = None, columns: Floats = columns) -> NDArray[np.uint8]:
+            return ~_packed_crossings(columns, limits, chosen)
+
+        retained = close(standing(), member, look_back, standing)
         unpacked = np.unpackbits(~retained, axis=2, count=columns.shape[2])
         rejected[batch] = unpacked.view(bool).transpose(2, 0, 1)
     return rejected
 
 
 def graph_shortcut(
-    repeated: Floats, weights_without: Callable[[tuple[int, ...]], Sequence[float]], look_back: bool
+    repeated: Floats,
+    weights_without: Callable[[tuple[int, ...]], Sequence[float]],
+    look_back: LookBack,
 ) -> Floats:
     """Return weighted Bonferroni's adjusted p-values, without listing the intersections.
 
@@ -162,7 +216,7 @@ def graph_shortcut(
     """
     previous, table = dict.fromkeys(range(len(repeated)), 1.0), np.empty(repeated.shape)
     for k in range(repeated.shape[1]):
-        p = repeated[:, counted_analyses(k, look_back)].min(axis=1).tolist()
+        p = repeated[:, : k + 1].min(axis=1, where=counted(k, look_back), initial=np.inf).tolist()
         adjusted: dict[int, float] = {}
         running = 0.0
         while len(adjusted) < len(repeated):
@@ -182,7 +236,7 @@ def graph_shortcut(
 
 
 def simultaneous_lower(
-    local_lower: Floats, standing: Bools, member: Bools, null: Floats, look_back: bool
+    local_lower: Floats, standing: Bools, member: Bools, null: Floats, look_back: LookBack
 ) -> Floats:
     """Return simultaneous lower confidence bounds, as (hypothesis, analysis).
 
@@ -194,7 +248,7 @@ def simultaneous_lower(
     lower = np.empty_like(local_lower[0])
     for k in range(standing.shape[1]):
         # Within an intersection, take the highest bound among the analyses that count.
-        best = local_lower[:, :, counted_analyses(k, look_back)].max(axis=2)
+        best = local_lower[:, :, : k + 1].max(axis=2, where=counted(k, look_back), initial=-np.inf)
         # If everything is rejected, the intersection of all hypotheses can lift a bound above the
         # null value.
         if not standing[:, k].any():

@@ -17,7 +17,7 @@ from wpgsd_lab.inference.p_value_input import Observed, as_observed
 from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import batches, close, crossable, decide
+from wpgsd_lab.numeric.closure import batches, close, crossable, decide, is_mixed, p_among
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import ANY_DESIGN, Procedure
 
@@ -128,6 +128,11 @@ def from_local_test(
     --------
     from_bounds : For a test that compares each p-value with a bound.
 
+    Notes
+    -----
+    If only some hypotheses look back, the test is also called with p-values of 1 for the others. A
+    rejection counts at later analyses only if it holds for both sets of p-values.
+
     Examples
     --------
     >>> def equal_split(intersection, p):
@@ -157,16 +162,21 @@ def from_local_test(
     def reject(design: Design, p: Floats) -> Bools:
         member, rejected = member_table(p.shape[1]), np.empty(p.shape, bool)
         for batch in batches(len(p), 8 * len(member) * p.shape[2]):
-            # `close` takes and returns True for "not rejected", hence the two negations.
-            rejected[batch] = ~close(
-                ~crossings(design, p[batch]), member, design.look_back
-            ).transpose(2, 0, 1)
+            # `close` takes and returns True for "not rejected", hence the negations.
+            def standing(chosen: Bools, trials: Floats = p[batch]) -> Bools:
+                return ~crossings(design, p_among(trials, chosen))
+
+            retained = close(~crossings(design, p[batch]), member, design.looks_back, standing)
+            rejected[batch] = ~retained.transpose(2, 0, 1)
         return rejected
 
     def analyze(design: Design, observed: Observed) -> xr.Dataset:
         p, (variables, names) = read_reported(design, observed).p, _layout(design)
-        local = repeated(design, p[None])[..., 0]
-        adjusted = close(local, member_table(len(p)), design.look_back)
+        local = lasting = repeated(design, p[None])[..., 0]
+        if is_mixed(design.looks_back):
+            lasting = repeated(design, p_among(p[None], design.looks_back))[..., 0]
+            variables["look_back_p"] = (results.BY_INTERSECTION, lasting)
+        adjusted = close(local, member_table(len(p)), design.looks_back, lambda _: lasting)
         variables |= {
             "repeated_p": (results.BY_INTERSECTION, local),
             "sequential_p": (results.BY_INTERSECTION, sequential_p_values(local)),
@@ -227,6 +237,6 @@ def from_bounds(rule: Callable[[Intersection], Any], *, domain: Domain = ANY_DES
         return results.Result(design, len(design.analyses), variables, names, name).dataset()
 
     def reject(design: Design, p: Floats) -> Bools:
-        return decide(p, crossable(table(design)), member_table(p.shape[1]), design.look_back)
+        return decide(p, crossable(table(design)), member_table(p.shape[1]), design.looks_back)
 
     return Procedure(reject, domain=domain, boundaries=boundaries, name=name)

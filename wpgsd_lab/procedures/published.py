@@ -16,10 +16,11 @@ from wpgsd_lab.design.spending import is_named
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.numeric.closure import counted
 from wpgsd_lab.procedures.closed import Intersection, from_bounds, from_local_test
 from wpgsd_lab.procedures.crossing_probabilities import crossing_probability, next_bound
 from wpgsd_lab.procedures.domain import Domain
-from wpgsd_lab.procedures.p_values import alpha_spent, is_well_ordered, repeated_p, sequential_p
+from wpgsd_lab.procedures.p_values import alpha_spent, is_well_ordered, repeated_p
 from wpgsd_lab.procedures.procedure import Procedure, described, named
 from wpgsd_lab.warning_log import caution
 
@@ -119,8 +120,10 @@ hochberg = described(
 @named("group_sequential_hochberg")
 def _sequential_hochberg(intersection: Intersection, p: Floats) -> Floats:
     """Apply Hochberg's test to the members' repeated p-values (sequential, with look-back)."""
-    member_p = sequential_p if intersection.design.look_back else repeated_p
-    return _hochberg(intersection, member_p(intersection, p))
+    design, member_p = intersection.design, repeated_p(intersection, p)
+    looks_back = design.looks_back[[design.hypotheses.index(h) for h in intersection.members]]
+    counts = counted(p.shape[2] - 1, looks_back)
+    return _hochberg(intersection, member_p.min(axis=2, where=counts, initial=1.0, keepdims=True))
 
 
 @functools.lru_cache(maxsize=256)
@@ -181,7 +184,8 @@ def group_sequential_hochberg(hypotheses: int = 2) -> Procedure:
     Notes
     -----
     At each analysis, Hochberg's rule is applied to the repeated p-values of the hypotheses not yet
-    rejected. With look-back it is applied to their sequential p-values, and rejects no less.
+    rejected. A hypothesis that looks back has its sequential p-value instead, which rejects no
+    fewer.
 
     Positive correlation alone does not make this valid. So for two hypotheses the domain is the
     designs with equal weights and a known correlation, not negative, in which the exact size of

@@ -24,10 +24,11 @@ from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.closure import (
     close,
-    counted_analyses,
+    counted,
     crossable,
     crosses,
     intersection_p,
+    looked_back,
     rejected_by_closure,
 )
 from wpgsd_lab.reports.formatting import (
@@ -160,12 +161,15 @@ def futile_at(result: Result, assumed: Effects) -> dict[str, int]:
 class _Ranking(NamedTuple):
     """A measure of how near each test came to rejection, in which smaller is nearer.
 
-    `repeated` holds the measure by intersection and analysis, and `adjusted` holds the closed
-    test's value by hypothesis and analysis. A value at or below `limit` rejects. The measure is the
-    p-value where that is defined, and otherwise the ratio of a nominal p-value to its bound.
+    `repeated` holds the measure by intersection and analysis, `lasting` the same among the members
+    that look back, and `counted` the least that counts at each analysis. `adjusted` holds the
+    closed test's value by hypothesis and analysis. A value at or below `limit` rejects. The measure
+    is the p-value where that is defined, and otherwise the ratio of a nominal p-value to its bound.
     """
 
     repeated: Floats
+    lasting: Floats
+    counted: Floats
     adjusted: Floats
     limit: float
 
@@ -188,23 +192,23 @@ class _Explainer:
         self.all_defined = not np.isnan(self.adjusted).any()
         with np.errstate(over="ignore"):
             self.over_bound = self.p / crossable(self.bound)  # NaN where nothing can cross
-        self.by_p = _Ranking(result["repeated_p"], self.adjusted, self.design.alpha)
+        looks_back, repeated = self.design.looks_back, result["repeated_p"]
+        lasting = result["look_back_p"] if "look_back_p" in result.variables else repeated
+        values = looked_back(repeated, looks_back, lambda _: lasting)
+        self.by_p = _Ranking(repeated, lasting, values, self.adjusted, self.design.alpha)
         # Where p-values are not defined, an intersection is ranked by the smallest ratio of a
         # member's nominal p-value to its bound at alpha. A ratio of at most 1 rejects.
         least = np.fmin.reduce(self.over_bound, axis=1, initial=np.inf)
-        self.by_bounds = _Ranking(least, close(least, self.member, self.design.look_back), 1.0)
+        kept = np.fmin.reduce(self.over_bound[:, looks_back], axis=1, initial=np.inf)
+        values = looked_back(least, looks_back, lambda _: kept)
+        self.by_bounds = _Ranking(least, kept, values, close(values, self.member), 1.0)
 
     def _at(self, k: int) -> str:
         return f"analysis {self.design.analyses[k]}"
 
-    def _looks(self, k: int) -> range:
-        """Return the analyses that count toward a decision at k: all so far with look-back."""
-        return range(k + 1)[counted_analyses(k, self.design.look_back)]
-
     def _intersection_values(self, ranking: _Ranking, k: int) -> Floats:
         """Return the value by which each intersection is judged at analysis k."""
-        repeated, adjusted, _ = ranking
-        return intersection_p(repeated, adjusted, self.member, k, self.design.look_back)
+        return intersection_p(ranking.counted, ranking.adjusted, self.member, k)
 
     def _hardest(self, ranking: _Ranking, i: int, k: int) -> int:
         """Return the intersection containing hypothesis i that is hardest to reject at k."""
@@ -214,8 +218,8 @@ class _Explainer:
 
     def _crossable_statistics(self, row: int, k: int) -> list[tuple[int, int]]:
         """Return each (hypothesis, analysis) whose crossing would reject the intersection at k."""
-        can_cross = ~np.isnan(self.over_bound[row])
-        return [(int(j), at) for at in self._looks(k) for j in np.flatnonzero(can_cross[:, at])]
+        can_cross = ~np.isnan(self.over_bound[row, :, : k + 1]) & counted(k, self.design.looks_back)
+        return [(j, at) for at, j in np.argwhere(can_cross.T).tolist()]
 
     def _p_against_bound(self, row: int, j: int, k: int) -> str:
         """Return a sentence that compares a nominal p-value with its bound in an intersection."""
@@ -250,9 +254,7 @@ class _Explainer:
         the member through which its value came, or None if nothing was carried over.
         """
         carrier = None
-        while (
-            self._intersection_values(ranking, k)[row] < ranking.repeated[row, self._looks(k)].min()
-        ):
+        while self._intersection_values(ranking, k)[row] < ranking.counted[row, k]:
             k -= 1
             members = np.flatnonzero(self.member[row])
             carrier = int(members[ranking.adjusted[members, k].argmin()])
@@ -277,9 +279,8 @@ class _Explainer:
         statistic = nominal_p = bound = None
         # Name the statistic that crossed its bound, or came nearest, in the deciding test.
         if live := self._crossable_statistics(source, at):
-            j, at = min(
-                live, key=lambda s: (ranking.repeated[source, s[1]], self.over_bound[source][s])
-            )
+            values = [*ranking.lasting[source, :at], ranking.repeated[source, at]]
+            j, at = min(live, key=lambda s: (values[s[1]], self.over_bound[source][s]))
             statistic = (self.names[j], at + 1)
             nominal_p, bound = float(self.p[j, at]), float(self.bound[source, j, at])
             words.append(f"There, {self._p_against_bound(source, j, at)}")
@@ -290,6 +291,8 @@ class _Explainer:
                 )
         else:
             words.append("No statistic there has any alpha to spend.")
+        if not rejected:
+            words += self._lapsed(i, row, k)
         if self.borderline[i, k]:
             words.append("The adjusted p-value is within its numerical error of alpha.")
         if name in self.futile:
@@ -305,6 +308,16 @@ class _Explainer:
         return Decision(
             name, when, adjusted, self.labels[row], statistic, nominal_p, bound, " ".join(words)
         )
+
+    def _lapsed(self, i: int, row: int, k: int) -> list[str]:
+        """Return a sentence if only the lack of look-back leaves an intersection standing at k."""
+        earlier = np.flatnonzero(crosses(self.p[i, :k], self.bound[row, i, :k]))
+        if self.design.looks_back[i] or not earlier.size:
+            return []
+        return [
+            f"{self.names[i]} crossed its bound in {self.labels[row]} at {self._at(earlier[-1])}, "
+            "but it does not look back, so that crossing has lapsed."
+        ]
 
     def _effect(self, i: int) -> list[str]:
         """Return the sentences on hypothesis i's latest estimate and its bounds, if it has any."""

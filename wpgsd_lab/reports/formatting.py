@@ -31,6 +31,7 @@ _WORDS = {
     "hazard_ratio_at_bound": "hazard ratio at bound",
     "hazard_ratio_upper": "simultaneous upper bound",
     "look_back": "look-back",
+    "look_back_p": "repeated p of those that look back",
     "lower": "simultaneous lower bound",
     "mean_z": "mean of Z",
     "power_all": "power to reject all",
@@ -47,7 +48,7 @@ _WORDS = {
 # The dimensions of a result's variables. Any other variable is by hypothesis and analysis.
 _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("p_bound", "z_bound"), BY_BOUND),
-    **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p"), BY_INTERSECTION),
+    **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p", "look_back_p"), BY_INTERSECTION),
     "null": ("hypothesis",),
 }
 

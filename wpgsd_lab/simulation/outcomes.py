@@ -108,7 +108,7 @@ class Decider:
                 called_off = unpack(stopped[:, :-1], len(p)).transpose(2, 0, 1)
                 np.copyto(seen[:, :, 1:], 1.0, where=called_off & design.tested[:, 1:])
             if self.table:
-                answer = decide(seen, *self.table, design.look_back)
+                answer = decide(seen, *self.table, design.looks_back)
             else:
                 answer = rejections(self.procedure or reject, self._open_design, seen)
             return pack(answer.transpose(1, 2, 0))

@@ -21,7 +21,14 @@ from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import crossable, decide, rejected_by_closure
+from wpgsd_lab.numeric.closure import (
+    counted,
+    crossable,
+    decide,
+    looked_back,
+    p_among,
+    rejected_by_closure,
+)
 from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
 
 # A violation counts only if it survives this relative change in the p-values, which is larger than
@@ -170,10 +177,11 @@ def consonance(probe: Probe) -> Iterator[Violation]:
     design, member = probe.design, member_table(len(probe.design.hypotheses))
 
     def fallen(p: Floats) -> Bools:
-        local = probe.guarded.crossings(design, p)
-        if design.look_back:
-            local = np.logical_or.accumulate(local, axis=1)
-        else:
+        def standing(chosen: Bools) -> Bools:
+            return ~probe.guarded.crossings(design, p_among(p, chosen))
+
+        local = ~looked_back(~probe.guarded.crossings(design, p), design.looks_back, standing)
+        if not design.look_back:
             local[:, 1:] |= (member @ probe.reject(p)).transpose(1, 2, 0)[:, :-1]
         return rejected_by_closure(local, member).transpose(2, 0, 1)
 
@@ -327,7 +335,7 @@ def bounds_agree(probe: Probe) -> Iterator[Violation]:
     if (bounds := probe.guarded.bounds(design)) is not None:
         member = member_table(len(design.hypotheses))
         yield from probe.differences(
-            lambda p: decide(p, crossable(bounds), member, design.look_back),
+            lambda p: decide(p, crossable(bounds), member, design.looks_back),
             "by the closure of the declared bounds",
             required,
         )
@@ -354,10 +362,10 @@ def shortcut(probe: Probe) -> Iterator[Violation]:
     def stepwise(p: Floats) -> Bools:
         rejected, left = np.zeros(p.shape, bool), np.ones(p.shape[:2], bool)
         for k in range(p.shape[2]):
-            looks = slice(0 if design.look_back else k, k + 1)
+            counts = counted(k, design.looks_back)
             for _ in range(count):
-                bounds = by_set[left @ bits][..., looks]
-                left &= ~((p[..., looks] <= bounds) & (bounds > 0)).any(axis=2)
+                bounds = by_set[left @ bits][..., : k + 1] * counts
+                left &= ~((p[..., : k + 1] <= bounds) & (bounds > 0)).any(axis=2)
             rejected[..., k] = ~left
         return rejected
 
