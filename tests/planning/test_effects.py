@@ -9,7 +9,7 @@ import wpgsd_lab as wl
 from tests.helpers import one_hypothesis
 from tests.survival_cases import single
 from wpgsd_lab.design.effects import read_effects
-from wpgsd_lab.design.scales import SCALES, standard_error
+from wpgsd_lab.design.scales import KEYWORD_SCALES, standard_error
 from wpgsd_lab.simulation.true_correlation import true_law
 
 LDOF = {"family": "ldof"}
@@ -21,7 +21,7 @@ def test_schoenfelds_standard_error():
     assert standard_error(0, 1) == np.inf
 
 
-@pytest.mark.parametrize("scale", SCALES.values(), ids=SCALES)
+@pytest.mark.parametrize("scale", KEYWORD_SCALES.values(), ids=KEYWORD_SCALES)
 def test_each_scale_maps_an_effect_to_z_and_back(scale):
     assert scale.mean_z(scale.no_effect, 300, 2, scale.no_effect) == 0
     assert scale.effect_at(scale.mean_z(0.7, 300, 2, 1.2), 300, 2, 1.2) == pytest.approx(0.7)

@@ -7,10 +7,25 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import sympy
+from numpy.typing import ArrayLike
 
-from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.scales import HAZARD_RATIO, SCALES, Scale
+from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.futility_rules import own_scale
+from wpgsd_lab.design.scales import (
+    DIFFERENCE,
+    DRIFT,
+    HAZARD_RATIO,
+    KEYWORD_SCALES,
+    POSITIVE,
+    RATE_DIFFERENCE,
+    SCALES,
+    Nuisance,
+    Scale,
+)
 from wpgsd_lab.design.schema import as_plain_data
+from wpgsd_lab.design.stated_effects import StatedEffect, check_margin
+from wpgsd_lab.design.trial_state import planned_fractions
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.graph import by_position
@@ -21,8 +36,9 @@ ByHypothesis: TypeAlias = Number | Sequence[Number] | Mapping[str, Number] | Flo
 _OfOneHypothesis: TypeAlias = Number | Sequence[Number | None]  # overall, or by analysis
 Effect: TypeAlias = Number | Sequence[_OfOneHypothesis] | Mapping[str, _OfOneHypothesis] | Floats
 
+_NO_BENEFIT = 1e-12  # the rounding error in the mean of Z, for an effect that is at its margin
 SCALE_KEYWORDS = ("allocation", "null")  # these tie an effect to Z, and are no effect themselves
-EFFECT_KEYWORDS = (*SCALES, *SCALE_KEYWORDS)
+EFFECT_KEYWORDS = (*KEYWORD_SCALES, *SCALE_KEYWORDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +48,20 @@ class Effects:
     Attributes
     ----------
     scales
-        The scale of the effect and the null, or None if nothing says which.
+        The scale of the effect and the null, or None if nothing says which. A drift does not
+        displace a scale that the design gives.
     null
-        The null value on that scale; NaN without a scale.
+        The null value on that scale. Without a scale, it is the design's margin or else NaN.
     ratio
         The treated patients per control.
+    nuisance
+        The planned control rate or standard deviations.
+    effect
+        The effect on its scale as (hypothesis, analysis); NaN if only `mean` is assumed.
     mean
         E[Z] as (hypothesis, analysis), also where there is no test; NaN if no effect is assumed.
+    deviation
+        The standard deviation of Z under the effect. It differs from 1 only for rates.
     growth
         A factor on all of the design's counts, which `mean` already allows for.
     """
@@ -46,16 +69,26 @@ class Effects:
     scales: tuple[Scale | None, ...]
     null: Floats
     ratio: Floats
+    nuisance: tuple[Nuisance, ...]
+    effect: Floats
     mean: Floats
+    deviation: Floats
     growth: float = 1.0
 
     @classmethod
     def unstated(cls, design: Design) -> "Effects":
-        """Return the design's allocation, with no effect and no margin."""
-        count = len(design.hypotheses)
+        """Return the design's scales, margins and allocation, with no effect assumed."""
+        require_design(design)
+        stated, each = design.plan.information.stated, range(len(design.hypotheses))
+        scales = tuple(_own_scale(design, i) for i in each)
+        null = [
+            float(stated.null.get(i, scale.no_effect if scale else math.nan))
+            for i, scale in enumerate(scales)
+        ]
         ratio = np.array([1.0 if r is None else float(r) for r in design.state.ratios])
-        mean = np.full(design.tested.shape, np.nan)
-        return cls((None,) * count, np.full(count, np.nan), ratio, mean)
+        nuisance = tuple(_nuisance(stated.effects.get(i)) for i in each)
+        nothing = np.full(design.tested.shape, np.nan)
+        return cls(scales, np.array(null), ratio, nuisance, nothing, nothing, np.ones(len(each)))
 
     @property
     def has_alternative(self) -> bool:
@@ -63,16 +96,28 @@ class Effects:
         return not np.isnan(self.mean).any()
 
     def null_on(self, scale: Scale) -> Floats:
-        """Return the nulls on a scale. A hypothesis that is on another scale has no margin."""
-        return np.where([stated is scale for stated in self.scales], self.null, scale.no_effect)
+        """Return the nulls on a scale, with no margin for a hypothesis that is on another.
+
+        A margin that has no scale yet is taken to be on this one.
+        """
+        applies = [own in (scale, None) for own in self.scales] & ~np.isnan(self.null)
+        return np.where(applies, self.null, scale.no_effect)
 
     def with_null(self, scale: Scale, null: Floats) -> "Effects":
-        """Return the effects with every hypothesis on this scale, and with these nulls."""
-        return dataclasses.replace(self, scales=(scale,) * len(null), null=null)
+        """Return the effects with these nulls on this scale. NaN leaves a hypothesis as it is."""
+        kept = np.isnan(null)
+        scales = tuple(own if keep else scale for own, keep in zip(self.scales, kept, strict=True))
+        return dataclasses.replace(self, scales=scales, null=np.where(kept, self.null, null))
 
     def with_mean(self, mean: Floats) -> "Effects":
-        """Return the effects with other means of Z."""
-        return dataclasses.replace(self, mean=mean)
+        """Return the effects with other means of Z. NaN leaves a hypothesis as it is."""
+        kept = np.isnan(mean)
+        return dataclasses.replace(
+            self,
+            effect=np.where(kept, self.effect, np.nan),
+            mean=np.where(kept, self.mean, mean),
+            deviation=np.where(kept.all(axis=1), self.deviation, 1.0),
+        )
 
     def grown(self, factor: float) -> "Effects":
         """Return the same effects in a trial whose counts are all multiplied by `factor`."""
@@ -81,7 +126,46 @@ class Effects:
 
     def true_nulls(self, design: Design) -> Bools:
         """Return True for each hypothesis that has no benefit at any analysis that tests it."""
-        return np.asarray(((self.mean <= 0) | ~design.tested).all(axis=1))
+        return np.asarray(((self.mean <= _NO_BENEFIT) | ~design.tested).all(axis=1))
+
+    def effect_at(self, design: Design, z: ArrayLike) -> Floats:
+        """Return the estimates (hypothesis, analysis) that give Z, each on its own scale.
+
+        The estimate is NaN for a drift or an unknown scale. For rates, the control has its planned
+        rate, and the estimate is NaN if no rate of the treatment gives that Z.
+        """
+        z = np.broadcast_to(z, design.tested.shape)
+        estimates, counts = np.full(z.shape, np.nan), self.growth * design.information
+        for i, scale in enumerate(self.scales):
+            if scale and scale.counts and design.state.counts:
+                with np.errstate(invalid="ignore"):  # an analysis may have no data
+                    estimates[i] = scale.effect_at(
+                        z[i], counts[i], self.ratio[i], self.null[i], self.nuisance[i]
+                    )
+        return estimates
+
+    def standardized(self, i: int, z: Floats) -> Floats:
+        """Return hypothesis i's bounds by analysis as bounds on standard normal statistics.
+
+        Their chances of being crossed are those of `z` under the effect.
+        """
+        return np.asarray((z - self.mean[i]) / self.deviation[i])
+
+
+def _own_scale(design: Design, i: int) -> Scale | None:
+    """Return what the design says that a hypothesis measures, if it says."""
+    scale = own_scale(design.plan.information, i)
+    if scale is None and i in design.observed.effects:
+        return RATE_DIFFERENCE if design.observed.effects[i].key == "rates" else DIFFERENCE
+    return scale
+
+
+def _nuisance(stated: StatedEffect | None) -> Nuisance:
+    if stated and stated.rates:
+        return Nuisance(control_rate=float(stated.rates.control))
+    if stated and stated.sd:
+        return Nuisance(math.nan, float(stated.sd.treatment), float(stated.sd.control))
+    return Nuisance()
 
 
 def stated_keywords(**keywords: Any) -> dict[str, Any]:
@@ -91,47 +175,167 @@ def stated_keywords(**keywords: Any) -> dict[str, Any]:
 
 def states_an_effect(keywords: Mapping[str, Any]) -> bool:
     """Return True if the keywords give an effect, and not only an allocation or a null."""
-    return any(keywords.get(key) is not None for key in SCALES)
+    return any(keywords.get(key) is not None for key in KEYWORD_SCALES)
 
 
-def read_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
-    """Read the keywords in `EFFECT_KEYWORDS`. Without an effect, a survival model gives it."""
-    stated_scales = [scale for key, scale in SCALES.items() if keywords.get(key) is not None]
-    by_model = not stated_scales and design.survival is not None
-    if len(stated_scales) != 1 and not by_model:
-        *others, last = SCALES
-        raise InputError(f"Give the effects as exactly one of {', '.join(others)} and {last}.")
-    scale = HAZARD_RATIO if by_model else stated_scales[0]
-    if scale.counts is None:
-        for key in SCALE_KEYWORDS:
-            if keywords.get(key) is not None:
-                raise InputError(f"A {scale.words} already allows for the {key}. Leave {key} out.")
-    elif not design.state.counts:
+def has_own_effects(design: Design) -> bool:
+    """Return True if the key `effects` or the survival model gives every hypothesis an effect."""
+    plan = design.plan.information
+    return all(own_scale(plan, i) for i in range(len(design.hypotheses)))
+
+
+def read_effects(design: Design, keywords: Mapping[str, Any], *, partial: bool = False) -> Effects:
+    """Read the keywords in `EFFECT_KEYWORDS`, and take from the design what they leave open.
+
+    A hypothesis's effect comes from the keywords, or else from the design's `effects`, or else
+    from its survival model. One that has none is an error, unless `partial` is True.
+    """
+    own, given = Effects.unstated(design), _effects_in(design, keywords)
+    assumed = [given.get(i) or own_effect(design, i) for i in range(len(design.hypotheses))]
+    missing = [name for name, each in zip(design.hypotheses, assumed, strict=True) if not each]
+    if missing and not partial:
+        *others, last = KEYWORD_SCALES
         raise InputError(
-            f"{scale.key} needs counts, and the design has none. Give the effects as drift."
+            f"No effect is given for {', '.join(missing)}. State it in the design's effects, or "
+            f"give it as exactly one of {', '.join(others)} and {last}."
         )
-    if by_model:
-        table = np.array([modelled_hazard_ratio(design, i) for i in range(len(design.hypotheses))])
-    else:
-        table = _table(design, keywords[scale.key], scale)
-        _require_within(design, table, scale.key, scale.limits)
-    effects = read_margins(design, keywords, scale)
-    mean = scale.mean_z(table, design.information, effects.ratio[:, None], effects.null[:, None])
-    return effects.with_mean(mean)
+    scales = list(own.scales)
+    for i, (scale, _) in given.items():
+        if scale.counts or (scales[i] is None and np.isnan(own.null[i])):
+            scales[i] = scale
+    _refuse_settings_of_drifts(design, keywords, [bool(a and a[0] is DRIFT) for a in assumed])
+    effects = _with_settings(design, keywords, scales)
+    effect, mean, deviation = own.effect.copy(), own.mean.copy(), own.deviation.copy()
+    for i, each in enumerate(assumed):
+        if each is None:
+            continue
+        scale, values = each
+        if scale is DRIFT:
+            mean[i] = values
+            continue
+        if not design.state.counts:
+            raise InputError(
+                f"The {scale.key} of {design.hypotheses[i]} needs counts, and the design has "
+                "none. Give the effects as drift."
+            )
+        settings = effects.ratio[i], effects.null[i], effects.nuisance[i]
+        effect[i], mean[i] = values, scale.mean_z(values, design.information[i], *settings)
+        deviation[i] = scale.deviation(values[-1], *settings)
+        if i not in given and effects.null[i] == own.null[i]:
+            _check_modelled_margin(design, i, values)
+    return dataclasses.replace(effects, effect=effect, mean=mean, deviation=deviation)
 
 
 def read_margins(design: Design, keywords: Mapping[str, Any], scale: Scale) -> Effects:
-    """Read only the allocation and the null, taking the null to be on `scale`."""
-    effects = Effects.unstated(design)
-    if keywords.get("allocation") is not None:
-        ratio = _each(design, keywords["allocation"], "allocation")
-        _require_within(design, ratio, "allocation", (0, math.inf))
-        effects = dataclasses.replace(effects, ratio=ratio)
-    null = effects.null_on(scale)
-    if keywords.get("null") is not None:
-        null = _each(design, keywords["null"], "null", scale.no_effect)
-        _require_within(design, null, "null", scale.limits)
-    return effects.with_null(scale, null)
+    """Read only the allocation and the null. A hypothesis without a scale is put on `scale`."""
+    scales = [own if own and own.counts else scale for own in Effects.unstated(design).scales]
+    return _with_settings(design, keywords, scales)
+
+
+def _with_settings(
+    design: Design, keywords: Mapping[str, Any], scales: Sequence[Scale | None]
+) -> Effects:
+    """Return the allocation and the nulls on these scales, from the keywords or the design."""
+    own, margins = Effects.unstated(design), design.plan.information.stated.null
+    ratio, null = own.ratio.copy(), own.null.copy()
+    for i, value in _numbers(design, keywords, "allocation").items():
+        numbers.require_within(value, f"allocation of {design.hypotheses[i]}", POSITIVE)
+        ratio[i] = value
+    given = _numbers(design, keywords, "null")
+    kinds = sorted({scale.words for scale in scales if scale})
+    if given and len(kinds) > 1 and _is_one_for_all(keywords["null"]):
+        raise InputError(
+            f"null is one number, and the effects are on different scales: {', '.join(kinds)}. "
+            "Give the null of each hypothesis by name."
+        )
+    for i, (name, scale) in enumerate(zip(design.hypotheses, scales, strict=True)):
+        before = own.scales[i]
+        if i in given:
+            null[i] = given[i]
+        elif scale and before is not scale and i not in margins:
+            null[i] = scale.no_effect
+        elif scale and before and before is not scale:
+            if null[i] != before.no_effect:
+                raise InputError(
+                    f"The design's null of {name} is a {before.words} of {null[i]:g}, and its "
+                    f"effect is given as {scale.key}. Give null on that scale too, or a drift."
+                )
+            null[i] = scale.no_effect
+        if scale:
+            numbers.require_within(null[i], f"null of {name}", scale.limits)
+    return dataclasses.replace(own, scales=tuple(scales), null=null, ratio=ratio)
+
+
+def _refuse_settings_of_drifts(
+    design: Design, keywords: Mapping[str, Any], is_drift: Sequence[bool]
+) -> None:
+    """Raise an error for an allocation or a null that a drift would leave without effect."""
+    for key in SCALE_KEYWORDS:
+        if keywords.get(key) is not None and all(is_drift):
+            raise InputError(f"A drift already allows for the {key}. Leave {key} out.")
+    for i in _numbers(design, keywords, "null"):
+        if is_drift[i]:
+            raise InputError(
+                f"The drift of {design.hypotheses[i]} already allows for the null. Give null by "
+                "name, for the other hypotheses only."
+            )
+
+
+def _check_modelled_margin(design: Design, i: int, hazard_ratio: Floats) -> None:
+    """Check the design's margin against the survival model, as reading it did for `effects`."""
+    stated = design.plan.information.stated
+    if i in stated.null and i not in stated.effects and not design.analyses_held:
+        # Rounding lets a model sit exactly at the margin, as it does in a check of the FWER.
+        last = sympy.Rational(f"{hazard_ratio[design.state.planned.tested_at[i][-1]]:.9g}")
+        check_margin(design.hypotheses[i], HAZARD_RATIO.key, stated.null[i], last)
+
+
+def _effects_in(design: Design, keywords: Mapping[str, Any]) -> dict[int, tuple[Scale, Floats]]:
+    """Return the scale, and the effect by analysis, of each hypothesis that the keywords cover."""
+    given: dict[int, tuple[Scale, Floats]] = {}
+    for key, scale in KEYWORD_SCALES.items():
+        for i, entry in _entries(design, keywords, key).items():
+            name, stated = design.hypotheses[i], design.plan.information.stated.effects.get(i)
+            if i in given:
+                raise InputError(
+                    f"Give the effect of {name} as exactly one of {given[i][0].key} and {key}. "
+                    "Each may name some of the hypotheses."
+                )
+            own = SCALES[stated.scale] if stated else DRIFT
+            if scale.counts and own.counts and scale.counts != own.counts:
+                raise InputError(
+                    f"{key} is given for {name}, whose effect in the design is a {own.words}. "
+                    f"Give {key} by name, for the hypotheses that count {scale.counts}."
+                )
+            values = _filled(design, i, _by_analysis(design, i, entry, key), scale)
+            for value in values:
+                numbers.require_within(value, f"{key} of {name}", scale.limits)
+            given[i] = scale, values
+    return given
+
+
+def own_effect(design: Design, i: int) -> tuple[Scale, Floats] | None:
+    """Return the scale and the effect by analysis that the design gives a hypothesis, if any."""
+    plan = design.plan.information
+    if i not in plan.stated.effects:
+        return (HAZARD_RATIO, modelled_hazard_ratio(design, i)) if own_scale(plan, i) else None
+    scale, effect = SCALES[plan.stated.effects[i].scale], plan.stated.effects[i].effect
+    listed = effect if isinstance(effect, tuple) else (effect,)
+    at: Sequence[int] = plan.tested_at[i]
+    if len(listed) != len(at):
+        at = range(len(listed)) if isinstance(effect, tuple) else at[-1:]
+    values = {}
+    for k, value in zip(at, listed, strict=True):
+        if value is None:
+            continue
+        position = design.state.planned_positions[k]
+        values[position] = float(value)
+        if scale is DRIFT and design.analyses_held:  # it is stated at the planned counts
+            planned = float(planned_fractions(plan, plan.counts)[i][k])
+            values[position] *= math.sqrt(
+                float(design.state.fractions[i][position]) / (planned or 1)
+            )
+    return scale, _filled(design, i, values, scale)
 
 
 def modelled_hazard_ratio(design: Design, i: int) -> Floats:
@@ -142,41 +346,47 @@ def modelled_hazard_ratio(design: Design, i: int) -> Floats:
     """
     survival = design.plan.information.survival
     assert survival is not None
+    n = survival.timeline.hypotheses.index(design.hypotheses[i])
     if design.analyses_held:
-        average = survival.timeline.average_hazard_ratio_at(i, design.information[i])
+        average = survival.timeline.average_hazard_ratio_at(n, design.information[i])
     else:
-        average = survival.timeline.average_hazard_ratio[i]
+        average = survival.timeline.average_hazard_ratio[n]
     return np.nan_to_num(average, nan=1.0)
 
 
-def _listed(design: Design, given: Any, key: str, absent: float | None = None) -> list[Any]:
-    """Return a list by hypothesis, from a single value, a list, a mapping or a labelled array."""
-    names = design.hypotheses
+def _is_one_for_all(given: Any) -> bool:
+    return not isinstance(as_plain_data(given), list | dict)
+
+
+def _entries(design: Design, keywords: Mapping[str, Any], key: str) -> dict[int, Any]:
+    """Return a keyword's entry for each hypothesis that it covers.
+
+    It may be a single value, a list, a mapping or a labelled array.
+    """
+    names, given = design.hypotheses, keywords.get(key)
+    if given is None:
+        return {}
     if {"hypothesis", "analysis"} == set(getattr(given, "dims", ())):
         given = given.transpose("hypothesis", "analysis")
     elif set(map(str, getattr(given, "columns", ()))) & set(names):
         given = given.T  # a column for each hypothesis, as p-values have
     values = as_plain_data(given)
     if not isinstance(values, list | dict):
-        return [values] * len(names)
-    listed = by_position(values, names, key, absent)
+        return dict.fromkeys(range(len(names)), values)
+    listed = by_position(values, names, key, None)
     if len(names) == 1 < len(listed):
-        return [listed]  # these can only be its analyses
-    if len(listed) != len(names) or any(value is None for value in listed):
+        return {0: listed}  # these can only be its analyses
+    if len(listed) != len(names):
         raise InputError(f"{key} needs a value for each of {', '.join(names)}, or one for all.")
-    return listed
+    return {i: value for i, value in enumerate(listed) if value is not None}
 
 
-def _require_within(design: Design, values: Floats, key: str, limits: tuple[float, float]) -> None:
-    for name, row in zip(design.hypotheses, values.reshape(len(values), -1), strict=True):
-        for value in row:
-            numbers.require_within(value, f"{key} of {name}", limits)
-
-
-def _each(design: Design, given: ByHypothesis, key: str, absent: float | None = None) -> Floats:
-    """Return a float for each hypothesis. `absent` is the value for any that a mapping omits."""
-    pairs = zip(design.hypotheses, _listed(design, given, key, absent), strict=True)
-    return np.array([numbers.read_float(value, f"{key} of {name}") for name, value in pairs])
+def _numbers(design: Design, keywords: Mapping[str, Any], key: str) -> dict[int, float]:
+    """Return a keyword's number for each hypothesis that it covers."""
+    return {
+        i: numbers.read_float(value, f"{key} of {design.hypotheses[i]}")
+        for i, value in _entries(design, keywords, key).items()
+    }
 
 
 def _by_analysis(design: Design, i: int, given: Any, key: str) -> dict[int, float]:
@@ -199,14 +409,13 @@ def _by_analysis(design: Design, i: int, given: Any, key: str) -> dict[int, floa
     return stated
 
 
-def _table(design: Design, given: Effect, scale: Scale) -> Floats:
-    """Return the effects (hypothesis, analysis), filling a gap from the next stated analysis."""
-    table = np.empty(design.tested.shape)
-    for i, entry in enumerate(_listed(design, given, scale.key)):
-        stated, information = _by_analysis(design, i, entry, scale.key), design.information[i]
-        for k in range(len(information)):
-            source = min((later for later in stated if later >= k), default=max(stated))
-            table[i, k] = stated[source]
-            if scale.counts is None and source != k:  # the same effect, with other information
-                table[i, k] *= math.sqrt(information[k] / information[source])
-    return table
+def _filled(design: Design, i: int, stated: Mapping[int, float], scale: Scale) -> Floats:
+    """Return hypothesis i's effect at every analysis, filling a gap from the next stated one."""
+    information = design.information[i]
+    values = np.empty(len(information))
+    for k in range(len(information)):
+        source = min((later for later in stated if later >= k), default=max(stated))
+        values[k] = stated[source]
+        if scale.counts is None and source != k:  # the same effect, with other information
+            values[k] *= math.sqrt(information[k] / information[source])
+    return values

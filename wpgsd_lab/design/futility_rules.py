@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import sympy
 
 from wpgsd_lab.design.information import PlannedInformation
-from wpgsd_lab.design.scales import HAZARD_RATIO, SCALES, Scale
+from wpgsd_lab.design.scales import HAZARD_RATIO, KEYWORD_SCALES, SCALES, Scale
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.spending import (
     Spending,
@@ -25,8 +25,10 @@ from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.warning_log import caution
 
-EFFECTS = tuple(SCALES)
-_ESTIMATED = {key: scale for key, scale in SCALES.items() if scale.counts}  # may be thresholds
+EFFECTS = tuple(KEYWORD_SCALES)
+_ESTIMATED = {
+    key: scale for key, scale in KEYWORD_SCALES.items() if scale.counts
+}  # may be thresholds
 _BY_ANALYSIS = Key(Any, "a number, or a list by analysis")
 _NUMBER = Key(Any, "a number")
 _RULE_KEYS = {
@@ -59,9 +61,18 @@ _NO_BOUND = {  # the thresholds that no trial can fall to
 _RANGES = {
     **dict.fromkeys(("conditional_power", "beta", "level"), (0.0, 1.0)),
     "allocation": (0.0, math.inf),
-    **{key: scale.limits for key, scale in SCALES.items()},
+    **{key: scale.limits for key, scale in KEYWORD_SCALES.items()},
 }
 Values: TypeAlias = sympy.Expr | tuple[sympy.Expr, ...]
+
+
+def own_scale(information: PlannedInformation, i: int) -> Scale | None:
+    """Return the scale of the effect that the key `effects` or the survival model gives, if any."""
+    stated, survival = information.stated.effects.get(i), information.survival
+    is_modelled = survival is not None and information.hypotheses[i] in survival.comparisons
+    if stated and not (is_modelled and stated.scale == "drift"):
+        return SCALES[stated.scale]
+    return HAZARD_RATIO if is_modelled else None
 
 
 @dataclass(frozen=True)
@@ -109,7 +120,7 @@ class FutilityRule:
         """Return the scale of the rule's effect or threshold, if it has either."""
         if self.spending and information.survival and not self.effect_key:
             return HAZARD_RATIO  # the survival model gives the effect
-        return SCALES.get(self.effect_key or self.kind)
+        return KEYWORD_SCALES.get(self.effect_key or self.kind)
 
     def keys(self) -> dict[str, Any]:
         """Return this rule as a table of a design file, with exact values."""

@@ -7,11 +7,12 @@ that a calculation assumes, and `covariance.py` takes the variances from them.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import sympy
 
 from wpgsd_lab.design.counts import TestedAt
+from wpgsd_lab.design.scales import ANY, POSITIVE, SCALES
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import labels, numbers
@@ -32,34 +33,6 @@ class BySide(Generic[T]):
         return {"treatment": self.treatment, "control": self.control}
 
 
-class Measure(NamedTuple):
-    """The range of one kind of effect.
-
-    Attributes
-    ----------
-    no_effect
-        The value at which the arms do not differ.
-    limits
-        The open interval in which an effect or a margin must lie.
-    better
-        1 if a higher value favours the treatment, and -1 if a lower value does.
-    """
-
-    no_effect: int
-    limits: tuple[float, float]
-    better: int
-
-
-_ANY = (-math.inf, math.inf)
-_POSITIVE = (0.0, math.inf)
-MEASURES = {
-    "drift": Measure(0, _ANY, 1),
-    "hazard_ratio": Measure(1, _POSITIVE, -1),
-    "standardized_difference": Measure(0, _ANY, 1),
-    "difference": Measure(0, _ANY, 1),
-    "rate_difference": Measure(0, (-1.0, 1.0), 1),
-    "risk_ratio": Measure(1, _POSITIVE, 1),
-}
 _RATE_SCALES = {"difference": "rate_difference", "ratio": "risk_ratio"}
 _NUMBERS = ("hazard_ratio", "drift", "standardized_difference", "difference")
 _SIDES = "a table like { treatment = 0.6, control = 0.4 }"
@@ -84,7 +57,7 @@ class StatedEffect:
     Attributes
     ----------
     scale
-        A key of `MEASURES`.
+        A key of `SCALES`.
     effect
         The effect on that scale, as one number or as stated by analysis. For rates it is their
         difference or ratio.
@@ -163,7 +136,7 @@ class StatedEffects:
 
     def margin(self, i: int) -> sympy.Expr:
         """Return the null value of a hypothesis that has an effect."""
-        return self.null.get(i, sympy.Integer(MEASURES[self.effects[i].scale].no_effect))
+        return self.null.get(i, sympy.Rational(SCALES[self.effects[i].scale].no_effect))
 
 
 def _written(values: ByAnalysis) -> list[sympy.Expr | str]:
@@ -237,8 +210,8 @@ def _read_effect(
             f"{where} has a difference of means without sd. Give the standard deviation, or for "
             f"a difference of rates give rates, as {_SIDES}."
         )
-    sd = _read_sides(keys["sd"], f"{where}.sd", symbols, _POSITIVE) if "sd" in keys else None
-    value, at, limits = keys[kind], f"{where}.{kind}", MEASURES[kind].limits
+    sd = _read_sides(keys["sd"], f"{where}.sd", symbols, POSITIVE) if "sd" in keys else None
+    value, at, limits = keys[kind], f"{where}.{kind}", SCALES[kind].limits
     if not isinstance(value, list):
         return StatedEffect(kind, _read(value, at, symbols, limits), sd=sd)
     listed = _read_list(value, at, symbols, limits)
@@ -257,8 +230,8 @@ def check_margin(name: str, scale: str, margin: sympy.Expr, effect: sympy.Expr |
 
     A margin may demand more than superiority, but not more than the effect that the plan assumes.
     """
-    where, measure = f"null of {name}", MEASURES[scale]
-    words = scale.replace("_", " ")
+    where, measure = f"null of {name}", SCALES[scale]
+    words = measure.words
     if scale == "drift":
         raise InputError(
             f"{name} has a null, and its effect is a drift, which already allows for any margin. "
@@ -273,7 +246,7 @@ def check_margin(name: str, scale: str, margin: sympy.Expr, effect: sympy.Expr |
         raise InfeasibleError(
             f"{where} is {float(margin):g}, which demands more than the assumed {words} of "
             f"{float(effect):.4g}, so the margin is on the wrong side. A margin for "
-            f"non-inferiority lies {side} {measure.no_effect}."
+            f"non-inferiority lies {side} {measure.no_effect:g}."
         )
 
 
@@ -314,7 +287,7 @@ def read_stated_effects(
     one_null = not isinstance(given, Mapping)
     margins = dict.fromkeys(names, given) if one_null else given
     null = {
-        i: _read(margin, f"null of {names[i]}", symbols, _ANY)
+        i: _read(margin, f"null of {names[i]}", symbols, ANY)
         for i, margin in labels.by_hypothesis(margins, names, "null").items()
     }
     for i in sorted(null.keys() & effects.keys()):
@@ -337,7 +310,7 @@ def read_observed_effects(
         for side, (row, at) in _by_side(value, f"{where}.{key}").items():
             if not isinstance(row, list):
                 raise InputError(f"{at} must be a list, with a value for each analysis held.")
-            sides[side] = _read_list(row, at, (), _POSITIVE if key == "sd" else _ANY)
+            sides[side] = _read_list(row, at, (), POSITIVE if key == "sd" else ANY)
             # An observed rate may be 0 or 1, unlike a planned one.
             if key == "rates" and any(p is not None and not 0 <= p <= 1 for p in sides[side]):
                 raise InfeasibleError(f"{at} is {row}. Give fractions from 0 to 1.")

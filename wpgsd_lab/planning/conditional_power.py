@@ -19,7 +19,7 @@ from wpgsd_lab.design.effects import (
     states_an_effect,
 )
 from wpgsd_lab.design.normal_law import tests_and_futility_looks
-from wpgsd_lab.design.scales import SCALES, STANDARDIZED_DIFFERENCE, Scale
+from wpgsd_lab.design.scales import KEYWORD_SCALES, STANDARDIZED_DIFFERENCE, Scale
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.inference.futility_bounds import assumed_mean, futility_bounds
@@ -125,7 +125,7 @@ def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> E
     mean = np.zeros(z.shape) if under == "null" else _trend(design, z)
     if not np.isnan(mean).any():
         if states_an_effect(stated):
-            effect = min(stated.keys() & SCALES.keys())
+            effect = min(stated.keys() & KEYWORD_SCALES.keys())
             raise InputError(f"under = {under!r} gives the effects. Leave {effect} out.")
         return _futility_settings(design, stated).with_mean(mean)
     if not stated:
