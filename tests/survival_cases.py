@@ -14,6 +14,10 @@ SIMPLE = {
     "allocation": {"C": 1, "E": 1},
     "endpoints": {"OS": {"median": 12, "hazard_ratio": {"E": 0.7}, "dropout": 0.002}},
 }
+RESPONSE = {
+    "ORR+": {"rates": {"treatment": 0.25, "control": 0.1}},
+    "ORR": {"rates": {"treatment": 0.4, "control": 0.28}},
+}
 
 
 def peer_model(case, **more):
@@ -64,10 +68,45 @@ def single(survival, **keys):
     return wl.Design(wl.Graph.holm(1), survival=survival, **keys)
 
 
-def pair(survival, trial):
+def pair(survival, trial, **keys):
     """Return a parametric design of two hypotheses."""
-    keys = {"alpha": 0.025, "method": "overall", "spending": {"family": "ldof"}}
+    keys = {"alpha": 0.025, "method": "overall", "spending": {"family": "ldof"}} | keys
     return wl.Design(wl.Graph.holm(2), survival=survival, trial=trial, **keys)
+
+
+def with_response(survival, **keys):
+    """Return a design with a response in the stratum "pos" and in all patients, beside OS."""
+    comparisons = {
+        "ORR+": {"endpoint": "ORR", "population": "pos"},
+        "ORR": {"endpoint": "ORR"},
+        "OS": {},
+    }
+    stated = {
+        "alpha": 0.025,
+        "method": "overall",
+        "spending": {"family": "ldof"},
+        "trial": {"comparisons": comparisons},
+        "counts": {"ORR+": [160], "ORR": [400]},
+        "tested_at": {"ORR+": [1], "ORR": [1]},
+        "effects": RESPONSE,
+    }
+    return wl.Design(wl.Graph.holm(list(comparisons)), survival=survival, **stated | keys)
+
+
+def platform(comparisons=None, ratios=None, **keys):
+    """Return appendMCP's platform trial, in which the arm B opens after 14 months."""
+    endpoint = {"median": 9, "hazard_ratio": ratios or {"A": 0.72, "B": 0.62}}
+    survival = {
+        "enrolment": {
+            "early": {"durations": [6, 8], "rates": [33, 58]},
+            "late": {"durations": [14, 8], "rates": [0, 37.5]},
+        },
+        "allocation": {"early": {"A": 2, "C": 1}, "late": {"A": 1, "C": 1, "B": 4}},
+        "endpoints": {"OS": endpoint | {"dropout": -np.log(0.9) / 12}},
+        "analyses": [{"events": n, "hypothesis": "H1"} for n in (333, 444)],
+    }
+    comparisons = comparisons or {"H1": {"treatment": "A"}, "H2": {"treatment": "B"}}
+    return pair(survival, {"comparisons": comparisons}, **keys)
 
 
 def oncology():

@@ -103,7 +103,7 @@ def read_information(
     survival = read_survival_plan(keys, names, symbols, counted) if "survival" in keys else None
     trial: Trial | None
     if survival:
-        trial, counts = survival.trial, _counts_of_trial(survival.trial, stated)
+        trial, counts = survival.trial, _counts_beside_model(survival, stated)
     else:
         trial, counts = _trial_and_counts(keys, names, symbols, stated)
     matrix = read_matrix(keys["correlation"], len(names)) if "correlation" in keys else None
@@ -129,6 +129,9 @@ def read_information(
             'spending_time is "calendar", and only survival gives the analyses their dates. '
             "Without it, give the times as a list of fractions of the trial's duration."
         )
+    effects = read_stated_effects(keys, names, tested_at, analyses, symbols)
+    if survival:
+        _check_modelled_effects(survival, effects)
     return PlannedInformation(
         names,
         analyses,
@@ -139,7 +142,7 @@ def read_information(
         counts,
         matrix,
         typed,
-        read_stated_effects(keys, names, tested_at, analyses, symbols),
+        effects,
         time_rules,
         not isinstance(times, Mapping),
         survival,
@@ -187,6 +190,37 @@ def _counts_of_trial(trial: Trial, stated: CountLists) -> CountLists:
         pass_on(map(AssumptionWarning, derived.cautions))
         typed = derived.counts
     return dict(sorted((counts | typed).items(), key=lambda item: (len(set(item[0])), item[0])))
+
+
+def _counts_beside_model(survival: SurvivalPlan, stated: CountLists) -> CountLists:
+    """Return the model's expected counts, with the `stated` ones of the other hypotheses."""
+    trial, analyses = survival.trial, len(survival.model.analyses)
+    if twice := stated.keys() - _beside(trial, stated).keys():
+        pair = min(twice)
+        source = "survival" if all(map(survival.covers, pair)) else "the trial's events"
+        raise InputError(
+            f"The design has both {source} and counts for {pair_label(pair, trial.hypotheses)}. "
+            "Keep one of them."
+        )
+    counts = _counts_of_trial(trial, stated)
+    for pair, row in counts.items():
+        if len(row) > analyses:
+            raise InputError(
+                f"{pair_label(pair, trial.hypotheses)} has counts for {len(row)} analyses, and "
+                f"survival.analyses times only {analyses}. Give it a rule for each analysis."
+            )
+    return counts
+
+
+def _check_modelled_effects(survival: SurvivalPlan, stated: StatedEffects) -> None:
+    """Raise an InputError if a hypothesis that counts the model's events has rates or means."""
+    for i, effect in stated.effects.items():
+        if survival.covers(i) and effect.scale not in ("hazard_ratio", "drift"):
+            name = survival.trial.hypotheses[i]
+            raise InputError(
+                f"effects.{name} is a {effect.scale.replace('_', ' ')}, but survival gives {name} "
+                "its events. Give its patients in counts, and its comparison another endpoint."
+            )
 
 
 def _default_blocks(

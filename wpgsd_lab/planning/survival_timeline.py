@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.effects import read_effects
+from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.simulation.illness_death import planned_timeline
-from wpgsd_lab.warning_log import warns_once
+from wpgsd_lab.warning_log import collecting, warns_once
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,16 +18,26 @@ if TYPE_CHECKING:
 def timeline_of(design: Design) -> Result:
     """Return `timeline` as plain arrays."""
     planned = planned_timeline(design)
+    if design.analyses_held or design.observed.effects:
+        with collecting():  # the plan's cautions were given when the design was made
+            design_as_planned = design.replace(**dict.fromkeys(keys_of("observations")))
+    else:
+        design_as_planned = design
     if len(planned.dates) != len(design.analyses):
-        design = design.replace(observed_counts=None, observed_events=None, unplanned=None)
+        design = design_as_planned
+    effects = read_effects(design_as_planned, {}, partial=True)
+    sizes = {"patients": planned.patients.copy(), "events": planned.events.copy()}
+    for i, scale in enumerate(effects.scales):
+        if i not in planned.covered and scale and scale.counts:
+            sizes[scale.counts][i] = [float(n) for n in design.plan.information.counts[i, i]]
     entered = planned.model.forecast.enrolment.by(planned.dates).sum(axis=1)
     variables: Variables = {
         "date": (("analysis",), planned.dates.copy()),
         "enrolled": (("analysis",), entered),
-        "patients": (BY_HYPOTHESIS, planned.patients.copy()),
-        "events": (BY_HYPOTHESIS, planned.events.copy()),
+        "patients": (BY_HYPOTHESIS, sizes["patients"]),
+        "events": (BY_HYPOTHESIS, sizes["events"]),
         "average_hazard_ratio": (BY_HYPOTHESIS, planned.average_hazard_ratio.copy()),
-        "drift": (BY_HYPOTHESIS, planned.drift.copy()),
+        "drift": (BY_HYPOTHESIS, effects.mean),
     }
     return Result(design, len(planned.dates), variables)
 
@@ -43,7 +55,9 @@ def timeline(design: Design) -> xr.Dataset:
     -------
     xarray.Dataset
         By analysis, the `date` and the patients `enrolled`. By hypothesis and analysis, its
-        `patients`, `events`, `average_hazard_ratio` and `drift`.
+        `patients`, `events`, `average_hazard_ratio` and `drift`. A hypothesis that the model does
+        not cover has its counts as `patients` or as `events`, if the design's `effects` say which
+        they are, and the drift of its effect. Its other entries are NaN.
 
     Raises
     ------
@@ -58,8 +72,8 @@ def timeline(design: Design) -> xr.Dataset:
     Notes
     -----
     This is the plan: observed counts do not move it. The drift E[Z] is Schoenfeld's
-    approximation, -log(average hazard ratio) sqrt(d q (1 - q)), for d events and the treated
-    fraction q.
+    approximation, log(null / hazard ratio) sqrt(d q (1 - q)), for d events and the treated
+    fraction q. The hazard ratio is the model's average, unless `effects` states another.
 
     Examples
     --------

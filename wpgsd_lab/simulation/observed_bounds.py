@@ -159,7 +159,7 @@ class ObservedBounds:
         table = np.full((len(z), *self._finite.shape), np.nan)
         table[:, self._finite] = bounds
         standing = ~np.asarray((z[:, None] >= table).any(axis=2)).transpose(1, 2, 0)
-        return ~close(standing, self._member, self._planned.look_back).transpose(2, 0, 1)
+        return ~close(standing, self._member, self._planned.looks_back).transpose(2, 0, 1)
 
     def _extremes(self, line: BoundLine, z: Floats, cells: Floats) -> tuple[Bools, Bools, Bools]:
         """Return the fewest and the most rejections possible within the margins of the fit.

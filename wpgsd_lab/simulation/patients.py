@@ -41,7 +41,8 @@ def _block(allocation: Floats) -> Floats:
 
     The block is twice the smallest that has the allocation ratio, so 1:1 gives a block of 4.
     """
-    ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / allocation.min()]
+    least = allocation[allocation > 0].min()
+    ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / least]
     common = math.lcm(*(ratio.denominator for ratio in ratios))
     return np.array([float(2 * common * ratio) for ratio in ratios])
 
@@ -57,18 +58,29 @@ def trial_size(forecast: Forecast) -> int:
     return patients
 
 
+def _enrol(forecast: Forecast, trials: int, rng: np.random.Generator) -> tuple[Floats, Ints, Ints]:
+    """Draw each patient's date of entry, stratum and arm, as (trial, patient)."""
+    from wpgsd_lab.simulation import kernels as kernels
+
+    patients, enrolment = trial_size(forecast), forecast.enrolment
+    draws = rng.standard_exponential((trials, patients + 1)), rng.random((2, trials, patients))
+    rates = np.ascontiguousarray(enrolment.rates.T)
+    # Strata are randomised apart. So the same draws serve each distinct allocation, and a stratum
+    # keeps the arms that its own allocation gave.
+    allocations, which = np.unique(forecast.allocation.T, axis=0, return_inverse=True)
+    entry, stratum, arm = kernels.enrol(*draws, enrolment.edges, rates, _block(allocations[0]))
+    for n, allocation in enumerate(allocations[1:], 1):
+        _, _, other = kernels.enrol(*draws, enrolment.edges, rates, _block(allocation))
+        np.copyto(arm, other, where=which.take(stratum) == n)
+    return entry, stratum, arm
+
+
 def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
     """Draw the patients of some trials, each followed until an event or dropout."""
     from wpgsd_lab.simulation import kernels as kernels
 
-    shape = trials, trial_size(forecast)
-    entry, stratum, arm = kernels.enrol(
-        rng.standard_exponential((trials, shape[1] + 1)),
-        rng.random((2, *shape)),
-        forecast.enrolment.edges,
-        np.ascontiguousarray(forecast.enrolment.rates.T),
-        _block(forecast.allocation),
-    )
+    entry, stratum, arm = _enrol(forecast, trials, rng)
+    shape = entry.shape
     cell = arm * len(forecast.enrolment.rates) + stratum
     starts, from_entry = forecast.hazards[0].starts, np.zeros(shape)
 
@@ -122,13 +134,15 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
             in_order[counted] = np.sort(counted_dates, axis=1)
         return in_order[counted][:, needed - 1]
 
-    calendar = Calendar(last_entry, date_of)
-    dates = np.stack([date_by(rule, calendar) for rule in timeline.rules], axis=1)
-    unmet = np.isinf(dates)
-    if unmet.any():
-        last_event = event_dates.max(axis=(0, 2), where=cohort.observed, initial=0)
-        dates = np.where(unmet, np.maximum(last_event, last_entry)[:, None], dates)
-    return np.maximum.accumulate(dates, axis=1), unmet
+    dates, unmet = [np.zeros_like(last_entry)], []
+    for rule in timeline.rules:
+        date = date_by(rule, Calendar(last_entry, dates[-1], date_of))
+        unmet.append(np.isinf(date))
+        if unmet[-1].any():
+            last_event = event_dates.max(axis=(0, 2), where=cohort.observed, initial=0)
+            date = np.where(unmet[-1], np.maximum(last_event, last_entry), date)
+        dates.append(np.maximum(date, dates[-1]))
+    return np.stack(dates[1:], axis=1), np.stack(unmet, axis=1)
 
 
 def statistics(

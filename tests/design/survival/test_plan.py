@@ -145,7 +145,7 @@ def test_bad_timing(changes, message):
     ("trial", "message"),
     [
         (None, "needs trial.comparisons"),
-        ({"events": {}}, "Remove events from trial"),
+        ({"events": {"OS": {"E": {"positive": [1, 2, 3]}}}}, "Remove OS from the events of trial"),
         ({"nested": [["positive", "all"]]}, "Remove nested"),
         ({"populations": {"all": ["pos"]}}, "Unknown stratum 'pos'"),
         ({"OS+": {}}, "leaves the endpoint of OS. open"),

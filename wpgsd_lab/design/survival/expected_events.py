@@ -23,6 +23,8 @@ from scipy import special
 
 from wpgsd_lab.design.survival.survival_keys import (
     STATES,
+    allocations_of,
+    arms_of,
     enrols_by_stratum,
     strata_of,
     value_for,
@@ -217,6 +219,10 @@ class Group(NamedTuple):
         return np.asarray(cells[..., self.arms, :][..., self.strata].sum(axis=(-2, -1)))
 
 
+# The group of a hypothesis that the model does not cover. It has no endpoint and no patients.
+UNCOVERED = Group(-1, (), (), ())
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """The expected events, dates and hazard ratios of a survival model without symbols.
@@ -226,7 +232,7 @@ class Forecast:
     enrolment
         The enrolment of all arms together.
     allocation
-        The fraction of patients in each arm.
+        The fraction (arm, stratum) of each stratum's patients that each arm gets.
     hazards
         The hazards of each endpoint, all over the same periods.
     illness_death
@@ -240,7 +246,19 @@ class Forecast:
 
     def _by_period(self, hazards: Hazards, dates: Floats) -> Floats:
         """Return the expected events (date, arm, stratum, period) under the allocation."""
-        return expected_events(self.enrolment, hazards, dates) * self.allocation[:, None, None]
+        return expected_events(self.enrolment, hazards, dates) * self.allocation[..., None]
+
+    def patients(self, dates: Floats) -> Floats:
+        """Return the patients (date, arm, stratum) who have entered by each date."""
+        return self.enrolment.by(dates)[:, None] * self.allocation
+
+    def treated_fraction(self, comparison: Group) -> Floats:
+        """Return the fraction of a comparison's patients who are treated, in each of its strata."""
+        sizes = self.allocation[:, comparison.strata]
+        treated, both = (
+            sizes[list(a)].sum(axis=0) for a in (comparison.treatment, comparison.arms)
+        )
+        return np.asarray(treated / both)
 
     def events(self, dates: Floats) -> Floats:
         """Return the events (date, endpoint, arm, stratum) expected by each date."""
@@ -270,26 +288,31 @@ class Forecast:
     def average_hazard_ratio(self, comparison: Group, dates: Floats) -> Floats:
         """Return a comparison's average hazard ratio by each date, or NaN before any event.
 
-        The average is exp(sum of d log HR / sum of d) over strata and periods, where d is the
-        expected number of events in the compared arms.
+        The average is exp(sum of w log HR / sum of w) over strata and periods. As in a stratified
+        logrank test, w is d q (1 - q), for the compared arms' d events and treated fraction q.
         """
         endpoint_hazards, strata = self.hazards[comparison.endpoint], list(comparison.strata)
+        sides = list(comparison.treatment), list(comparison.control)
+        fraction = self.treated_fraction(comparison)[:, None]
+        balance = fraction * (1 - fraction)
         averages = np.full(len(dates), np.nan)
         for k, date in enumerate(dates):
             hazards, overall = _short_periods(
                 endpoint_hazards, min(date, self._horizon(endpoint_hazards))
             )
             events = self._by_period(hazards, dates[k : k + 1])[0][:, strata]
-            counted = (events[list(comparison.arms)] > 0).all(axis=0)
+            counted = np.all([events[side].sum(axis=0) > 0 for side in sides], axis=0)
             if not counted.any():
                 continue
+            weights = (events[list(comparison.arms)].sum(axis=0) * (balance / balance.max()))[
+                counted
+            ]
             events, overall = events[:, counted], overall[:, strata][:, counted]
             # The hazard of pooled arms is their events over their time at risk.
             treated, control = (
                 events[side].sum(axis=0) / (events[side] / overall[side]).sum(axis=0)
-                for side in map(list, (comparison.treatment, comparison.control))
+                for side in sides
             )
-            weights = events[list(comparison.arms)].sum(axis=0)
             averages[k] = _snapped(math.exp(np.average(np.log(treated / control), weights=weights)))
         return averages
 
@@ -393,7 +416,7 @@ def forecast_of(keys: Mapping[str, Any]) -> Forecast:
         for s in strata
         for knot in value_for(endpoint_knots, None, s)
     ]
-    grid = _Grid(tuple(keys["allocation"]), strata, np.unique(_floats([0, *times])))
+    grid = _Grid(arms_of(keys), strata, np.unique(_floats([0, *times])))
     zeros = grid.spread(0, [])
     first = {
         name: grid.hazard(table.get(STATES[0], table), knots[name], name)
@@ -410,6 +433,7 @@ def forecast_of(keys: Mapping[str, Any]) -> Forecast:
         after = grid.hazard(table[STATES[1]], knots[name], name)
         return Hazards(grid.starts, first[name], progression, after, dropout)
 
-    ratios, names = _floats(keys["allocation"].values()), list(endpoints)
+    sizes = [_floats(t.get(arm, 0) for arm in grid.arms) for t in allocations_of(keys).values()]
+    allocation, names = np.column_stack([each / each.sum() for each in sizes]), list(endpoints)
     pair = (names.index(linked[0]), names.index(linked[1])) if linked else None
-    return Forecast(_enrolment(keys), ratios / ratios.sum(), tuple(map(hazards, names)), pair)
+    return Forecast(_enrolment(keys), allocation, tuple(map(hazards, names)), pair)

@@ -18,7 +18,13 @@ from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.schema import for_a_file, symbols_within, walk
 from wpgsd_lab.design.survival.expected_events import Forecast, Group, forecast_of
-from wpgsd_lab.design.survival.survival_keys import STATES, AnalysisRule, read_survival, strata_of
+from wpgsd_lab.design.survival.survival_keys import (
+    STATES,
+    AnalysisRule,
+    arms_of,
+    read_survival,
+    strata_of,
+)
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.numbers import Number
@@ -76,7 +82,8 @@ class SurvivalModel:
         `durations` and `rates`, of all arms and strata together. `patients` may stand in place
         of the last duration. Or such a table for each stratum, in place of `strata`.
     allocation : mapping
-        The ratio of patients, by arm.
+        The ratio of patients, by arm. Or such a table for each stratum, without the arms that
+        are not open there.
     endpoints : mapping
         For each endpoint: the control's `hazard` or `median`, the `hazard_ratio` of every other
         arm, and optionally the hazard of `dropout`, and the `knots`, which are the times since
@@ -85,9 +92,10 @@ class SurvivalModel:
     strata : mapping, optional
         The prevalence of each stratum. They sum to 1.
     analyses : sequence of mappings, optional
-        A rule for each analysis: `date`; `follow_up` of the last patient; `events` of a
-        `hypothesis`, or of an `endpoint` in all patients; a `fraction` of those at the last
-        analysis; or the `latest` or `earliest` of a list of rules. A design needs them.
+        A rule for each analysis: `date`; `follow_up` of the last patient; a time `after_previous`
+        analysis; `events` of a `hypothesis`, or of an `endpoint` in all patients; a `fraction` of
+        those at the last analysis; or the `latest` or `earliest` of a list of rules. A design
+        needs them.
     illness_death : sequence of str, optional
         The names of PFS and OS, in that order. Every death is then a PFS event too. In place of
         its own hazard, OS may have the tables `before_progression` and `after_progression`.
@@ -219,7 +227,7 @@ class SurvivalModel:
     @property
     def arms(self) -> tuple[str, ...]:
         """The names of the arms."""
-        return tuple(self._keys["allocation"])
+        return arms_of(self._keys)
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -294,7 +302,7 @@ class SurvivalModel:
             Patients over (time, arm, stratum).
         """
         dates = _from_zero(times, "times")
-        entered = self.forecast.enrolment.by(dates)[:, None] * self.forecast.allocation[:, None]
+        entered = self.forecast.patients(dates)
         return _labelled(entered, "patients", time=dates, arm=self.arms, stratum=self.strata)
 
     def average_hazard_ratio(
@@ -319,7 +327,9 @@ class SurvivalModel:
         Notes
         -----
         The logarithms of the hazard ratios of each stratum and period are averaged, with the
-        two arms' expected events as weights.
+        two arms' expected events as weights. If the allocation differs by stratum, the weights are
+        multiplied by q (1 - q) for the treated fraction q, and only the strata in which both arms
+        are open take part.
         """
         dates, base = _from_zero(times, "times"), control or self.control
         if base is None:
@@ -327,10 +337,12 @@ class SurvivalModel:
         (against,) = model_positions(base, self.arms, "arm")
         within = model_positions(strata, self.strata, "stratum")
         treated = [a for a in range(len(self.arms)) if a != against]
-        ratios = np.empty((len(dates), len(self.endpoints), len(treated)))
+        ratios = np.full((len(dates), len(self.endpoints), len(treated)), np.nan)
         for e, a in np.ndindex(ratios.shape[1:]):
-            comparison = Group(e, (treated[a],), (against,), within)
-            ratios[:, e, a] = self.forecast.average_hazard_ratio(comparison, dates)
+            both = self.forecast.allocation[treated[a]] * self.forecast.allocation[against] > 0
+            if concurrent := tuple(s for s in within if both[s]):
+                comparison = Group(e, (treated[a],), (against,), concurrent)
+                ratios[:, e, a] = self.forecast.average_hazard_ratio(comparison, dates)
         axes = {"endpoint": self.endpoints, "arm": [self.arms[a] for a in treated]}
         return _labelled(ratios, "average_hazard_ratio", time=dates, **axes)
 

@@ -26,6 +26,7 @@ _KINDS = {
     "events": Key(Any, "a number of events"),
     "fraction": Key(Any, "a fraction of the events at the last analysis"),
     "follow_up": Key(Any, "the time since the last patient entered"),
+    "after_previous": Key(Any, "the time since the analysis before"),
     "latest": Key(list[Any], "a list of rules, all of which must be met"),
     "earliest": Key(list[Any], "a list of rules, one of which must be met"),
 }
@@ -40,7 +41,7 @@ _Table = dict[str, Any]
 _KEYS = {
     "symbols": Key(list[str], "a list of names"),
     "enrolment": Key(_Table, "a table like { durations = [6, 12], rates = [20, 40] }", True),
-    "allocation": Key(_Table, "a table by arm, like { C = 1, E = 2 }", True),
+    "allocation": Key(_Table, "a table by arm, like { C = 1, E = 2 }, or one by stratum", True),
     "strata": Key(_Table, "a table of prevalences, like { positive = 0.4, negative = 0.6 }"),
     "illness_death": Key(list[str], 'the names of two endpoints, like ["PFS", "OS"]'),
     "analyses": Key(list[Any], "a list of rules, like [{ events = 200 }, { date = 36 }]"),
@@ -148,6 +149,7 @@ class Calendar(NamedTuple):
     """The dates that an analysis rule depends on, for one trial or an array of trials."""
 
     last_entry: Floats
+    previous: Floats  # the analysis before
     date_of: Callable[[AnalysisRule], Floats]  # for a rule of `events`
 
 
@@ -202,7 +204,14 @@ def date_by(rule: AnalysisRule, calendar: Calendar) -> Floats:
         return np.full_like(calendar.last_entry, float(rule["date"]))
     if "follow_up" in rule:
         return calendar.last_entry + float(rule["follow_up"])
+    if "after_previous" in rule:
+        return calendar.previous + float(rule["after_previous"])
     return calendar.date_of(rule)
+
+
+def has_kind(rule: AnalysisRule, kind: str) -> bool:
+    """Return True if a rule is of this kind, or holds one that is."""
+    return any(kind in simple for simple in simple_rules(rule))
 
 
 def enrols_by_stratum(enrolment: Mapping[str, Any]) -> bool:
@@ -217,6 +226,30 @@ def strata_of(keys: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(keys.get("strata", [EVERYONE]))
 
 
+def _allocates_by_stratum(allocation: Mapping[str, Any]) -> bool:
+    tables = [isinstance(entry, Mapping) for entry in allocation.values()]
+    if any(tables) and not all(tables):
+        raise InputError(
+            "survival.allocation mixes sizes and tables. Give it by arm, or by stratum and arm."
+        )
+    return any(tables)
+
+
+def allocations_of(keys: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """Return each stratum's table of the arms' sizes. It may leave out an arm that is not open."""
+    allocation = keys["allocation"]
+    if _allocates_by_stratum(allocation):
+        return dict(allocation)
+    return dict.fromkeys(strata_of(keys), allocation)
+
+
+def arms_of(keys: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the names of the arms, in the order in which the allocation first gives them."""
+    allocation = keys["allocation"]
+    tables = allocation.values() if _allocates_by_stratum(allocation) else [allocation]
+    return tuple(dict.fromkeys(arm for sizes in tables for arm in sizes))
+
+
 def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
     """Check the table `survival`, and return its keys in a fixed order with exact numbers.
 
@@ -224,12 +257,13 @@ def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
     """
     keys = checked_keys(given, _KEYS, "survival")
     symbols = (*symbols, *keys.pop("symbols", ()))
-    arms, strata = tuple(keys["allocation"]), strata_of(keys)
+    if _allocates_by_stratum(keys["allocation"]):
+        strata = strata_of(keys)
+        _require_all(keys["allocation"], strata, "stratum", "survival.allocation")
+        keys["allocation"] = {stratum: keys["allocation"][stratum] for stratum in strata}
+    arms, strata = arms_of(keys), strata_of(keys)
     _check_names(arms, strata, tuple(keys["endpoints"]))
-    keys["allocation"] = {
-        arm: _read_amount(ratio, f"survival.allocation.{arm}", symbols, positive=True)
-        for arm, ratio in keys["allocation"].items()
-    }
+    keys["allocation"] = _read_allocation(keys["allocation"], arms, symbols)
     if enrols_by_stratum(keys["enrolment"]):
         if "strata" in keys:
             raise InputError(
@@ -270,6 +304,30 @@ def _check_names(arms: Sequence[str], strata: Sequence[str], endpoints: Sequence
     for name in arms:
         if name in strata:
             raise InputError(f"{name!r} names both an arm and a stratum. Rename one of them.")
+
+
+def _read_allocation(
+    given: Mapping[str, Any], arms: Sequence[str], symbols: Sequence[str]
+) -> dict[str, Any]:
+    """Read the arms' sizes, overall or by stratum. Within a stratum, an arm may have the size 0."""
+
+    def sizes(table: Mapping[str, Any], where: str, positive: bool) -> dict[str, sympy.Expr]:
+        return {
+            arm: _read_amount(size, f"{where}.{arm}", symbols, positive=positive)
+            for arm, size in table.items()
+        }
+
+    where = "survival.allocation"
+    if not _allocates_by_stratum(given):
+        return sizes(given, where, True)
+    read = {stratum: sizes(table, f"{where}.{stratum}", False) for stratum, table in given.items()}
+    for stratum, table in read.items():
+        if all(size == 0 for size in table.values()):
+            raise InfeasibleError(f"{where}.{stratum} has no open arm. Give one a size above 0.")
+    for arm in arms:
+        if all(table.get(arm, 0) == 0 for table in read.values()):
+            raise InfeasibleError(f"{where} gives the arm {arm!r} no patients in any stratum.")
+    return read
 
 
 def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str, Any]:
@@ -410,7 +468,12 @@ def _read_analyses(given: Sequence[Any], symbols: Sequence[str]) -> list[dict[st
         _read_rule(rule, f"analysis {k} of survival.analyses", symbols)
         for k, rule in enumerate(given, 1)
     ]
-    if any("fraction" in rule for rule in simple_rules(rules[-1])):
+    if has_kind(rules[0], "after_previous"):
+        raise InputError(
+            "The first of survival.analyses has after_previous, but no analysis comes before it. "
+            "Time it by date, events or follow_up."
+        )
+    if has_kind(rules[-1], "fraction"):
         raise InputError(
             "The last of survival.analyses has a fraction, but fractions are of its events. "
             "Time it by date, events or follow_up."

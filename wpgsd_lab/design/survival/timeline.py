@@ -7,7 +7,7 @@ last part, `SurvivalPlan`, joins a model to a design's `trial` and supplies the 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,17 +16,18 @@ import sympy
 from scipy import special
 
 from wpgsd_lab.design.counts import TestedAt
-from wpgsd_lab.design.scales import HAZARD_RATIO, standard_error
-from wpgsd_lab.design.survival.expected_events import Group
+from wpgsd_lab.design.scales import standard_error
+from wpgsd_lab.design.survival.expected_events import UNCOVERED, Group
 from wpgsd_lab.design.survival.model import SurvivalModel, model_positions, never_reached
 from wpgsd_lab.design.survival.survival_keys import (
     AnalysisRule,
     Calendar,
     date_by,
+    has_kind,
     rewritten,
     simple_rules,
 )
-from wpgsd_lab.design.trial import EVERYONE, Events, Trial, read_trial
+from wpgsd_lab.design.trial import EVERYONE, Comparison, Events, Trial, nested_events, read_trial
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.numeric.arrays import Floats
@@ -41,7 +42,6 @@ _TOLERATED = 1.05
 _PARTS_PER_EVENT = 10**10
 # The keys that `trial` must not have in a survival design, each with the reason.
 _SUPPLIED_BY_MODEL = {
-    "events": "survival gives the events",
     "allocation": "survival.allocation gives it",
     "nested": "with survival, populations lists each one's strata",
     "disjoint": "with survival, populations lists each one's strata",
@@ -57,12 +57,25 @@ def _read_only(array: Floats) -> Floats:
 class Timeline:
     """The dates, events and effects of the analyses, for a model and its comparisons.
 
-    The arrays are computed on first use, and need a model without symbols.
+    The arrays are computed on first use, and need a model without symbols. They have a row for
+    each of the design's hypotheses, which is NaN if its comparison is `UNCOVERED`.
     """
 
     model: SurvivalModel
     hypotheses: tuple[str, ...]
     comparisons: tuple[Group, ...]
+
+    @functools.cached_property
+    def covered(self) -> dict[int, Group]:
+        """The comparisons that the model covers, by the positions of their hypotheses."""
+        return {i: c for i, c in enumerate(self.comparisons) if c != UNCOVERED}
+
+    def _by_hypothesis(self, value_of: Callable[[Group], Floats]) -> Floats:
+        """Return the values of the covered comparisons, with NaN for the other hypotheses."""
+        values = [value_of(comparison) for comparison in self.covered.values()]
+        table = np.full((len(self.hypotheses), *values[0].shape), np.nan)
+        table[list(self.covered)] = values
+        return _read_only(table)
 
     def counted(self, rule: AnalysisRule) -> Group:
         """Return the group whose events are counted by a rule of `events` or `fraction`."""
@@ -71,35 +84,50 @@ class Timeline:
             (endpoint,) = model_positions(rule["endpoint"], model.endpoints, "endpoint", where)
             arms, strata = (tuple(range(len(names))) for names in (model.arms, model.strata))
             return Group(endpoint, arms, (), strata)
-        if "hypothesis" in rule:
-            return self.comparisons[labels.position(rule["hypothesis"], self.hypotheses, where)]
-        if len(self.hypotheses) > 1:
-            raise InputError(
-                f"A rule in {where} counts events, and does not say whose. Add a hypothesis, from "
-                f"{', '.join(self.hypotheses)}; or an endpoint, to count all of its events."
-            )
-        return self.comparisons[0]
+        return self.covered[self._whose(rule)]
 
-    def _date(self, rule: AnalysisRule, k: int) -> float:
+    def _whose(self, rule: AnalysisRule) -> int:
+        """Return the hypothesis whose events are counted by a rule that names no endpoint."""
+        where, names = "survival.analyses", ", ".join(self.hypotheses[i] for i in self.covered)
+        if "hypothesis" not in rule:
+            if len(self.covered) > 1:
+                raise InputError(
+                    f"A rule in {where} counts events, and does not say whose. Add a hypothesis, "
+                    f"from {names}; or an endpoint, to count all of its events."
+                )
+            return next(iter(self.covered))
+        i = labels.position(rule["hypothesis"], self.hypotheses, where)
+        if i not in self.covered:
+            raise InputError(
+                f"A rule in {where} counts the events of {self.hypotheses[i]}, which the model "
+                f"does not cover. Time that analysis by date or follow_up, or by: {names}."
+            )
+        return i
+
+    def _date(self, rule: AnalysisRule, k: int, previous: float) -> float:
         """Return the expected date of analysis k, counted from 1, or raise if it never comes."""
         forecast = self.model.forecast
 
         def date_of(simple: AnalysisRule) -> Floats:
             return np.array(forecast.date_of(self.counted(simple), float(simple["events"])))
 
-        date = float(date_by(rule, Calendar(np.array(forecast.enrolment.end), date_of)))
+        calendar = Calendar(np.array(forecast.enrolment.end), np.array(previous), date_of)
+        date = float(date_by(rule, calendar))
         if date == math.inf:
             unmet = next(r for r in simple_rules(rule) if "events" in r and np.isinf(date_of(r)))
-            name = unmet.get("hypothesis", unmet.get("endpoint", self.hypotheses[0]))
+            name = unmet.get("endpoint") or self.hypotheses[self._whose(unmet)]
             wanted = f"Analysis {k}'s {float(unmet['events']):g} events of {name}"
             raise never_reached(wanted, forecast, self.counted(unmet))
         return date
 
-    @functools.cached_property
-    def rules(self) -> tuple[AnalysisRule, ...]:
-        """The rule of each analysis, with every `fraction` turned into its `events`."""
-        stated = self.model.analyses
-        last = self._date(stated[-1], len(stated))
+    def _dates(self, rules: Sequence[AnalysisRule]) -> list[float]:
+        dates = [0.0]
+        for k, rule in enumerate(rules, 1):
+            dates.append(self._date(rule, k, dates[-1]))
+        return dates[1:]
+
+    def _rules_ending_at(self, last: float) -> tuple[AnalysisRule, ...]:
+        """Return the rules, with every `fraction` turned into its part of the events by `last`."""
 
         def as_events(rule: AnalysisRule) -> AnalysisRule:
             if "fraction" not in rule:
@@ -108,12 +136,29 @@ class Timeline:
             whose = {key: name for key, name in rule.items() if key != "fraction"}
             return {"events": float(rule["fraction"]) * final, **whose}
 
-        return tuple(rewritten(rule, as_events) for rule in stated)
+        return tuple(rewritten(rule, as_events) for rule in self.model.analyses)
+
+    @functools.cached_property
+    def rules(self) -> tuple[AnalysisRule, ...]:
+        """The rule of each analysis, with every `fraction` turned into its `events`."""
+        *interims, final = self.model.analyses
+        last = self._date(final, len(interims) + 1, 0.0)
+        if has_kind(final, "after_previous") and any(has_kind(r, "fraction") for r in interims):
+            # The last date then depends on an interim's, which depends on the last date.
+            from scipy import optimize  # slow to import, and most designs have no model
+
+            def delay(date: float) -> float:
+                return self._dates(self._rules_ending_at(date))[-1] - date
+
+            latest = self._dates(self._rules_ending_at(math.inf))[-1]
+            if delay(last) > 0:
+                last = optimize.brentq(delay, last, 2 * latest, xtol=1e-13 * latest)
+        return self._rules_ending_at(last)
 
     @functools.cached_property
     def dates(self) -> Floats:
         """The date of each analysis."""
-        dates = np.array([self._date(rule, k) for k, rule in enumerate(self.rules, 1)])
+        dates = np.array(self._dates(self.rules))
         for k in range(1, len(dates)):
             if dates[k] <= dates[k - 1]:
                 raise InfeasibleError(
@@ -125,44 +170,55 @@ class Timeline:
     @functools.cached_property
     def patients(self) -> Floats:
         """The patients (hypothesis, analysis) who have entered each comparison."""
-        forecast = self.model.forecast
-        cells = forecast.enrolment.by(self.dates)[:, None] * forecast.allocation[:, None]
-        return _read_only(np.array([comparison.of(cells) for comparison in self.comparisons]))
+        cells = self.model.forecast.patients(self.dates)
+        return self._by_hypothesis(lambda comparison: comparison.of(cells))
 
     def events_by(self, dates: Floats) -> Floats:
         """Return each comparison's expected events (hypothesis, date)."""
         cells = self.model.forecast.events(dates)
-        return np.array([c.of(cells[:, c.endpoint]) for c in self.comparisons])
+        return self._by_hypothesis(lambda c: c.of(cells[:, c.endpoint]))
 
     @functools.cached_property
     def events(self) -> Floats:
         """The expected events (hypothesis, analysis)."""
-        return _read_only(self.events_by(self.dates))
+        return self.events_by(self.dates)
 
     @functools.cached_property
     def average_hazard_ratio(self) -> Floats:
         """The average hazard ratios (hypothesis, analysis); NaN before any event."""
         average = self.model.forecast.average_hazard_ratio
-        return _read_only(np.array([average(c, self.dates) for c in self.comparisons]))
+        return self._by_hypothesis(lambda comparison: average(comparison, self.dates))
 
     def average_hazard_ratio_at(self, i: int, events: Floats) -> Floats:
         """Return a hypothesis's average hazard ratio on the date when each count is expected."""
-        forecast, comparison = self.model.forecast, self.comparisons[i]
+        forecast, comparison = self.model.forecast, self.covered[i]
         dates = np.array([forecast.date_of(comparison, count) for count in events])
         return forecast.average_hazard_ratio(comparison, dates)
 
+    def _information(self, comparison: Group) -> Floats:
+        """Return d q (1 - q) as (analysis, stratum), for d events and the treated fraction q."""
+        forecast = self.model.forecast
+        cells = forecast.events(self.dates)[:, comparison.endpoint, comparison.arms]
+        fraction = forecast.treated_fraction(comparison)
+        return np.asarray(cells.sum(axis=1)[:, comparison.strata] * fraction * (1 - fraction))
+
     @functools.cached_property
     def ratio(self) -> Floats:
-        """Each hypothesis's allocation, as treatment to control."""
-        size = self.model.forecast.allocation.take
-        ratios = [size(c.treatment).sum() / size(c.control).sum() for c in self.comparisons]
-        return _read_only(np.array(ratios))
+        """Each hypothesis's treated patients per control, with strata weighted by information."""
+
+        def ratio(comparison: Group) -> Floats:
+            fractions = self.model.forecast.treated_fraction(comparison)
+            fraction = np.average(fractions, weights=self._information(comparison)[-1])
+            return np.array(fraction / (1 - fraction))
+
+        return self._by_hypothesis(ratio)
 
     @functools.cached_property
     def drift(self) -> Floats:
         """E[Z] (hypothesis, analysis), which is -log AHR sqrt(d q (1 - q)) (Schoenfeld)."""
         average = np.nan_to_num(self.average_hazard_ratio, nan=1.0)
-        return _read_only(HAZARD_RATIO.mean_z(average, self.events, self.ratio[:, None], 1.0))
+        information = self._by_hypothesis(lambda c: self._information(c).sum(axis=1))
+        return _read_only(np.log(1 / average) * np.sqrt(information))
 
 
 @functools.lru_cache(maxsize=32)
@@ -171,9 +227,16 @@ def _timeline(model: SurvivalModel, comparisons: tuple[tuple[str, Group], ...]) 
     return Timeline(model, names, compared)
 
 
-def timeline_for(model: SurvivalModel, comparisons: Mapping[str, Group]) -> Timeline:
-    """Return a cached `Timeline`, so that a sweep over graphs solves for the dates only once."""
-    return _timeline(model, tuple(comparisons.items()))
+def timeline_for(
+    model: SurvivalModel, comparisons: Mapping[str, Group], hypotheses: Sequence[str] = ()
+) -> Timeline:
+    """Return a cached `Timeline`, so that a sweep over graphs solves for the dates only once.
+
+    `hypotheses` lists all of the design's, if it has others than those in `comparisons`.
+    """
+    return _timeline(
+        model, tuple((dict.fromkeys(hypotheses, UNCOVERED) | dict(comparisons)).items())
+    )
 
 
 def logrank_level(alpha: float, events: float, patients: float, ratio: float) -> float:
@@ -197,8 +260,8 @@ def logrank_level(alpha: float, events: float, patients: float, ratio: float) ->
 def _caution_if_not_normal(timeline: Timeline, alpha: float, tested_at: TestedAt) -> None:
     """Warn if a hypothesis's last logrank test has a type I error notably above alpha."""
     levels = {}
-    for i, name in enumerate(timeline.hypotheses):
-        k = tested_at[i][-1]
+    for i in timeline.covered:
+        name, k = timeline.hypotheses[i], tested_at[i][-1]
         size = timeline.events[i, k], timeline.patients[i, k], timeline.ratio[i]
         levels[name] = logrank_level(alpha, *size), size
     worst = max(levels, key=lambda name: levels[name][0])
@@ -225,7 +288,7 @@ class SurvivalPlan:
     trial
         The stated trial, completed with the model's allocation and expected events.
     comparisons
-        Each hypothesis's patients, as positions in the model.
+        The patients of each hypothesis that the model covers, as positions in the model.
     """
 
     model: SurvivalModel
@@ -236,7 +299,11 @@ class SurvivalPlan:
     @property
     def timeline(self) -> Timeline:
         """The dates, events and effects of the analyses."""
-        return timeline_for(self.model, self.comparisons)
+        return timeline_for(self.model, self.comparisons, self.trial.hypotheses)
+
+    def covers(self, i: int) -> bool:
+        """Return True if the model gives the events and the effect of hypothesis i."""
+        return self.trial.hypotheses[i] in self.comparisons
 
     def exact_dates(self) -> list[sympy.Expr]:
         """Return the date of each analysis, or placeholders if the model still has symbols."""
@@ -261,21 +328,27 @@ def read_survival_plan(
     symbols: Sequence[str],
     counted: Sequence[str] = (),
 ) -> SurvivalPlan:
-    """Read the design keys `trial` and `survival`, which is a table or a `SurvivalModel`."""
-    for key in ("counts", "correlation"):
-        if key in keys:
-            raise InputError(f"The design has both survival and {key}. Keep one of them.")
+    """Read the design keys `trial` and `survival`, which is a table or a `SurvivalModel`.
+
+    The hypotheses in `counted` have counts of their own, which the model must not give too.
+    """
+    if "correlation" in keys:
+        raise InputError("The design has both survival and correlation. Keep one of them.")
     given, stated = keys["survival"], keys.get("trial")
     model = given if isinstance(given, SurvivalModel) else SurvivalModel.from_dict(given, symbols)
     if len(model.arms) < 2:
         raise InputError("survival.allocation has one arm. A design needs two, to compare them.")
-    table = _completed_trial(model, stated, hypotheses)
-    trial = read_trial(table, hypotheses, model.symbols, counted)
+    table = _completed_trial(model, stated, hypotheses, counted)
+    trial = read_trial(table, hypotheses, (*symbols, *model.symbols), counted)
     comparisons = _groups(model, trial)
-    timeline = timeline_for(model, comparisons)
+    timeline = timeline_for(model, comparisons, hypotheses)
     _check_rules(timeline)
-    events = _placeholder_events(model) if model.symbols else _exact_expected_events(timeline)
-    return SurvivalPlan(model, stated, dataclasses.replace(trial, events=events), comparisons)
+    if stated and trial.events:  # as exact numbers, so that their symbols can be given values
+        stated = {**stated, "events": nested_events(trial.events)}
+    modelled = _placeholder_events(model) if model.symbols else _exact_expected_events(timeline)
+    events = {path: row for path, row in modelled.items() if trial.is_open(*path[1:])}
+    trial = dataclasses.replace(trial, events={**events, **trial.events})
+    return SurvivalPlan(model, stated, trial, comparisons)
 
 
 def _check_rules(timeline: Timeline) -> None:
@@ -320,14 +393,17 @@ def _with_implied_keys(model: SurvivalModel, name: str, given: Mapping[str, Any]
     return comparison
 
 
-def _completed_trial(model: SurvivalModel, table: Any, hypotheses: Sequence[str]) -> dict[str, Any]:
-    """Return the table `trial` with the model's allocation and defaults, but without events."""
-    if table is None and len(hypotheses) > 1:
+def _completed_trial(
+    model: SurvivalModel, table: Any, hypotheses: Sequence[str], counted: Collection[str]
+) -> dict[str, Any]:
+    """Return the table `trial` with the model's allocation and defaults, but not its events."""
+    left = [name for name in hypotheses if name not in counted] or hypotheses[:1]
+    if table is None and len(left) > 1:
         raise InputError(
             "A survival design with several hypotheses needs trial.comparisons, to say which "
             "endpoint, arms and population each is about."
         )
-    keys = {"comparisons": {hypotheses[0]: {}}} if table is None else dict(table)
+    keys = {"comparisons": {left[0]: {}}} if table is None else dict(table)
     for key, reason in _SUPPLIED_BY_MODEL.items():
         if key in keys:
             raise InputError(f"Remove {key} from trial: {reason}.")
@@ -343,24 +419,53 @@ def _completed_trial(model: SurvivalModel, table: Any, hypotheses: Sequence[str]
 
 
 def _groups(model: SurvivalModel, trial: Trial) -> dict[str, Group]:
-    """Return each hypothesis's endpoint, arms and strata as positions in the model."""
+    """Return the endpoint, arms and strata of each covered hypothesis, as model positions."""
     for name, strata in trial.populations.strata.items():
         model_positions(strata, model.strata, "stratum", f"trial.populations.{name}")
+    beside = {path[0] for path in trial.events}  # the endpoints whose counts the trial states
+    for endpoint in sorted(beside):
+        if endpoint in model.endpoints or endpoint not in trial.endpoints:
+            raise InputError(
+                f"Remove {endpoint} from the events of trial. Beside survival, they are only for "
+                "the endpoints that are compared and that the model lacks, and go by endpoint, "
+                "then arm, then stratum."
+            )
     groups = {}
     for name, comparison in trial.comparisons.items():
-        where, population = f"the comparison {name}", comparison.population
-        assert comparison.arms is not None
-        assert population is not None
-        known = (*trial.populations.strata, *model.strata)
-        if population not in known:
-            raise unknown("population", population, known, where)
-        groups[name] = Group(
-            model_positions(comparison.endpoint, model.endpoints, "endpoint", where)[0],
-            model_positions(comparison.arms.treatment, model.arms, "arm", where),
-            model_positions(comparison.arms.control, model.arms, "arm", where),
-            model_positions(trial.populations.strata_of(population), model.strata, "stratum"),
+        patients = _patients_of(model, trial, comparison, f"the comparison {name}")
+        if comparison.endpoint in model.endpoints:
+            if name in trial.counted:
+                raise InputError(
+                    f"The design has both survival and counts for {name}. Remove its counts; or, "
+                    "if it is about an endpoint that the model lacks, name that in its comparison."
+                )
+            groups[name] = Group(model.endpoints.index(comparison.endpoint), *patients)
+        elif name not in trial.counted and comparison.endpoint not in beside:
+            fault = unknown(
+                "endpoint", comparison.endpoint, model.endpoints, f"the comparison {name}"
+            )
+            raise InputError(f"{fault} For an endpoint that survival lacks, give {name} counts.")
+    if not groups:
+        raise InputError(
+            f"No comparison is about an endpoint of survival: {', '.join(model.endpoints)}. "
+            "Correct the endpoints in trial.comparisons, or remove survival."
         )
     return groups
+
+
+def _patients_of(
+    model: SurvivalModel, trial: Trial, comparison: Comparison, where: str
+) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...]]:
+    """Return a comparison's treatment and control arms, and the strata where both are open."""
+    assert comparison.arms is not None
+    known = (*trial.populations.strata, *model.strata)
+    if comparison.population not in known:
+        raise unknown("population", comparison.population, known, where)
+    return (
+        model_positions(comparison.arms.treatment, model.arms, "arm", where),
+        model_positions(comparison.arms.control, model.arms, "arm", where),
+        model_positions(trial.overlap(comparison, comparison), model.strata, "stratum"),
+    )
 
 
 def _exact_expected_events(timeline: Timeline) -> Events:
@@ -369,11 +474,11 @@ def _exact_expected_events(timeline: Timeline) -> Events:
     If an event target sets the date of an analysis, the rounding error is added to the largest
     cell, so that the count equals the target exactly.
     """
-    for name, events in zip(timeline.hypotheses, timeline.events, strict=True):
-        if events[-1] * _PARTS_PER_EVENT < 1:
+    for i in timeline.covered:
+        if timeline.events[i, -1] * _PARTS_PER_EVENT < 1:
             raise InfeasibleError(
-                f"survival leads one to expect no events of {name} by the last analysis. Check "
-                "its prevalence and hazards, and the dates."
+                f"survival leads one to expect no events of {timeline.hypotheses[i]} by the last "
+                "analysis. Check its prevalence and hazards, and the dates."
             )
     parts = np.rint(timeline.model.forecast.events(timeline.dates) * _PARTS_PER_EVENT)
     for cells, rule in zip(parts, timeline.rules, strict=True):
