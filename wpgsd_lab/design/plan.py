@@ -12,7 +12,13 @@ from wpgsd_lab.design.counts import padded, pair_label
 from wpgsd_lab.design.futility_rules import Futility, read_futility
 from wpgsd_lab.design.information import PlannedInformation
 from wpgsd_lab.design.schema import DESIGN_KEYS, Key, checked_keys, keys_of, walk
-from wpgsd_lab.design.spending import Spending, check_at_level, read_spending, spending_keys
+from wpgsd_lab.design.spending import (
+    Spending,
+    check_at_level,
+    follows_stated_levels,
+    read_spending,
+    spending_keys,
+)
 from wpgsd_lab.design.timing import read_rising
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import labels, numbers
@@ -111,6 +117,9 @@ class Plan:
         for name, function, at in zip(names, self.functions, planned.tested_at, strict=True):
             if isinstance(self.spending, tuple):
                 check_at_level(function, alpha, f"the spending of {name}")
+            if follows_stated_levels(function):
+                self._check_levels_leave_an_analysis(function, name, at)
+                continue
             for key, needed in (("shares", at[-1] + 1), ("levels", at[-1])):
                 if function.family in ("points", "nominal") and key in function.parameters:
                     what = f"The list of {key} for {name}"
@@ -123,6 +132,22 @@ class Plan:
                     f"those of {names[first]} and {names[differ[0]]} differ. Use method 'separate'."
                 )
         return None
+
+    def _check_levels_leave_an_analysis(
+        self, function: Spending, name: str, tested_at: Sequence[int]
+    ) -> None:
+        """Check that stated levels end before the last analysis, where `inner` takes over."""
+        where, last = f"the spending of {name}", tested_at[-1]
+        if not isinstance(self.spending, tuple):
+            where, last = "spending", max(at[-1] for at in self.information.tested_at)
+        count = len(function.parameters["levels"])
+        if count == 0:
+            raise InputError(f"levels in {where} is empty. Give a level, or use inner alone.")
+        if count > last:
+            raise InputError(
+                f"levels in {where} reaches analysis {count}, and the last test is at analysis "
+                f"{last + 1}, so inner has nothing to spend. Give fewer levels, or remove inner."
+            )
 
     def _check_correlation_is_known(self) -> None:
         """Check that the design gives the correlation of every pair that is tested jointly."""

@@ -6,7 +6,13 @@ import numpy as np
 
 from wpgsd_lab.design.counts import are_numbers
 from wpgsd_lab.design.plan import Plan
-from wpgsd_lab.design.spending import Spending, float_parameters, is_classical, is_named
+from wpgsd_lab.design.spending import (
+    Spending,
+    float_parameters,
+    follows_stated_levels,
+    is_classical,
+    is_named,
+)
 from wpgsd_lab.design.timing import Times
 from wpgsd_lab.design.trial_state import Dates, TrialState, planned_fractions, spending_times
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
@@ -40,23 +46,29 @@ def schedule_of(
     """
     rows = list(members)
     spends = (state.tested & ~state.void)[rows].any(axis=0)
-    if is_classical(function):
-        return _classical(function, state, rows, np.flatnonzero(spends).tolist())
     times = spending_time[rows].min(axis=0)
     if function.family == "points":
         times = np.arange(1.0, len(times) + 1)
     # An analysis that tests no member keeps the time of the one before.
     times = np.maximum.accumulate(np.where(spends, times, 0.0))
+    if is_classical(function):
+        looks = np.flatnonzero(spends).tolist()
+        return _classical(function, state, rows, looks, times[looks].tolist())
     return Schedule(function, tuple(times.tolist()), is_named(function))
 
 
 def _classical(
-    function: Spending, state: TrialState, rows: list[int], looks: list[int]
+    function: Spending,
+    state: TrialState,
+    rows: list[int],
+    looks: list[int],
+    inner_times: Sequence[float] = (),
 ) -> Schedule:
     """Return the schedule of classical bounds for the hypotheses `rows` at the analyses `looks`.
 
     Classical bounds have no function of time. The schedule's "time" at an analysis is the number of
-    looks taken so far, and its function gives the alpha spent by that look.
+    looks taken so far, and its function gives the alpha spent by that look. `inner_times` are the
+    spending times at the looks, for a function that follows stated levels.
     """
     plan, parameters = state.planned, float_parameters(function)
     shape: NominalLevels | WangTsiatis
@@ -64,7 +76,10 @@ def _classical(
         # A stated level holds at whatever information an analysis turns out to have.
         fractions = _least_fractions(read_only_floats(state.fractions), state, rows, looks)
         levels = parameters.get("levels", [parameters.get("interim", _HAYBITTLE_PETO)] * looks[-1])
-        shape = NominalLevels(fractions, tuple(levels[k] for k in looks if k < len(levels)))
+        inner = parameters.get("inner")
+        # Before a function, the levels are for interims only, as Haybittle and Peto's are.
+        stated = tuple(levels[k] for k in (looks[:-1] if inner else looks) if k < len(levels))
+        shape = NominalLevels(fractions, stated, inner, tuple(inner_times) if inner else ())
     else:
         # The constant depends on every analysis, so only the plan can fix it in advance.
         dates = Dates(state.dates.planned, state.dates.planned)
@@ -102,7 +117,15 @@ def check_schedules(plan: Plan, state: TrialState) -> None:
     extra = state.planned.analyses > plan.information.analyses
     for i, function in enumerate(plan.functions):
         by_analysis = function.family == "points" or is_classical(function)
-        if extra and by_analysis and function.family != "haybittle_peto":
+        if follows_stated_levels(function):
+            count = len(function.parameters["levels"])
+            if state.planned_positions[count - 1] >= count:
+                raise InputError(
+                    f"The spending of {plan.graph.hypotheses[i]} states levels up to analysis "
+                    f"{count} of the plan, and gives an unplanned one before that no level. Add "
+                    "that analysis to the plan."
+                )
+        elif extra and by_analysis and function.family != "haybittle_peto":
             raise InputError(
                 f"The spending of {plan.graph.hypotheses[i]} is fixed for the plan's "
                 f"{plan.information.analyses} analyses, and gives an unplanned one no alpha. Add "

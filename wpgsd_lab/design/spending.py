@@ -130,7 +130,7 @@ FAMILIES = {
     "pocock": Family(None, ordered_to=0.0),
     "wang_tsiatis": Family(None, (("delta",),), {"delta": ["1/4", "1/10"]}, ordered_to=0.0),
     "haybittle_peto": Family(None, ((), ("interim",))),
-    "nominal": Family(None, (("levels",),)),
+    "nominal": Family(None, (("levels",), ("inner", "levels"))),
 }
 # The parameters that are lists (depth 1) or lists of pairs (depth 2). All others are numbers.
 _LIST_DEPTHS = {"times": 1, "shares": 1, "levels": 1, "through": 2}
@@ -223,7 +223,8 @@ class Spending:
     Notes
     -----
     The manual's page on the design lists the families. Classical bounds, such as
-    "obrien_fleming", spend by all of a design's analyses together, so they have no f to call.
+    "obrien_fleming", spend by all of a design's analyses together, so they have no f to call. The
+    same holds for "nominal", even where a function `inner` follows its stated `levels`.
 
     References
     ----------
@@ -298,6 +299,11 @@ def is_named(spending: Spending) -> bool:
 def is_classical(spending: Spending) -> bool:
     """Return True for bounds, such as Pocock's, that have no spending function f(t, alpha)."""
     return isinstance(spending.family, str) and FAMILIES[spending.family].formula is None
+
+
+def follows_stated_levels(spending: Spending) -> bool:
+    """Return True for stated nominal levels that are followed by a spending function."""
+    return spending.family == "nominal" and "inner" in spending.parameters
 
 
 def ordered_to(spending: Spending) -> float:

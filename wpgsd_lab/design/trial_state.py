@@ -253,7 +253,7 @@ def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialSta
     information = [covariance.counts[i, i] for i in range(len(names))] if counts else fractions
     dates, undated = _dates(plan, observed, held, unplanned)
     times = spending_times(plan, fractions, dates)
-    cautions += undated
+    cautions += undated + _borrowed_overruns(plan, times, max(held, len(observed.dates)))
     for flags in (tested, stopped, void):
         flags.flags.writeable = False
     state = TrialState(
@@ -360,6 +360,7 @@ def spending_times(plan: PlannedInformation, fractions: Times, dates: Dates) -> 
             return list(rule)
         interims = fractions[i][:last]
         if isinstance(rule, TimesOf):
+            _check_can_follow(plan, i, rule.hypothesis)
             interims = times(rule.hypothesis)[:last]
         elif rule == "calendar":
             interims = [date / dates.planned[last] for date in dates.actual[:last]]
@@ -370,6 +371,43 @@ def spending_times(plan: PlannedInformation, fractions: Times, dates: Dates) -> 
         return interims + [sympy.S.One] * (plan.analyses - last)
 
     return [times(i) for i in range(len(plan.hypotheses))]
+
+
+def _check_can_follow(plan: PlannedInformation, i: int, leader: int) -> None:
+    """Check that the `leader` has a spending time below 1 for each interim of hypothesis i."""
+    name, other, theirs = plan.hypotheses[i], plan.hypotheses[leader], plan.tested_at[leader]
+    for k in plan.tested_at[i][:-1]:
+        if k >= theirs[-1]:
+            raise InputError(
+                f"spending_time for {name} follows {other}, whose last test is at analysis "
+                f"{theirs[-1] + 1}. So {name} would spend all its alpha by analysis {k + 1}, an "
+                "interim. Name a hypothesis that lasts as long, or give a list of times."
+            )
+        if plan.matrix and k not in theirs and not isinstance(plan.time_rules[leader], tuple):
+            raise InputError(
+                f"spending_time for {name} follows {other}, which skips analysis {k + 1}, and a "
+                "correlation matrix gives it no time there. Give a list of times."
+            )
+
+
+def _borrowed_overruns(plan: PlannedInformation, times: Times, held: int) -> tuple[str, ...]:
+    """Return a warning wherever a date or another hypothesis ends the spending at an interim."""
+    cautions = []
+    for i, (name, rule) in enumerate(zip(plan.hypotheses, plan.time_rules, strict=True)):
+        if isinstance(rule, TimesOf):
+            source = f"follows {plan.hypotheses[rule.hypothesis]}"
+        elif rule == "calendar":
+            source = "goes by date"
+        else:
+            continue
+        interims = [k for k in plan.tested_at[i][:-1] if k < held and times[i][k].is_number]
+        if reached := [k for k in interims if times[i][k] >= 1]:
+            cautions.append(
+                f"At analysis {reached[0] + 1}, an interim, the spending time of {name}, which "
+                f"{source}, has reached 1. So a function of the spending time spends all the alpha "
+                "that is left there."
+            )
+    return tuple(cautions)
 
 
 def _observed_counts(plan: PlannedInformation, observed: Observations) -> Derived:

@@ -13,6 +13,7 @@ from scipy import special
 
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.numeric.crossing import one_hypothesis_correlation, total_crossing
+from wpgsd_lab.numeric.spending_formulas import SpendingFunction
 
 # The relative accuracy of the spends, well within that of the bounds that are solved from them.
 _ACCURACY = 1e-9
@@ -62,11 +63,14 @@ def _wang_tsiatis(shape: WangTsiatis, level: float) -> Floats:
 class NominalLevels:
     """Spending that reproduces stated nominal p bounds until the level is used up.
 
-    A look after the last stated bound spends all that remains of the level.
+    A look after the last stated bound spends all that remains of the level. If there is an `inner`
+    function, it instead brings the alpha spent up to that function's value at its entry in `times`.
     """
 
     fractions: tuple[float, ...]
     levels: tuple[float, ...]
+    inner: SpendingFunction | None = None
+    times: tuple[float, ...] = ()
 
     @functools.cached_property
     def spends(self) -> list[float]:
@@ -76,5 +80,8 @@ class NominalLevels:
 
     def __call__(self, look: float, level: float) -> float:
         if look > len(self.levels):
-            return level
+            if self.inner is None:
+                return level
+            stated = min(max(self.spends, default=0.0), level)
+            return max(stated, self.inner(self.times[int(look) - 1], level))
         return min(self.spends[int(look) - 1], level) if look >= 1 else 0.0
