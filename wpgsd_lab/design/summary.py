@@ -7,7 +7,7 @@ this module does not import `design.py`.
 
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import sympy
@@ -16,17 +16,28 @@ from wpgsd_lab.design.counts import CountLists, pair_label
 from wpgsd_lab.design.information import shares_plain_events
 from wpgsd_lab.design.observations import Observations
 from wpgsd_lab.design.plan import AnyGraph, Plan
-from wpgsd_lab.design.spending import Spending, is_classical, is_named
+from wpgsd_lab.design.plan_in_words import (
+    effects_in_words,
+    futility_in_words,
+    observed_in_words,
+    planned_names,
+    spending_in_words,
+    time_rule_in_words,
+)
+from wpgsd_lab.design.spending import Spending, is_classical
 from wpgsd_lab.design.survival.model import SurvivalModel
-from wpgsd_lab.design.survival.survival_keys import AnalysisRule
+from wpgsd_lab.design.survival.model_in_words import allocation_in_words, model_in_words
+from wpgsd_lab.design.timing import TimeRule
 from wpgsd_lab.design.trial import Comparison, Trial
 from wpgsd_lab.design.trial_state import TrialState
+from wpgsd_lab.design.wording import at_analyses, listed
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.printing import Printable
 from wpgsd_lab.numeric.arrays import Bools
 from wpgsd_lab.text_table import MISSING, Numeral, TextTable
 
 SMALL_COUNT = 10  # below this a count is probably a fraction of the information
+_MAY_BE_LOGRANK = ("hazard_ratio", "drift")  # the scales that do not rule out a time to an event
 
 
 class DesignView(Protocol):
@@ -54,8 +65,6 @@ class DesignView(Protocol):
     def tested(self) -> Bools: ...
     @property
     def stopped(self) -> Bools: ...
-    @property
-    def look_back(self) -> bool: ...
     @property
     def spending(self) -> tuple[Spending, ...]: ...
     @property
@@ -96,8 +105,16 @@ def _counted(number: int, singular: str, plural: str) -> str:
 
 def summary(design: DesignView) -> str:
     """Return sentences that state the method, the error rate and the look-back rule."""
-    if design.look_back:
+    looks_back = dict(zip(design.hypotheses, design.plan.look_back, strict=True))
+    if all(looks_back.values()):
         rule = "An intersection rejected at one analysis stays rejected (look-back)."
+    elif any(looks_back.values()):
+        rule = (
+            f"An earlier crossing by {listed((h for h in looks_back if looks_back[h]), 'or')} "
+            "still counts at later analyses (look-back). One by "
+            f"{listed((h for h in looks_back if not looks_back[h]), 'or')} counts later only if it "
+            "led to the rejection of a hypothesis."
+        )
     else:
         rule = (
             "An earlier crossing counts later only if it led to the rejection of a hypothesis "
@@ -131,10 +148,17 @@ def _share_some_arms(design: DesignView) -> bool:
 
 def allocation_sentence(design: DesignView) -> str | None:
     """State the allocation used, or that equal allocation is assumed; None if it is irrelevant."""
+    if design.trial and design.trial.allocation_by_stratum:
+        return allocation_in_words(design.trial.allocation_by_stratum)
     if design.allocation:
         sizes = ":".join(count_text(size) for size in design.allocation.values())
         used = f"The allocation used is {':'.join(design.allocation)} = {sizes}."
-        ratios = [ratio for ratio in design.state.ratios if ratio is not None]
+        stated = design.plan.information.stated.effects
+        ratios = [
+            ratio
+            for i, ratio in enumerate(design.state.ratios)
+            if ratio is not None and (i not in stated or stated[i].scale in _MAY_BE_LOGRANK)
+        ]
         more_treated = any(numbers.is_negative(1 - ratio) for ratio in ratios)
         if design.survival or not more_treated:  # a survival design warns by itself
             return used
@@ -182,6 +206,15 @@ def departures(design: DesignView) -> Iterator[str]:
             )
 
 
+def observations(design: DesignView) -> Iterator[str]:
+    """Yield sentences on the observed dates, and on the observed rates and deviations."""
+    if design.observed.dates:
+        dates = zip(design.analyses, design.observed.dates, strict=False)
+        yield f"The time since enrolment began was {at_analyses(dict(dates))}."
+    for i, observed in design.observed.effects.items():
+        yield observed_in_words(design.hypotheses[i], observed, design.analyses)
+
+
 def status(design: DesignView, i: int, k: int) -> str | None:
     """Return why hypothesis i has no test at analysis k, or None if it is tested there."""
     if not design.tested[i, k]:
@@ -220,6 +253,8 @@ def trial_table(design: DesignView) -> TextTable | None:
 
     rows = [[name, *(pooled(c.get(key, "-")) for key in keys)] for name, c in compared.items()]
     notes = _population_notes(design.trial) if design.trial else []
+    if others := [name for name in design.hypotheses if name not in compared]:
+        notes.append(f"The design gives only the counts of {listed(others)}.")
     columns = ["hypothesis", *keys]
     return TextTable("What each hypothesis compares", columns, rows, len(columns), notes)
 
@@ -264,13 +299,6 @@ def counted_table(design: DesignView) -> TextTable | None:
     return TextTable(title, ["hypothesis", "arm", *names[: width - 2]], rows, 2)
 
 
-def _spending_text(spending: Spending) -> str:
-    """Return a short label for a spending function, such as "hsd, gamma=-4"."""
-    if not is_named(spending):
-        return f"Python function {getattr(spending.family, '__name__', '')}"
-    return repr(spending).removeprefix("Spending(").removesuffix(")").replace("'", "")
-
-
 def spending_table(design: DesignView) -> TextTable:
     """Return the table of each hypothesis's spending function and spending times."""
 
@@ -284,15 +312,13 @@ def spending_table(design: DesignView) -> TextTable:
     names, rows, notes = design.hypotheses, [], []
     for i, function in enumerate(design.spending):
         times = [status(design, i, k) or time(i, k) for k in range(len(design.analyses))]
-        rows.append([names[i], _spending_text(function), *times])
-    rules = design.plan.information.time_rules
-    minimum = [name for name, rule in zip(names, rules, strict=True) if rule == "minimum"]
-    if minimum:
-        notes.append(
-            f"Minimum spending for {', '.join(minimum)}: an interim's spending time is the lesser "
-            "of its planned and its observed fraction of the final count."
-        )
-    if any(map(is_classical, design.spending)):
+        rows.append([names[i], spending_in_words(function), *times])
+    by_rule: dict[TimeRule, list[str]] = {}
+    for name, rule in zip(names, design.plan.information.time_rules, strict=True):
+        by_rule.setdefault(() if isinstance(rule, tuple) else rule, []).append(name)
+    if len(design.analyses) > 1:
+        notes += [time_rule_in_words(rule, listed(whose), names) for rule, whose in by_rule.items()]
+    if any(is_classical(f) and "inner" not in f.parameters for f in design.spending):
         notes.append(
             "Classical bounds have no spending function. Their shape or their stated levels fix "
             "what each analysis spends."
@@ -301,62 +327,32 @@ def spending_table(design: DesignView) -> TextTable:
     return TextTable(title, ["hypothesis", "function", *design.analyses], rows, 2, notes)
 
 
-def _stated(value: Any) -> str:
-    """Format a value of a design file as text, without quotation marks."""
-    if isinstance(value, Mapping):
-        return ", ".join(
-            f"{key} = {f'({_stated(inner)})' if isinstance(inner, Mapping) else _stated(inner)}"
-            for key, inner in value.items()
-        )
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_stated, value))}]"
-    value = numbers.plain(value) if isinstance(value, sympy.Expr) else value
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
 def futility_table(design: DesignView) -> TextTable | None:
+    """Return the table of each hypothesis's futility rule in words, if there are any."""
     if design.plan.futility is None:
         return None
-    rows = [[name, _stated(rule.keys())] for name, rule in design.plan.futility.rules.items()]
+    rows = [
+        [name, futility_in_words(rule, design.plan.information, design.hypotheses.index(name))]
+        for name, rule in design.plan.futility.rules.items()
+    ]
     return TextTable("Futility rules, which are not binding", ["hypothesis", "rule"], rows, 2)
-
-
-def _rule_text(rule: AnalysisRule) -> str:
-    """Return the timing rule of an analysis in words, such as "300 events of H1"."""
-    for kind in ("latest", "earliest"):
-        if kind in rule:
-            return f"the {kind} of ({'; '.join(map(_rule_text, rule[kind]))})"
-    whose = f" of {rule['hypothesis']}" if "hypothesis" in rule else ""
-    if "endpoint" in rule:
-        whose = f" of {rule['endpoint']} in all patients"
-    if "events" in rule:
-        return f"{_stated(rule['events'])} events{whose}"
-    if "fraction" in rule:
-        return f"the fraction {_stated(rule['fraction'])} of the final events{whose}"
-    if "follow_up" in rule:
-        return f"a follow-up of {_stated(rule['follow_up'])} for the last patient"
-    return f"date {_stated(rule['date'])}"
 
 
 def planned_analyses(design: DesignView) -> Sequence[str]:
     """Return the names of the analyses, without any that were unplanned."""
-    planned = design.plan.information
-    return planned.analysis_names or [str(k + 1) for k in range(planned.analyses)]
+    return planned_names(design.plan.information)
 
 
 def assumption_table(design: DesignView) -> TextTable | None:
-    """Return the table of the survival model's assumptions, or None if there is no model."""
-    if design.survival is None:
-        return None
-    keys = design.survival.to_dict(exact=True)
-    apart = ("endpoints", "analyses")
-    rows = [[key.replace("_", "-"), _stated(keys[key])] for key in keys if key not in apart]
-    for endpoint, table in keys["endpoints"].items():
-        rows += [[f"{endpoint}: {k.replace('_', ' ')}", _stated(v)] for k, v in table.items()]
-    rules = zip(planned_analyses(design), design.survival.analyses, strict=True)
-    rows += [[f"analysis {name}", f"at {_rule_text(rule)}"] for name, rule in rules]
-    note = "Medians and hazards are the control's. A list goes by period."
-    return TextTable("Assumptions of the survival model", ["about", "assumed"], rows, 2, [note])
+    """Return the table of the survival model, effects and margins in words, if there are any."""
+    topics: list[tuple[str, str]] = []
+    notes = []
+    if design.survival:
+        topics += model_in_words(design.survival, planned_analyses(design))
+        notes.append("Dates, medians, hazards and enrolment all use the same unit of time.")
+    topics += [(f"hypothesis {h}", text) for h, text in effects_in_words(design.plan.information)]
+    rows = [list(topic) for topic in topics]
+    return TextTable("Assumptions", ["about", "assumed"], rows, 2, notes) if rows else None
 
 
 def design_tables(design: DesignView) -> list[TextTable]:
@@ -376,6 +372,7 @@ def design_tables(design: DesignView) -> list[TextTable]:
 def design_html(design: DesignView) -> str:
     """Return the design as a notebook shows it. Nothing is solved, so it may hold symbols."""
     sentences = [summary(design), allocation_sentence(design), *departures(design)]
+    sentences += observations(design)
     if len(design.blocks) > 1 and design.plan.method.parametric:
         groups = "; ".join(", ".join(block) for block in design.blocks)
         sentences.append(f"The correlation is used within each of: {groups}.")
