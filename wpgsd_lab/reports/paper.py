@@ -22,6 +22,7 @@ from wpgsd_lab.exact.printing import Printable
 from wpgsd_lab.exact.weights import IntersectionWeights
 from wpgsd_lab.inference.results import BY_BOUND
 from wpgsd_lab.reports import dataset_tables, result_tables, table_formats
+from wpgsd_lab.reports.protocol_layout import protocol_tables
 from wpgsd_lab.reports.result_tables import effect_tables
 from wpgsd_lab.text_table import TextTable
 
@@ -71,6 +72,8 @@ def tables_of(result: object, title: str | None = None) -> list[TextTable]:
         tables = dataset_tables.dataset_tables(named.assign_attrs(result.attrs))
     elif isinstance(result, xr.Dataset):
         tables = _result_tables(result)
+    elif isinstance(result, pd.DataFrame) and "futility_notes" in result.attrs:
+        tables = protocol_tables(result)
     elif isinstance(result, pd.DataFrame | pd.Series):
         tables = [dataset_tables.frame_table(result.to_frame() if result.ndim == 1 else result)]
     elif isinstance(result, Design):

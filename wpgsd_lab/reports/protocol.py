@@ -21,16 +21,18 @@ from wpgsd_lab.design.effects import (
     stated_keywords,
     states_an_effect,
 )
-from wpgsd_lab.design.normal_law import NormalLaw
-from wpgsd_lab.design.scales import HAZARD_RATIO
+from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
+from wpgsd_lab.design.scales import HAZARD_RATIO, RateScale, Scale
 from wpgsd_lab.design.summary import SMALL_COUNT
+from wpgsd_lab.design.wording import listed
+from wpgsd_lab.errors import AssumptionWarning
 from wpgsd_lab.inference.analysis import boundaries_of
 from wpgsd_lab.inference.futility_bounds import futility_bounds
 from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.crossing import first_exits
-from wpgsd_lab.warning_log import warns_once
+from wpgsd_lab.warning_log import caution, warns_once
 
 _CROSSING_ERROR = 1e-5  # relative; the chances are shown to four places
 _PARAMETRIC = (
@@ -39,20 +41,34 @@ _PARAMETRIC = (
     "so crossing it rejects them all. The hypothesis is rejected only once every intersection that "
     "holds it is. The chance under the null can exceed the level: that is the method's gain."
 )
+_FUTILITY = (
+    "A hypothesis may stop when its Z is at most the futility bound, so that its one-sided p-value "
+    "is at least the futility p. The chances of stopping for futility are cumulative, for that "
+    "hypothesis alone with both of its bounds obeyed."
+)
+# A table has those of these columns that apply. Programs may read them by position.
+_COLUMNS = (
+    *("hypothesis", "level", "analysis", "events", "count", "information_fraction"),
+    *("z_bound", "p_bound", "bonferroni_p_bound", "hazard_ratio_at_bound", "futility_z"),
+    *("crossing_null", "crossing_alternative", "crossing_with_futility"),
+    *("scale", "effect_at_bound", "futility_p", "effect_at_futility"),
+    *("stopping_null", "stopping_alternative"),
+)
 
 
 def protocol_effects(design: Design, keywords: Mapping[str, Any]) -> Effects:
     """Read the keyword arguments for effects as `power` does, but allow there to be no effect.
 
-    An allocation or a null hazard ratio may be given alone, for the hazard ratios at the bounds.
+    An allocation or a null hazard ratio may be given alone, for the effects at the bounds.
     """
-    if design.survival or states_an_effect(keywords):
-        return read_effects(design, keywords)
-    effects = read_margins(design, keywords, HAZARD_RATIO)
-    # Without a margin, nothing says that the counts are events, so only the allocation is kept.
-    if (effects.null == HAZARD_RATIO.no_effect).all():
-        return dataclasses.replace(Effects.unstated(design), ratio=effects.ratio)
-    return effects
+    effects = read_effects(design, keywords, partial=not states_an_effect(keywords))
+    # A margin that has no scale is taken as a hazard ratio, as the futility rules take it.
+    unscaled = np.array([scale is None for scale in effects.scales])
+    if keywords.get("null") is not None and unscaled.any():
+        read_margins(design, keywords, HAZARD_RATIO)  # refuses a null that no hazard ratio can be
+    return effects.with_null(
+        HAZARD_RATIO, np.where(unscaled & (effects.null > 0), effects.null, np.nan)
+    )
 
 
 def planned_bounds(design: Design, effects: Effects, tolerance: float | None) -> Result:
@@ -71,8 +87,8 @@ def _can_be_events(design: Design, effects: Effects) -> Bools:
     """Return, for each hypothesis, whether its counts may be taken as numbers of events.
 
     The scale of the stated effect decides, if it implies a kind of count. Otherwise the counts
-    qualify if they reach `SMALL_COUNT`, unless the design has ADaM data that do not cover the
-    hypothesis, which suggests another kind of endpoint.
+    qualify if they reach `SMALL_COUNT`, unless they are typed beside ADaM data, a trial or a
+    survival model, which suggests another kind of endpoint.
     """
     events = np.zeros(len(design.hypotheses), bool)
     if not design.counts:
@@ -81,9 +97,28 @@ def _can_be_events(design: Design, effects: Effects) -> Bools:
     for i, (name, scale) in enumerate(zip(design.hypotheses, effects.scales, strict=True)):
         if scale and scale.counts:
             events[i] = scale.counts == "events"
-        elif counted is None or name in counted.events:  # not typed in beside time-to-event data
-            events[i] = design.information[i, design.tested[i]].max() >= SMALL_COUNT
+        elif (counted is None or name in counted.events) and not _is_beside_events(design, i):
+            is_large = design.own_counts[i, design.tested[i]].max() >= SMALL_COUNT
+            events[i] = is_large and effects.null_on(HAZARD_RATIO)[i] > 0
     return events
+
+
+def _is_beside_events(design: Design, i: int) -> bool:
+    """Return True if hypothesis i has counts typed beside a trial's or a model's events."""
+    planned = design.plan.information
+    return not planned.survival.covers(i) if planned.survival else (i, i) in planned.typed
+
+
+def _with_scales(design: Design, effects: Effects) -> Effects:
+    """Return the effects, with the hazard ratio as the scale of any counts that can be events."""
+    events = _can_be_events(design, effects)
+    return effects.with_null(HAZARD_RATIO, np.where(events, effects.null_on(HAZARD_RATIO), np.nan))
+
+
+def _scale_of(design: Design, effects: Effects, i: int) -> Scale | None:
+    """Return the scale on which hypothesis i's bounds are shown as effects, if there is one."""
+    scale = effects.scales[i]
+    return scale if scale and scale.counts and design.counts else None
 
 
 def _uses_correlation(design: Design) -> bool:
@@ -106,66 +141,108 @@ def _levels(design: Design, bounds: Result, i: int) -> Iterator[tuple[Any, Float
         yield weight, bounds["p_bound"][rows[weight], i].min(axis=0)
 
 
-def _crossing(design: Design, i: int, upper: Floats, lower: Floats, mean: Floats) -> Floats:
-    """Return the chance that hypothesis i has crossed its efficacy bound by each analysis.
+def _exits(design: Design, i: int, looks: Bools, upper: Floats, lower: Floats) -> Floats:
+    """Return the chances (side, analysis) that hypothesis i has left its bounds, upper side first.
 
-    `upper` and `lower` are the efficacy and futility bounds on Z, and `mean` is the mean of Z. A
-    path that crosses a futility bound stops there. The other hypotheses are ignored.
+    The bounds are on standard normal statistics at the analyses `looks`. A path stops at the first
+    bound that it crosses. The other hypotheses are ignored.
     """
-    tested, chance = design.tested[i], np.zeros(len(upper))
-    # A futility bound stops some paths even at an analysis that has no efficacy test.
-    looks = tested | np.isfinite(lower)
-    seen = np.zeros_like(design.tested)
+    seen, chances = np.zeros_like(design.tested), np.zeros((2, len(upper)))
     seen[i] = looks
     corr = NormalLaw.of(design, seen).covariance
-    exits, _ = first_exits(corr, (upper - mean)[looks], (lower - mean)[looks], _CROSSING_ERROR)
-    chance[looks] = exits[0]
-    return np.cumsum(chance)
+    # At a high level the efficacy bound can lie below the futility bound, and a rejection prevails.
+    lower = np.minimum(lower, upper)
+    chances[:, looks], _ = first_exits(corr, upper[looks], lower[looks], _CROSSING_ERROR)
+    return np.cumsum(chances, axis=1)
+
+
+def _chances(
+    design: Design, effects: Effects, i: int, z: Floats, futility: Floats
+) -> dict[str, Floats]:
+    """Return hypothesis i's cumulative chances of crossing its efficacy and futility bounds."""
+    tested, no_bound = design.tested[i], np.full(len(z), -math.inf)
+    # A futility bound stops some paths even at an analysis that has no efficacy test.
+    looks, has_futility = tested | np.isfinite(futility), np.isfinite(futility).any()
+    chances = {"crossing_null": _exits(design, i, tested, z, no_bound)[0]}
+    if has_futility:
+        chances["stopping_null"] = _exits(design, i, looks, z, futility)[1]
+    if not np.isnan(effects.mean[i]).any():
+        upper, lower = effects.standardized(i, z), effects.standardized(i, futility)
+        chances["crossing_alternative"] = _exits(design, i, tested, upper, no_bound)[0]
+        if has_futility:
+            obeyed = _exits(design, i, looks, upper, lower)
+            chances["crossing_with_futility"], chances["stopping_alternative"] = obeyed
+        elif design.plan.futility:
+            chances["crossing_with_futility"] = chances["crossing_alternative"]
+    return chances
 
 
 def _rows(
     design: Design, bounds: Result, effects: Effects, tolerance: float | None
 ) -> Iterator[dict[str, Any]]:
-    """Yield a row of the table for each hypothesis, level and analysis at which it is tested."""
-    events, analyses = _can_be_events(design, effects), len(design.analyses)
-    null = effects.null_on(HAZARD_RATIO)
-    count = "events" if events.all() else "count"
-    futility = bounds["futility_z"] if design.plan.futility else None
-    no_bound, no_effect = np.full(analyses, -math.inf), np.zeros(analyses)
+    """Yield a row for each hypothesis, level, and analysis that has a test or a futility bound."""
+    analyses = len(design.analyses)
+    count = "events" if _can_be_events(design, effects).all() else "count"
     for i, name in enumerate(design.hypotheses):
-        information, ratio = design.information[i], effects.ratio[i]
+        tested, scale = design.tested[i], _scale_of(design, effects, i)
+        shared = {count if design.counts else "information_fraction": design.own_counts[i]}
+        futility = np.full(analyses, -math.inf)
+        if design.plan.futility:
+            futility = bounds["futility_z"][i]
+            stated = np.where(np.isfinite(futility), futility, np.nan)
+            shared |= {"futility_z": stated, "futility_p": special.ndtr(-stated)}
+            if scale:
+                shared["effect_at_futility"] = effects.effect_at(design, stated)[i]
         for weight, p_bound in _levels(design, bounds, i):
-            z = -special.ndtri(p_bound)
-            columns = {count if design.counts else "information_fraction": information}
-            columns |= {"z_bound": z, "p_bound": p_bound}
+            z = np.where(tested, -special.ndtri(p_bound), math.inf)
+            efficacy = {"z_bound": z, "p_bound": p_bound}
             if _uses_correlation(design):
                 alone = BlockTests(design).single(i, weight).bounds(analyses, tolerance)
-                columns["bonferroni_p_bound"] = np.array([at.p_bound.get(0, 0.0) for at in alone])
-            if events.any():
-                shown = np.where(events[i] & (p_bound > 0), z, np.nan)
-                columns["hazard_ratio_at_bound"] = HAZARD_RATIO.effect_at(
-                    shown, information, ratio, null[i]
-                )
-            if futility is not None:
-                columns["futility_z"] = np.where(np.isfinite(futility[i]), futility[i], np.nan)
-            columns["crossing_null"] = _crossing(design, i, z, no_bound, no_effect)
-            if effects.has_alternative:
-                mean = effects.mean[i]
-                columns["crossing_alternative"] = _crossing(design, i, z, no_bound, mean)
-                if futility is not None:
-                    columns["crossing_with_futility"] = _crossing(design, i, z, futility[i], mean)
-            level = float(weight * design.plan.alpha)
-            for k in np.flatnonzero(design.tested[i] & ~design.stopped[i]):
-                labels = {"hypothesis": name, "level": level, "analysis": design.analyses[k]}
-                yield labels | {key: values[k] for key, values in columns.items()}
+                efficacy["bonferroni_p_bound"] = np.array([at.p_bound.get(0, 0.0) for at in alone])
+            if scale:
+                effect = effects.effect_at(design, np.where(p_bound > 0, z, np.nan))[i]
+                efficacy["effect_at_bound"] = effect
+                if scale is HAZARD_RATIO:
+                    efficacy["hazard_ratio_at_bound"] = effect
+            columns = {key: np.where(tested, values, np.nan) for key, values in efficacy.items()}
+            columns |= shared | _chances(design, effects, i, z, futility)
+            labels = {"hypothesis": name, "level": float(weight * design.plan.alpha)}
+            for k in np.flatnonzero((tested | np.isfinite(futility)) & ~design.stopped[i]):
+                row = labels | {"analysis": design.analyses[k]}
+                row |= {key: values[k] for key, values in columns.items()}
+                yield row | ({"scale": scale.words} if scale else {})
 
 
-def _text_by_hypothesis(design: Design, values: Floats, form: str) -> str:
+def _text_by_hypothesis(values: Mapping[str, float], form: str) -> str:
     """Format a value once if all hypotheses share it, and otherwise as "2 for H1, 1 for H2"."""
-    texts = [form.format(value) for value in values]
-    if len(set(texts)) == 1:
-        return texts[0]
-    return ", ".join(f"{text} for {h}" for h, text in zip(design.hypotheses, texts, strict=True))
+    texts = {name: form.format(value) for name, value in values.items()}
+    if len(set(texts.values())) == 1:
+        return next(iter(texts.values()))
+    return ", ".join(f"{text} for {name}" for name, text in texts.items())
+
+
+def _scale_notes(design: Design, effects: Effects) -> Iterator[str]:
+    """Yield a note for each scale, on what the effects at the bounds are and what they assume."""
+    by_scale: dict[Scale, dict[str, int]] = {}
+    for i, name in enumerate(design.hypotheses):
+        if scale := _scale_of(design, effects, i):
+            by_scale.setdefault(scale, {})[name] = i
+    for scale, members in by_scale.items():
+        ratios = {name: effects.ratio[i] for name, i in members.items()}
+        nulls = {name: effects.null[i] for name, i in members.items()}
+        taken = [f"treatment to control as {_text_by_hypothesis(ratios, '{:.4g}:1')}"]
+        if isinstance(scale, RateScale):
+            rates = {name: 100 * effects.nuisance[i].control_rate for name, i in members.items()}
+            taken.append(f"the control's rate as {_text_by_hypothesis(rates, '{:.4g}%')}")
+        if any(null != scale.no_effect for null in nulls.values()):
+            taken.append(f"the null {scale.words} {_text_by_hypothesis(nulls, '{:g}')}")
+        what = (
+            f"For {listed(members)}, the counts are {scale.counts}, and the effect at a bound is "
+            f"the estimated {scale.words} that would just reach it."
+        )
+        if scale is HAZARD_RATIO:
+            what += " This is approximate (Schoenfeld 1981), and means nothing for other counts."
+        yield f"{what} It takes {listed(taken)}."
 
 
 def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
@@ -176,37 +253,59 @@ def _notes(design: Design, effects: Effects, shown: set[str]) -> Iterator[str]:
     )
     if _uses_correlation(design):
         yield _PARAMETRIC
-    if _can_be_events(design, effects).any():
-        margin, null = "", effects.null_on(HAZARD_RATIO)
-        if (null != 1).any():
-            margin = f", and the null hazard ratio {_text_by_hypothesis(design, null, '{:g}')}"
+    yield from _scale_notes(design, effects)
+    names = design.hypotheses
+    last = {name: effects.mean[i, design.tested[i]][-1] for i, name in enumerate(names)}
+    if means := {name: mean for name, mean in last.items() if not math.isnan(mean)}:
+        text = _text_by_hypothesis(means, "{:.3f}")
+        yield f"Under the alternative, the mean of Z at the last test is {text}."
+        if without := [name for name in names if name not in means]:
+            yield f"No effect is assumed for {listed(without)}."
+    deviations = zip(names, effects.deviation, strict=True)
+    if unequal := [f"{deviation:.3f} for {h}" for h, deviation in deviations if deviation != 1]:
         yield (
-            "The hazard ratio at the bound is approximate (Schoenfeld 1981), and only for an "
-            "endpoint whose counts are events. It takes treatment to control as "
-            f"{_text_by_hypothesis(design, effects.ratio, '{:.4g}:1')}{margin}."
+            "A test of rates uses their variance under the null, so under the alternative the "
+            f"standard deviation of Z is {listed(unequal)}. The chances allow for that."
         )
-    if effects.has_alternative:
-        last = [effects.mean[i, np.flatnonzero(at)[-1]] for i, at in enumerate(design.tested)]
-        means = _text_by_hypothesis(design, np.array(last), "{:.3f}")
-        yield f"Under the alternative, the mean of Z at the last test is {means}."
     if design.plan.futility:
         yield (
             "Futility is not binding, and the chances ignore it unless they say otherwise. Where "
             "it is obeyed, only the hypothesis's own bounds are."
         )
-    if never := [name for name in design.hypotheses if name not in shown]:
+    if (tests_and_futility_looks(design) & ~design.tested).any():
+        yield "A row without a Z bound is a look for futility alone."
+    if never := [name for name in names if name not in shown]:
         yield f"The graph never gives any alpha to {', '.join(never)}."
+
+
+def _caution_if_rules_differ(design: Design, effects: Effects) -> None:
+    """Warn if a futility rule turns effects into Z otherwise than the table turns them back."""
+    for name, rule in design.plan.futility.rules.items() if design.plan.futility else ():
+        i = design.hypotheses.index(name)
+        pairs = (rule.allocation, effects.ratio[i]), (rule.null, effects.null[i])
+        differs = any(own is not None and not math.isclose(own, used) for own, used in pairs)
+        if differs and _scale_of(design, effects, i):
+            caution(
+                AssumptionWarning(
+                    f"The futility rule of {name} has its own null or allocation, and the effects "
+                    "at the bounds take another. Give the same to the design, or to this call."
+                )
+            )
 
 
 def protocol_frame(bounds: Result, effects: Effects, tolerance: float | None) -> pd.DataFrame:
     """Return the protocol's table of these bounds, with its title and notes as attributes."""
     design = bounds.design
+    effects = _with_scales(design, effects)
+    _caution_if_rules_differ(design, effects)
     rows = list(_rows(design, bounds, effects, tolerance))
-    frame = pd.DataFrame(rows, columns=None if rows else ["hypothesis", "level", "analysis"])
+    names = {*_COLUMNS[:3], *(name for row in rows for name in row)}
+    frame = pd.DataFrame(rows, columns=sorted(names, key=_COLUMNS.index))
     frame.attrs = {
         "title": "Bounds of each hypothesis at each level that it can hold",
         "labels": 3,
         "notes": tuple(_notes(design, effects, {row["hypothesis"] for row in rows})),
+        "futility_notes": (_FUTILITY,) if design.plan.futility else (),
     }
     return frame
 
@@ -229,22 +328,33 @@ def protocol_table(
     design : Design
         A design without free symbols.
     drift, hazard_ratio, standardized_difference : optional
-        The alternative, as for `power`. A design with `survival` has its own. Without one, the
-        table has no chances under it.
+        The alternative, as for `power`. By default it is the design's, from `effects` or
+        `survival`. A hypothesis without one has no chances under it.
     allocation : number, list or mapping, optional
         Treatment to control. By default the design's, or 1.
     null : number, list or mapping, optional
-        The null hazard ratio or difference, for non-inferiority.
+        The margins, each on its hypothesis's scale. By default the design's.
     tolerance : float, optional
         As for `boundaries`.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each `hypothesis`, `level` and tested `analysis`, at full precision. It has
-        `events` (or `count`, or `information_fraction`), `z_bound`, `p_bound` and the cumulative
-        chance `crossing_null`; and where they apply, `bonferroni_p_bound`,
-        `hazard_ratio_at_bound`, `futility_z`, `crossing_alternative` and `crossing_with_futility`.
+        A row for each `hypothesis`, `level` and `analysis` that has a test or a futility bound, at
+        full precision. It has `events` (or `count`, or `information_fraction`), `z_bound`,
+        `p_bound` and the cumulative chance `crossing_null`. Where they apply, it also has:
+
+        - `bonferroni_p_bound`, under a parametric method;
+        - `effect_at_bound`, on the hypothesis's own `scale`, and `hazard_ratio_at_bound`, which
+          repeats it for hazard ratios only;
+        - `crossing_alternative`, and `crossing_with_futility` with the futility bounds obeyed;
+        - `futility_z`, `futility_p` and `effect_at_futility`, with the cumulative chances of
+          stopping for futility, `stopping_null` and `stopping_alternative`.
+
+    Warns
+    -----
+    AssumptionWarning
+        If a futility rule states another null or allocation than the table uses.
 
     See Also
     --------
@@ -256,12 +366,13 @@ def protocol_table(
     Under a parametric method, intersections that give a hypothesis the same level may give it
     different bounds. The table has the strictest at each analysis.
 
-    Hazard ratios take the counts as events. They are left out if the alternative is a difference,
-    and for a hypothesis that ends with a count below 10 or has typed counts beside ADaM data.
+    If nothing gives a hypothesis a scale, its counts are taken as events and its effects are hazard
+    ratios. It has none if its last count is below 10, or if its counts are typed beside ADaM data,
+    a trial or a survival model. At a look for futility alone, the efficacy bounds are NaN.
 
     References
     ----------
-    Schoenfeld (1981), for the hazard ratios.
+    Schoenfeld (1981), for the hazard ratios; Farrington and Manning (1990), for rates.
 
     Examples
     --------

@@ -177,13 +177,15 @@ def _write_workbook(tables: Sequence[TextTable], path: PathLike) -> None:
         # The headings come first, so that a program can read the sheet as it stands.
         rows = [table.columns, *table.rows]
         for c, column in enumerate(zip(*rows, strict=True)):
-            side = Alignment(horizontal="left" if c < table.labels else "right")
+            side = Alignment(horizontal="left" if c < table.labels else "right", wrap_text=True)
             for r, shown in enumerate(column, 1):
                 _fill(sheet.cell(r, c + 1), shown)
                 sheet.cell(r, c + 1).alignment = side
             heading = sheet.cell(1, c + 1)
             heading.font = Font(bold=True)
-            width = min(max(map(len, column)) + 3, _WIDEST_COLUMN)
+            # A heading wraps between its words, so that a table of numbers fits the screen.
+            longest = max(map(len, [*column[0].split(), *column[1:]]), default=0)
+            width = min(max(longest, min(len(column[0]), _WIDEST_HEADING)) + 3, _WIDEST_COLUMN)
             sheet.column_dimensions[heading.column_letter].width = width
         sheet.freeze_panes = "A2"
     captions = book.create_sheet("Captions")
