@@ -51,3 +51,17 @@ def test_the_terminal_shows_estimates(run, tmp_path):
     printed = run("analyze", DESIGN, tmp_path / "r.csv")
     assert "Hazard ratios, with one-sided 97.5% confidence bounds" in printed
     assert "The simultaneous bounds hold" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "assumed"),
+    [
+        ("response_pfs_os", "assumed to be 58% on treatment against 38% on control"),
+        ("non_inferiority", "non-inferiority margin of 1.3"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The design leaves some correlations open")
+def test_a_protocol_goes_from_its_file_to_a_report(run, name, assumed):
+    page = run("report", STUDY_DATA / f"{name}.toml")
+    assert assumed in page
+    assert page.index("% power") < page.index("The plan enrols") < page.index("<table")

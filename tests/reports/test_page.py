@@ -201,3 +201,13 @@ def test_the_report_in_a_browser(tmp_path):
     assert min(seen["images"]) > 0
     browse(f"--print-to-pdf={tmp_path / 'report.pdf'}", "report.html")
     assert (tmp_path / "report.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_plan_leads_with_its_power():
+    effects = {"H1": {"rates": {"treatment": 0.63, "control": 0.48}}}
+    design = one_hypothesis([500], alpha=0.01, effects=effects)
+    power = re.match(r"[^.]* Power H1: (.+?)% power", text_of(wl.report(design)))
+    assert float(power[1]) == pytest.approx(85.55, abs=0.3)  # rpact 3.3.4
+    assert text_of(wl.report(design, {"H1": [0.001]})).startswith("Multiplicity: results Decisions")
+    assert "chance of a false rejection" in wl.report(design, drift=0)
+    assert "This page has no power" in wl.report(design.replace(effects=None))

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import wpgsd_lab as wl
-from tests.helpers import equicorrelated, one_hypothesis, zhao
+from tests.helpers import STUDY_DATA, equicorrelated, one_hypothesis, zhao
 from tests.survival_cases import SIMPLE
 
 HOSTILE = ["<script>document.title='x'</script>", r"$\frac{a$ _b", "=1+1 [bold]"]
@@ -164,3 +164,9 @@ def test_the_forest_plot_tells_its_bounds_apart():
     assert estimates.lines[1].get_marker() == "<"  # the third has no alpha yet
     with pytest.raises(wl.InputError, match="no estimates"):
         wl.plot_forest(wl.boundaries(design))
+
+
+def test_rare_events_have_an_axis_of_their_own():
+    events, patients = wl.plot_events(wl.load_design(STUDY_DATA / "non_inferiority.toml")).axes
+    assert 630 < events.get_ylim()[1] < 1000
+    assert patients.lines[0].get_ydata()[-1] == pytest.approx(6000)

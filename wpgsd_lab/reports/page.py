@@ -7,42 +7,57 @@ which `report` then fills in.
 from __future__ import annotations
 
 import base64
+import dataclasses
 import io
 import warnings
+from collections.abc import Iterator
 from importlib import resources
 from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from wpgsd_lab.atomic import PathLike, writable, write_text
 from wpgsd_lab.design import summary
 from wpgsd_lab.design.design import Design, require_design
-from wpgsd_lab.design.effects import ByHypothesis, Effect, Effects, states_an_effect
+from wpgsd_lab.design.effects import (
+    ByHypothesis,
+    Effect,
+    Effects,
+    has_own_effects,
+    states_an_effect,
+)
+from wpgsd_lab.design.normal_law import tests_and_futility_looks
 from wpgsd_lab.design.summary import count_text, planned_analyses
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of
 from wpgsd_lab.inference.p_value_input import Observed
-from wpgsd_lab.inference.results import Result, version
+from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, version
 from wpgsd_lab.numeric.methods import BONFERRONI
 from wpgsd_lab.planning.power import power
 from wpgsd_lab.reports import result_tables
-from wpgsd_lab.reports.dataset_tables import frame_table
 from wpgsd_lab.reports.explanation import explanation_of, futile_at, with_observed_nulls
 from wpgsd_lab.reports.formatting import rounded, to_places
 from wpgsd_lab.reports.graph_plot import plot_graph
 from wpgsd_lab.reports.plots import plot_bounds, plot_events, plot_forest, plot_spending
 from wpgsd_lab.reports.power_tables import page_table
 from wpgsd_lab.reports.protocol import planned_bounds, protocol_effects, protocol_frame
+from wpgsd_lab.reports.protocol_layout import protocol_tables
 from wpgsd_lab.reports.result_tables import effect_tables
 from wpgsd_lab.text_table import TextTable
 from wpgsd_lab.warning_log import collecting, pass_on, warns_once
 
 # A correlation table with more columns than this is split, so that it fits a printed page.
 _COLUMNS = 9
+_RISES = (
+    "A hypothesis's power can rise at an analysis that does not test it, because its earlier "
+    "p-value may suffice once another hypothesis has passed on its alpha."
+)
 
 
 def _correlation_tables(design: Design) -> list[TextTable]:
@@ -66,7 +81,8 @@ def _correlation_tables(design: Design) -> list[TextTable]:
 
 def _timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
     """Return tables of a survival design's expected dates, patients, events and hazard ratios."""
-    planned, model = design.plan.information, timeline.model
+    model = timeline.model
+    looks = tests_and_futility_looks(design)[:, list(design.state.planned_positions)]
     names = planned_analyses(design)
     enrolled = model.forecast.enrolment.by(timeline.dates).sum(axis=-1)
     dates = [
@@ -75,14 +91,14 @@ def _timeline_tables(design: Design, timeline: Timeline) -> list[TextTable]:
     ]
     expected = [
         [
-            name,
+            design.hypotheses[i],
             names[k],
             count_text(timeline.patients[i, k]),
             count_text(timeline.events[i, k]),
             to_places(timeline.average_hazard_ratio[i, k], 3),
         ]
-        for i, name in enumerate(design.hypotheses)
-        for k in planned.tested_at[i]
+        for i in timeline.covered
+        for k in np.flatnonzero(looks[i]).tolist()
     ]
     note = (
         f"Dates count from the start of enrolment, in the model's unit of time. Enrolment of "
@@ -146,15 +162,63 @@ def _findings(
     }
 
 
+def _chance(value: float) -> str:
+    """Return a simulated chance as a percentage, which is never shown as a certainty."""
+    text = f"{value:.1%}"
+    return {"100.0%": "above 99.9%", "0.0%": "below 0.1%"}.get(text, text)
+
+
+def _headlines(design: Design, assumed: Effects, powers: xr.Dataset) -> dict[str, str]:
+    """Return the power of each hypothesis in words, and that of the trial if it has several."""
+    final, lines = powers.isel(analysis=-1), {}
+    for name, is_null in zip(design.hypotheses, assumed.true_nulls(design), strict=True):
+        chance = _chance(float(final.power.sel(hypothesis=name)))
+        lines[name] = f"{chance} power"
+        if is_null:
+            lines[name] = f"{chance} chance of a false rejection, since no benefit is assumed"
+    return lines
+
+
+def _sizes(design: Design, powers: xr.Dataset) -> Iterator[str]:
+    """Yield sentences on the power of the whole trial, and on its size and length."""
+    final = powers.isel(analysis=-1)
+    if len(design.hypotheses) > 1:
+        yield (
+            f"The power to reject at least one hypothesis is {_chance(float(final.power_any))}, "
+            f"and to reject all of them {_chance(float(final.power_all))}."
+        )
+    if design.plan.futility:
+        yield "These figures assume that the futility rules are obeyed."
+    if survival := design.plan.information.survival:
+        yield (
+            f"The plan enrols {float(survival.model.patients):.0f} patients, and its last analysis "
+            f"is expected {rounded(survival.timeline.dates[-1], 3)} units of time after the start."
+        )
+    if "expected_duration" in powers:
+        yield (
+            f"Allowing for an early end, the expected duration is "
+            f"{rounded(float(powers.expected_duration), 3)} units, and the expected number of "
+            f"patients is {float(powers.expected_patients):.0f}."
+        )
+
+
 def _outlook(
     plan: Result, assumed: Effects, effects: dict[str, Any], tolerance: float | None
 ) -> dict[str, Any]:
-    """Return the table of bounds by level, and the table of power if an alternative is stated."""
+    """Return the tables of bounds by level, and the power if an alternative is stated."""
     design = plan.design
-    powers = None
-    if assumed.has_alternative:
-        powers = page_table(design, power(design, **effects))
-    return {"protocol": frame_table(protocol_frame(plan, assumed, tolerance)), "power": powers}
+    outlook = {"protocol": protocol_tables(protocol_frame(plan, assumed, tolerance)), "power": None}
+    if not assumed.has_alternative:
+        return outlook
+    powers = power(design, **effects)
+    table = page_table(design, powers)
+    if (np.diff(powers.power.transpose(*BY_HYPOTHESIS)) > 0)[~design.tested[:, 1:]].any():
+        table = dataclasses.replace(table, notes=[*table.notes, _RISES])
+    return outlook | {
+        "power": table,
+        "powers": _headlines(design, assumed, powers),
+        "sizes": list(_sizes(design, powers)),
+    }
 
 
 def _design_sections(design: Design) -> dict[str, Any]:
@@ -165,7 +229,7 @@ def _design_sections(design: Design) -> dict[str, Any]:
     return {
         "summary": summary.summary(design),
         "allocation": summary.allocation_sentence(design),
-        "departures": list(summary.departures(design)),
+        "departures": [*summary.departures(design), *summary.observations(design)],
         "trial": summary.trial_table(design),
         "counted": summary.counted_table(design),
         "assumptions": summary.assumption_table(design),
@@ -249,7 +313,7 @@ def report(
         A design without free symbols.
     p : mapping or pandas.DataFrame, optional
         As for `analyze`, with any estimates. Without it, the page is the appendix of an analysis
-        plan, and has the table of `protocol_table`.
+        plan: it leads with the power, and has the table of `protocol_table`.
     path : str or path, optional
         Where to write it. A file there is replaced whole or not at all, and keeps its permissions.
     title : str, optional
@@ -258,7 +322,7 @@ def report(
         As for `boundaries`.
     drift, hazard_ratio, standardized_difference : optional
         The alternative, as for `power`. The page then has the chances of crossing under it, and
-        the power. A design with `survival` has its own.
+        the power. By default it is the design's, from `effects` or `survival`.
     allocation, null, between : optional
         As for `power`. They serve the alternative; the null values of estimates go in `p`.
 
@@ -300,7 +364,7 @@ def report(
         "between": between,
     }
     effects = {key: value for key, value in arguments.items() if value is not None}
-    if design.survival is None and not states_an_effect(effects):
+    if not has_own_effects(design) and not states_an_effect(effects):
         _refuse_unused_arguments(effects, with_data=p is not None)
     # The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss. This
     # filter matches only our own calls, and a user who saves a figure is still told.
@@ -312,8 +376,9 @@ def report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = (resources.files(__package__) / "report.html").read_text("utf-8")
+    subject = "power and boundaries" if (contents["outlook"] or {}).get("power") else "boundaries"
     page = environment.from_string(template).render(
-        title=title or ("Multiplicity: boundaries" if p is None else "Multiplicity: results"),
+        title=title or f"Multiplicity: {subject if p is None else 'results'}",
         design=design,
         graph_picture=lambda graph: _picture(plot_graph(graph)),
         cautions=dict.fromkeys([*summary.cautions_of(design), *map(str, logged)]),

@@ -55,6 +55,7 @@ _MARKERS = "osD^v<>p"
 # bounds stay visible.
 _APART = 0.025
 _MOST_TICKS = 21
+_RARE = 5  # with more patients than this for each event, one axis would flatten the events
 
 # In a forest plot, the two bounds lie this fraction of a row above and below the estimate.
 _OFFSET = 0.16
@@ -289,8 +290,9 @@ def plot_events(design: Design | SurvivalModel, until: float | None = None) -> F
         timeline = design.plan.information.survival.timeline
         model, planned = timeline.model, design.plan.information
         dates = np.linspace(0, until or 1.1 * timeline.dates[-1], 201)
-        for i, events in enumerate(timeline.events_by(dates)):
-            entries[design.hypotheses[i]] = axes.plot(dates, events, color=colour(i))[0]
+        events = timeline.events_by(dates)
+        for i in timeline.covered:
+            entries[design.hypotheses[i]] = axes.plot(dates, events[i], color=colour(i))[0]
             at = list(planned.tested_at[i])
             axes.plot(timeline.dates[at], timeline.events[i, at], marker(i), color=colour(i))
         for date in timeline.dates:
@@ -298,7 +300,12 @@ def plot_events(design: Design | SurvivalModel, until: float | None = None) -> F
         above = axes.secondary_xaxis("top", xlabel="analysis")
         above.set_xticks(timeline.dates, planned_analyses(design))
     enrolled = model.forecast.enrolment.by(dates).sum(axis=-1)
-    entries["patients enrolled"] = axes.plot(dates, enrolled, "--", color="0.4")[0]
+    of_patients, name = axes, "patients enrolled"
+    if enrolled[-1] > _RARE * axes.dataLim.ymax:
+        of_patients, name = axes.twinx(), "patients enrolled (right axis)"
+        of_patients.set(ylabel="patients enrolled", ylim=(0, 1.05 * enrolled[-1]))
+        axes.set_ylabel("expected events")
+    entries[name] = of_patients.plot(dates, enrolled, "--", color="0.4")[0]
     axes.set(xlim=(0, dates[-1]), ylim=(0, None))
     add_legend(figure, entries)
     return figure
