@@ -113,7 +113,7 @@ def test_any_procedure_on_the_same_draws():
     [
         ({}, "exactly one"),
         ({"drift": [1, 2]}, "each of H1, H2, H3"),
-        ({"drift": {"H1": 1}}, "each of H1, H2, H3"),
+        ({"drift": {"H1": 1}}, "No effect is given for H2, H3"),
         ({"drift": [1, 2, float("nan")]}, "drift of H3"),
         ({"hazard_ratio": [1, 0, 1]}, "hazard_ratio of H2"),
         ({"drift": [[1], 2, 3]}, "drift of H1 .* one for each analysis that tests it: 1, 2"),

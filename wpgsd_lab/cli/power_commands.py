@@ -38,12 +38,14 @@ def _by_hypothesis(described: str) -> Any:
 
 Effects = Annotated[
     str | None,
-    _by_hypothesis("In order, or as NAME=A, or one for all. A1:A2 differs by analysis."),
+    _by_hypothesis(
+        "In place of the design's: in order, as NAME=A, or one for all. A1:A2 by analysis."
+    ),
 ]
 Allocation = Annotated[
     str | None, _by_hypothesis("Treatment to control; by default the design's, or 1.")
 ]
-Null = Annotated[str | None, _by_hypothesis("The null hazard ratio or difference, if not 1 or 0.")]
+Null = Annotated[str | None, _by_hypothesis("The margins, in place of the design's null.")]
 Between = Annotated[float | None, typer.Option(help="The true correlation between blocks.")]
 Procedure = Annotated[
     str | None, typer.Option(help="A method, module:name or file.py:name, to run instead.")
@@ -202,7 +204,7 @@ def conditional_power(
     observed: options.ObservedFile,
     under: Annotated[
         str | None,
-        typer.Option(help="design, trend or null; by default the effects given, or the trend."),
+        typer.Option(help="design, trend or null; by default any stated effects, or the trend."),
     ] = None,
     drift: Effects = None,
     hazard_ratio: Effects = None,

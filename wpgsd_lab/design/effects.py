@@ -319,15 +319,9 @@ def own_effect(design: Design, i: int) -> tuple[Scale, Floats] | None:
     plan = design.plan.information
     if i not in plan.stated.effects:
         return (HAZARD_RATIO, modelled_hazard_ratio(design, i)) if own_scale(plan, i) else None
-    scale, effect = SCALES[plan.stated.effects[i].scale], plan.stated.effects[i].effect
-    listed = effect if isinstance(effect, tuple) else (effect,)
-    at: Sequence[int] = plan.tested_at[i]
-    if len(listed) != len(at):
-        at = range(len(listed)) if isinstance(effect, tuple) else at[-1:]
-    values = {}
-    for k, value in zip(at, listed, strict=True):
-        if value is None:
-            continue
+    stated = plan.stated.effects[i]
+    scale, values = SCALES[stated.scale], {}
+    for k, value in stated.by_analysis(plan.tested_at[i]).items():
         position = design.state.planned_positions[k]
         values[position] = float(value)
         if scale is DRIFT and design.analyses_held:  # it is stated at the planned counts
@@ -346,11 +340,10 @@ def modelled_hazard_ratio(design: Design, i: int) -> Floats:
     """
     survival = design.plan.information.survival
     assert survival is not None
-    n = survival.timeline.hypotheses.index(design.hypotheses[i])
     if design.analyses_held:
-        average = survival.timeline.average_hazard_ratio_at(n, design.information[i])
+        average = survival.timeline.average_hazard_ratio_at(i, design.information[i])
     else:
-        average = survival.timeline.average_hazard_ratio[n]
+        average = survival.timeline.average_hazard_ratio[i]
     return np.nan_to_num(average, nan=1.0)
 
 

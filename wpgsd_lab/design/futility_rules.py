@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import sympy
 
 from wpgsd_lab.design.information import PlannedInformation
-from wpgsd_lab.design.scales import HAZARD_RATIO, KEYWORD_SCALES, SCALES, Scale
+from wpgsd_lab.design.scales import DIFFERENCE, HAZARD_RATIO, SCALES, RateScale, Scale
 from wpgsd_lab.design.schema import Key, checked_keys
 from wpgsd_lab.design.spending import (
     Spending,
@@ -20,15 +20,14 @@ from wpgsd_lab.design.spending import (
     read_spending,
     spending_keys,
 )
+from wpgsd_lab.design.stated_effects import null_rates
 from wpgsd_lab.design.timing import read_rising
-from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
+from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError, unknown
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.warning_log import caution
 
-EFFECTS = tuple(KEYWORD_SCALES)
-_ESTIMATED = {
-    key: scale for key, scale in KEYWORD_SCALES.items() if scale.counts
-}  # may be thresholds
+EFFECTS = tuple(SCALES)
+_ESTIMATED = {key: scale for key, scale in SCALES.items() if scale.counts}  # may be thresholds
 _BY_ANALYSIS = Key(Any, "a number, or a list by analysis")
 _NUMBER = Key(Any, "a number")
 _RULE_KEYS = {
@@ -40,6 +39,7 @@ _RULE_KEYS = {
     "at": Key(list[int], "a list of analyses, counted from 1"),
     "spending_time": Key(list[Any], "a list with an entry for each analysis"),
     "level": _NUMBER,
+    "under": Key(str, '"design" or "trend"'),
     "null": _NUMBER,
     "allocation": _NUMBER,
     "stops": Key(str | list[str], '"all", "arm" or a list of hypotheses'),
@@ -49,7 +49,7 @@ _RULE_KEYS = {
 _SCALE_KEYS = ("null", "allocation")
 _KINDS = {
     "spending": ("beta", "spending_time", "level", *EFFECTS, *_SCALE_KEYS),
-    "conditional_power": ("level", *EFFECTS, *_SCALE_KEYS),
+    "conditional_power": ("level", "under", *EFFECTS, *_SCALE_KEYS),
     "z": (),
     **dict.fromkeys(_ESTIMATED, _SCALE_KEYS),
 }
@@ -61,7 +61,7 @@ _NO_BOUND = {  # the thresholds that no trial can fall to
 _RANGES = {
     **dict.fromkeys(("conditional_power", "beta", "level"), (0.0, 1.0)),
     "allocation": (0.0, math.inf),
-    **{key: scale.limits for key, scale in KEYWORD_SCALES.items()},
+    **{key: scale.limits for key, scale in SCALES.items()},
 }
 Values: TypeAlias = sympy.Expr | tuple[sympy.Expr, ...]
 
@@ -69,7 +69,7 @@ Values: TypeAlias = sympy.Expr | tuple[sympy.Expr, ...]
 def own_scale(information: PlannedInformation, i: int) -> Scale | None:
     """Return the scale of the effect that the key `effects` or the survival model gives, if any."""
     stated, survival = information.stated.effects.get(i), information.survival
-    is_modelled = survival is not None and information.hypotheses[i] in survival.comparisons
+    is_modelled = survival is not None and survival.covers(i)
     if stated and not (is_modelled and stated.scale == "drift"):
         return SCALES[stated.scale]
     return HAZARD_RATIO if is_modelled else None
@@ -94,11 +94,14 @@ class FutilityRule:
         For beta-spending.
     effect_key, effect
         The effect that beta-spending or conditional power assumes, overall or by analysis.
+    under
+        Without an effect, whether conditional power assumes the "design"'s effect or the "trend".
+        None means the design's if the key `effects` gives one.
     level
         The level of the efficacy bounds that beta-spending or conditional power refers to. None
         means the hypothesis's initial level.
     null, allocation
-        The null value and the allocation ratio that convert a hazard ratio or a difference to Z.
+        The null value and the allocation ratio that convert an effect or a threshold to Z.
     stops
         The hypotheses that stop together with this hypothesis: "all", "arm", or their names.
     """
@@ -111,16 +114,26 @@ class FutilityRule:
     spending_time: tuple[sympy.Expr, ...] | None
     effect_key: str | None
     effect: Values | None
+    under: str | None
     level: sympy.Expr | None
     null: sympy.Expr | None
     allocation: sympy.Expr | None
     stops: str | tuple[str, ...]
 
-    def scale(self, information: PlannedInformation) -> Scale | None:
-        """Return the scale of the rule's effect or threshold, if it has either."""
-        if self.spending and information.survival and not self.effect_key:
-            return HAZARD_RATIO  # the survival model gives the effect
-        return KEYWORD_SCALES.get(self.effect_key or self.kind)
+    def takes_the_designs_effect(self, information: PlannedInformation, i: int) -> bool:
+        """Return True if the rule assumes the effect in `effects` or in the survival model."""
+        if self.effect_key or not own_scale(information, i):
+            return False
+        if self.kind == "conditional_power":
+            return self.under == "design" if self.under else i in information.stated.effects
+        return self.kind == "spending"
+
+    def scale(self, information: PlannedInformation, i: int) -> Scale | None:
+        """Return the scale of the rule's effect or threshold for hypothesis i, if it has either."""
+        if not self.takes_the_designs_effect(information, i):
+            return SCALES.get(self.effect_key or self.kind)
+        stated = information.stated.effects.get(i)
+        return SCALES[stated.scale] if stated else HAZARD_RATIO
 
     def keys(self) -> dict[str, Any]:
         """Return this rule as a table of a design file, with exact values."""
@@ -131,6 +144,7 @@ class FutilityRule:
             **({self.effect_key: self.effect} if self.effect_key else {}),
             "at": None if self.at is None or implied else [k + 1 for k in self.at],
             "spending_time": self.spending_time,
+            "under": self.under,
             "level": self.level,
             "null": self.null,
             "allocation": self.allocation,
@@ -182,6 +196,7 @@ def read_futility(
     for i, rule in rules.items():
         where = f"The futility of {names[i]}"
         _check_analyses(rule, information, i, for_all, where)
+        _check_scale(rule, information, i, where)
         _check_needs(rule, information, weights[i], where)
     idle = [names[i] for i, rule in rules.items() if _has_no_look(rule, information.tested_at[i])]
     if idle and (not for_all or len(idle) == len(names)):
@@ -225,6 +240,10 @@ def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
     effects = [key for key in EFFECTS if key in keys and key != kind]
     if len(effects) > 1:
         raise InputError(f"In {where}, {' and '.join(effects)} both give the effect. Keep one.")
+    if keys.get("under", "trend") not in ("design", "trend"):
+        raise unknown("value", keys["under"], ("design", "trend"), f"under in {where}")
+    if effects and "under" in keys:
+        raise InputError(f"In {where}, {effects[0]} and under both give the effect. Keep one.")
 
     def number(key: str) -> sympy.Expr | None:
         return _number(keys[key], key, f"{key} in {where}", symbols) if key in keys else None
@@ -249,6 +268,7 @@ def _read_rule(given: Any, where: str, symbols: Sequence[str]) -> FutilityRule:
         spending_time=times,
         effect_key=effects[0] if effects else None,
         effect=effect,
+        under=keys.get("under"),
         level=number("level"),
         null=number("null"),
         allocation=number("allocation"),
@@ -341,21 +361,50 @@ def _check_analyses(
             )
 
 
+def _check_scale(rule: FutilityRule, information: PlannedInformation, i: int, where: str) -> None:
+    """Check that a rule's scale suits what hypothesis i measures, its margin and its counts."""
+    scale, own = rule.scale(information, i), own_scale(information, i)
+    stated = information.stated.effects.get(i)
+    if rule.under == "design" and own is None:
+        raise InputError(f'{where} has under = "design". State its effect in effects.')
+    if scale is None or scale.counts is None:
+        if rule.null is not None or rule.allocation is not None:
+            raise InputError(
+                f"{where} has a null or an allocation, which serves only a hazard_ratio or "
+                "another effect on its own scale. Leave it out."
+            )
+        return
+    if not information.counts:
+        raise InputError(f"{where} has a {scale.key}, which needs counts. Use z, or a drift.")
+    if rule.null is not None and scale.limits != (-math.inf, math.inf):
+        _number(rule.null, scale.key, f"{where} has a null that", ())
+    if own and own.counts and own is not scale:
+        no_margin = sympy.Rational(own.no_effect)
+        has_margin = information.stated.null.get(i, no_margin) != no_margin
+        if (stated and own.counts != scale.counts) or (has_margin and rule.null is None):
+            raise InputError(
+                f"{where} has a {scale.key}, but its {'null' if has_margin else 'effect'} is a "
+                f"{own.words}. Give it a rule on {own.key}, or on z."
+            )
+    if scale is DIFFERENCE and not (stated and stated.sd):
+        raise InputError(f"{where} has a difference, which needs its sd. State that in effects.")
+    if isinstance(scale, RateScale):
+        if not (stated and stated.rates):
+            raise InputError(f"{where} has a {scale.key}. State its rates in effects.")
+        given = rule.threshold if rule.kind == scale.key else rule.effect
+        for value in given if isinstance(given, tuple) else (given,) if given is not None else ():
+            rate = null_rates(scale.key, stated.rates.control, value).treatment
+            if rate.is_number and not 0 < rate < 1:
+                raise InfeasibleError(
+                    f"{where} has a {scale.key} of {float(value):g}, at which the treatment's rate "
+                    f"would be {float(rate):g}. It must lie between 0 and 1."
+                )
+
+
 def _check_needs(
     rule: FutilityRule, information: PlannedInformation, weight: sympy.Expr, where: str
 ) -> None:
-    """Check that the design has the counts, the level and the arms that a rule needs."""
-    scale = rule.scale(information)
-    if scale and scale.counts:
-        if not information.counts:
-            raise InputError(f"{where} has a {scale.key}, which needs counts. Use z, or a drift.")
-        if rule.null is not None and scale.limits != (-math.inf, math.inf):
-            _number(rule.null, scale.key, f"{where} has a null that", ())
-    elif rule.null is not None or rule.allocation is not None:
-        raise InputError(
-            f"{where} has a null or an allocation, which serves only a "
-            f"{' or a '.join(_ESTIMATED)}. Leave it out."
-        )
+    """Check that the design has the level and the arms that a rule needs."""
     refers_to_efficacy = rule.kind in ("spending", "conditional_power")
     if refers_to_efficacy and rule.level is None and weight.subs(numbers.epsilon, 0) == 0:
         raise InfeasibleError(

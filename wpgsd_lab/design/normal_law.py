@@ -135,6 +135,11 @@ class NormalLaw:
             self, covariance=covariance, filled_by={**self.filled_by, **filled_by}
         )
 
+    def with_deviations(self, deviation: Floats) -> "NormalLaw":
+        """Return the law with each hypothesis's statistics spread by a factor about their means."""
+        spread = deviation[self.owner]
+        return self.with_covariance(self.covariance * np.outer(spread, spread))
+
     def within_blocks(self) -> "NormalLaw":
         """Return the law with only the correlation that a test may rely on."""
         block = np.empty(len(self.seen), int)
@@ -197,7 +202,8 @@ class NormalLaw:
         # still goes on from its latest statistic.
         for i, latest in {self.owner[s]: s for s in np.flatnonzero(known)}.items():
             path = self.owner == i
-            mean[path] += self.covariance[path, latest] * (values[latest] - mean[latest])
+            carried = self.covariance[path, latest] / self.covariance[latest, latest]
+            mean[path] += carried * (values[latest] - mean[latest])
         mean[known] = values[known]
         covariance = (self.covariance - slope @ self.covariance[known]) * np.outer(~known, ~known)
         return dataclasses.replace(self, mean=mean, covariance=covariance)

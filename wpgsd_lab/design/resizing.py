@@ -1,7 +1,7 @@
 """Copies of a design at another size, for sample size searches.
 
 A survival model is resized by one of `RESIZINGS`, and any other design by multiplying its counts. A
-drift in a futility rule refers to the planned counts, so it is rescaled too.
+drift in `effects` or in a futility rule refers to the planned counts, so it is rescaled too.
 """
 
 import dataclasses
@@ -108,6 +108,7 @@ def with_scaled_counts(design: Design, factor: float) -> Design:
     if design.trial:
         trial = design.trial.keys()
         changes = {"trial": trial | {"events": _multiplied(trial["events"], exact)}}
+        changes |= _typed_counts(design, exact)
     else:
         counts = by_label(design.plan.information.counts, design.hypotheses)
         changes = {"counts": _multiplied(counts, exact)}
@@ -119,8 +120,20 @@ def with_scaled_counts(design: Design, factor: float) -> Design:
 
 
 def with_survival_model(design: Design, model: SurvivalModel) -> Design:
-    """Return a survival design with a model of another size."""
-    return _with_grown_drifts(design.replace(survival=model), design)
+    """Return a survival design with a model of another size.
+
+    Any counts that stand beside the model grow in proportion to its patients.
+    """
+    assert design.survival is not None
+    growth = sympy.Rational(f"{model.patients / design.survival.patients:.{_DIGITS}g}")
+    resized = design.replace(survival=model, **_typed_counts(design, growth))
+    return _with_grown_drifts(resized, design)
+
+
+def _typed_counts(design: Design, factor: sympy.Expr) -> dict[str, Any]:
+    """Return the key `counts` multiplied by `factor`, if it stands beside a trial or a model."""
+    typed = design.plan.information.typed
+    return {"counts": _multiplied(by_label(typed, design.hypotheses), factor)} if typed else {}
 
 
 def _multiplied(counts: Any, factor: sympy.Expr) -> Any:
@@ -131,16 +144,41 @@ def _multiplied(counts: Any, factor: sympy.Expr) -> Any:
 
 
 def _with_grown_drifts(resized: Design, before: Design) -> Design:
-    """Return the resized design with each futility rule's drift rescaled to the new counts.
-
-    A rule for all hypotheses becomes a rule for each if their counts grew by different factors.
-    """
-    futility = resized.plan.futility
-    if futility is None or all(rule.effect_key != DRIFT.key for rule in futility.rules.values()):
-        return resized
+    """Return the resized design with each drift that it states rescaled to the new counts."""
     growth, has_data = np.ones(before.information.shape), before.information > 0
     np.divide(resized.information, before.information, out=growth, where=has_data)
     uniform = np.ptp(growth[has_data]) <= _SAME_GROWTH * growth[has_data].max()
+    changes = _grown_effects(resized, growth) | _grown_futility(resized, growth, uniform)
+    with collecting():  # the cautions were given when the design was made
+        return resized.replace(**changes) if changes else resized
+
+
+def _grown_drift(drift: sympy.Expr, growth: float) -> sympy.Expr:
+    return sympy.Rational(f"{float(drift) * math.sqrt(growth):.{_DIGITS}g}")
+
+
+def _grown_effects(resized: Design, growth: Floats) -> dict[str, Any]:
+    """Return the key `effects` with its drifts rescaled, if it has any."""
+    plan, grown = resized.plan.information, {}
+    for i, stated in plan.stated.effects.items():
+        if stated.scale == DRIFT.key:
+            drifts = stated.by_analysis(plan.tested_at[i])
+            values = {k: _grown_drift(drift, growth[i, k]) for k, drift in drifts.items()}
+            listed = tuple(map(values.get, range(max(values) + 1)))
+            effect = listed if isinstance(stated.effect, tuple) else values[max(values)]
+            grown[i] = dataclasses.replace(stated, effect=effect)
+    changed = dataclasses.replace(plan.stated, effects={**plan.stated.effects, **grown})
+    return {"effects": changed.keys(plan.hypotheses)["effects"]} if grown else {}
+
+
+def _grown_futility(resized: Design, growth: Floats, uniform: bool) -> dict[str, Any]:
+    """Return the key `futility` with its drifts rescaled, if it has any.
+
+    A rule for all hypotheses becomes a rule for each unless their growth is `uniform`.
+    """
+    futility = resized.plan.futility
+    if futility is None or all(rule.effect_key != DRIFT.key for rule in futility.rules.values()):
+        return {}
     tables = {}
     for name, rule in futility.rules.items():
         i = resized.hypotheses.index(name)
@@ -150,22 +188,17 @@ def _with_grown_drifts(resized: Design, before: Design) -> Design:
             tables = grown.keys()
             break
         tables[name] = _through(grown, last).keys()
-    with collecting():  # the rules' cautions were given when the design was made
-        return resized.replace(futility=tables)
+    return {"futility": tables}
 
 
 def _grown(rule: FutilityRule, growth: Floats, last: int) -> FutilityRule:
     """Return the rule with its drift, if any, multiplied by the square root of `growth`."""
     if rule.effect_key != DRIFT.key or rule.effect is None:
         return rule
-
-    def grown(drift: sympy.Expr, k: int) -> sympy.Expr:
-        return sympy.Rational(f"{float(drift) * math.sqrt(growth[k]):.{_DIGITS}g}")
-
     if isinstance(rule.effect, tuple):
-        drifts = tuple(grown(drift, k) for k, drift in enumerate(rule.effect))
+        drifts = tuple(_grown_drift(drift, growth[k]) for k, drift in enumerate(rule.effect))
         return dataclasses.replace(rule, effect=drifts)
-    return dataclasses.replace(rule, effect=grown(rule.effect, last))
+    return dataclasses.replace(rule, effect=_grown_drift(rule.effect, growth[last]))
 
 
 def _through(rule: FutilityRule, last: int) -> FutilityRule:

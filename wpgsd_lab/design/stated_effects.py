@@ -73,6 +73,16 @@ class StatedEffect:
     sd: BySide[sympy.Expr] | None = None
     stratified: bool = False
 
+    def by_analysis(self, tested: Sequence[int]) -> dict[int, sympy.Expr]:
+        """Return the effect at each planned analysis that states it, given those that are `tested`.
+
+        A single number is for the last test. A list has an entry for each test or each analysis.
+        """
+        if not isinstance(self.effect, tuple):
+            return {tested[-1]: self.effect}
+        at = tested if len(self.effect) == len(tested) else range(len(self.effect))
+        return {k: value for k, value in zip(at, self.effect, strict=True) if value is not None}
+
     def keys(self) -> dict[str, Any]:
         """Return this effect as a table of a design file."""
         if self.rates:
@@ -215,14 +225,13 @@ def _read_effect(
     if not isinstance(value, list):
         return StatedEffect(kind, _read(value, at, symbols, limits), sd=sd)
     listed = _read_list(value, at, symbols, limits)
-    positions = tested if len(listed) == len(tested) else range(len(listed))
-    stated = {k for k, effect in zip(positions, listed, strict=True) if effect is not None}
-    if len(listed) > analyses or not stated >= set(tested):
+    stated = StatedEffect(kind, listed, sd=sd)
+    if len(listed) > analyses or not stated.by_analysis(tested).keys() >= set(tested):
         raise InputError(
             f"{at} is {value}. Give one number, or a list with one for each analysis that tests "
             f"the hypothesis: {', '.join(str(k + 1) for k in tested)}."
         )
-    return StatedEffect(kind, listed, sd=sd)
+    return stated
 
 
 def check_margin(name: str, scale: str, margin: sympy.Expr, effect: sympy.Expr | None) -> None:

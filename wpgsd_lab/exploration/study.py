@@ -10,7 +10,7 @@ import sympy
 import xarray as xr
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.effects import EFFECT_KEYWORDS
+from wpgsd_lab.design.effects import EFFECT_KEYWORDS, has_own_effects
 from wpgsd_lab.design.plan import read_method
 from wpgsd_lab.design.schema import as_plain_data, symbols_within, walk
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
@@ -57,11 +57,11 @@ class Study:
     Parameters
     ----------
     design
-        It may hold symbols anywhere: weights, edges, spending, times and counts.
+        It may hold symbols anywhere: weights, edges, spending, times, counts and effects.
     **options
         As for `power`. Any number among them may be a real SymPy expression, such as
-        ``3 * sympy.sqrt(q)``. Without effects, only the bounds are computed; a survival design
-        has effects of its own, and also gives the variables of `timeline`. With
+        ``3 * sympy.sqrt(q)``. If neither they nor the design give the effects, only the bounds
+        are computed. A survival design also gives the variables of `timeline`. With
         ``patients=True``, `simulate_patients` runs in place of `power`, and takes the options.
 
     Attributes
@@ -213,8 +213,8 @@ def _declared_bounds(design: Design, procedure: Any) -> Result:
 
 
 def has_effects(study: Study) -> bool:
-    """Return True if the study computes power: its options or its survival model give effects."""
-    return bool(study.options.keys() - {"procedure"} or study.design.survival)
+    """Return True if the study computes power: its options or its design give effects."""
+    return bool(study.options.keys() - {"procedure"} or has_own_effects(study.design))
 
 
 def estimate(design: Design, options: Mapping[str, Any]) -> Result:

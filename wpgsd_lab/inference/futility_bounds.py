@@ -14,14 +14,14 @@ import sympy
 from scipy import special
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
-from wpgsd_lab.design.futility_rules import FutilityRule, Values
-from wpgsd_lab.design.scales import SCALES, Scale
+from wpgsd_lab.design.effects import Effects, own_effect
+from wpgsd_lab.design.futility_rules import FutilityRule, Values, own_scale
+from wpgsd_lab.design.scales import SCALES, Nuisance, Scale
 from wpgsd_lab.design.schedules import read_only_floats
 from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.design.trial_state import planned_fractions
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
-from wpgsd_lab.exact import labels
+from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
 from wpgsd_lab.numeric import beta_spending
@@ -42,7 +42,8 @@ class FutilityBounds(NamedTuple):
 def futility_bounds(design: Design, effects: Effects | None = None) -> FutilityBounds | None:
     """Return the bounds of a design without symbols, or None if it has no futility.
 
-    `effects` gives the allocation and the null to any rule that does not state them.
+    `effects` gives the allocation and the null to any rule that does not state them. By default
+    they are the design's.
     """
     if design.plan.futility is None:
         return None
@@ -156,32 +157,69 @@ class _HypothesisFutility:
     @functools.cached_property
     def scale(self) -> Scale | None:
         """The scale of the rule's effect or threshold."""
-        return self.rule.scale(self.design.plan.information)
+        return self.rule.scale(self.design.plan.information, self.i)
+
+    def _null(self, scale: Scale) -> float:
+        """Return the null on the rule's scale: the rule's, the calculation's, or the design's."""
+        effects, i, name = self.effects, self.i, self.design.hypotheses[self.i]
+        if self.rule.null is not None:
+            return float(self.rule.null)
+        other = effects.scales[i]
+        if other and other is not scale:
+            if own_scale(self.design.plan.information, i) is scale:
+                effects = Effects.unstated(self.design)
+            elif effects.null[i] != other.no_effect:
+                caution(
+                    AssumptionWarning(
+                        f"The null of {name} is a {other.words}, so its futility rule on the "
+                        f"{scale.words} has no margin. Give that rule a null of its own."
+                    )
+                )
+        null = float(effects.null_on(scale)[i])
+        numbers.require_within(null, f"null of {name}, a {scale.words},", scale.limits)
+        return null
+
+    def _settings(self, scale: Scale) -> tuple[float, float, Nuisance]:
+        """Return the allocation, the null and the variances that tie an effect to Z."""
+        stated = self.rule.allocation
+        ratio = self.effects.ratio[self.i] if stated is None else float(stated)
+        return ratio, self._null(scale), self.effects.nuisance[self.i]
 
     def _as_z(self, scale: Scale, values: Floats) -> Floats:
         """Convert an effect at every analysis, such as a hazard ratio, to the Z scale."""
-        rule, effects, i = self.rule, self.effects, self.i
-        ratio = effects.ratio[i] if rule.allocation is None else float(rule.allocation)
-        null = effects.null_on(scale)[i] if rule.null is None else float(rule.null)
-        return scale.mean_z(values, effects.growth * self.design.information[i], ratio, null)
+        counts = self.effects.growth * self.design.information[self.i]
+        return scale.mean_z(values, counts, *self._settings(scale))
+
+    @functools.cached_property
+    def effect(self) -> Floats | None:
+        """The effect at every analysis that the rule assumes, on its scale, if it assumes any."""
+        if self.rule.effect is not None:
+            return self._by_analysis(self.rule.effect)
+        takes_own = self.rule.takes_the_designs_effect(self.design.plan.information, self.i)
+        own = own_effect(self.design, self.i) if takes_own else None
+        return own[1] if own else None
+
+    def deviation(self) -> float:
+        """Return the standard deviation of Z under the rule's effect."""
+        if self.scale is None or self.effect is None or not self.scale.counts:
+            return 1.0
+        return self.scale.deviation(self.effect[-1], *self._settings(self.scale))
 
     def mean(self) -> Floats | None:
         """Return E[Z] at every analysis under the rule's effect, or None if it assumes none."""
         scale, effect = self.scale, self.rule.effect
-        if scale is None or effect is None:
-            if not self.rule.spending:
-                return None
-            if scale is None:
-                return self._drift_by_plan() * np.sqrt(self.fractions)
-            return self._as_z(scale, modelled_hazard_ratio(self.design, self.i))
+        if scale is None or self.effect is None:
+            return self._drift_by_plan() * np.sqrt(self.fractions) if self.rule.spending else None
         if scale.counts:
-            return self._as_z(scale, self._by_analysis(effect))
+            return self._as_z(scale, self.effect)
+        if effect is None:  # the design's drift, which is already E[Z] at every analysis
+            return np.asarray(self.effect * np.sqrt(self.effects.growth))
         growth = self.fractions * self.effects.growth  # a drift is stated at the planned counts
         if isinstance(effect, tuple):
             plan = self.design.plan.information
             stated = self._by_analysis(tuple(planned_fractions(plan, plan.counts)[self.i]))
             growth = np.divide(growth, stated, out=np.zeros_like(growth), where=stated > 0)
-        return self._by_analysis(effect) * np.sqrt(growth)
+        return self.effect * np.sqrt(growth)
 
     def _drift_by_plan(self) -> float:
         """Return the drift at which the trial as planned has power 1 - beta."""
@@ -266,7 +304,9 @@ class _HypothesisFutility:
                 self._warn_if_bounds_overlap(z)
             return z
         information, mean_by_analysis = self.fractions[at], self.mean()
-        mean = None if mean_by_analysis is None else mean_by_analysis[at]
+        deviation = self.deviation()  # the bounds are solved for Z over its standard deviation
+        mean = None if mean_by_analysis is None else mean_by_analysis[at] / deviation
+        upper = self.upper / deviation
         if kind == "spending":
             assert mean is not None
             if mean[-1] <= 0:
@@ -276,12 +316,12 @@ class _HypothesisFutility:
                         "effect that is no benefit. Give the alternative, and for a margin, null."
                     )
                 )
-            return beta_spending.beta_spending_bounds(
-                information, self.upper, mean, self._beta_spends()
+            return deviation * beta_spending.beta_spending_bounds(
+                information, upper, mean, self._beta_spends()
             )
         z = np.full(len(at), -math.inf)
         for n in np.flatnonzero(is_look).tolist():
-            z[n] = beta_spending.conditional_power_bound(
-                information, self.upper, mean, n, stated[at[n]]
+            z[n] = deviation * beta_spending.conditional_power_bound(
+                information, upper, mean, n, stated[at[n]]
             )
         return z

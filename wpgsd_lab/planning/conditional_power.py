@@ -13,6 +13,7 @@ from wpgsd_lab.design.effects import (
     ByHypothesis,
     Effect,
     Effects,
+    has_own_effects,
     read_effects,
     read_margins,
     stated_keywords,
@@ -83,23 +84,25 @@ def _trend(design: Design, z: Floats) -> Floats:
 
 
 def _design_effects(design: Design, stated: dict[str, Any]) -> Effects:
-    """Return the stated effects, or else the effects of the survival model or futility rules."""
-    if stated or design.survival:
-        return read_effects(design, stated)
-    means = [assumed_mean(design, i) for i in range(len(design.hypotheses))]
-    for name, mean in zip(design.hypotheses, means, strict=True):
+    """Return the stated effects, or else the design's own, or else those of its futility rules."""
+    effects = read_effects(design, stated, partial=not stated)
+    of_rules = np.full(effects.mean.shape, np.nan)
+    for i in np.flatnonzero(np.isnan(effects.mean[:, 0])).tolist():
+        mean = assumed_mean(design, i)
         if mean is None:
             raise InputError(
-                f"The design assumes no effect for {name}. Give the effects as drift, "
-                "hazard_ratio or standardized_difference."
+                f"The design assumes no effect for {design.hypotheses[i]}. State it in effects, or "
+                "give the effects as drift, hazard_ratio or standardized_difference."
             )
-    return Effects.unstated(design).with_mean(np.array(means))
+        of_rules[i] = mean
+    return effects.with_mean(of_rules)
 
 
 def _futility_scales(design: Design) -> list[Scale]:
     """Return the scales of the futility rules that take an allocation and a null."""
-    rules = design.plan.futility.rules.values() if design.plan.futility else ()
-    of_rules = {rule.scale(design.plan.information) for rule in rules}
+    rules = design.plan.futility.rules if design.plan.futility else {}
+    plan = design.plan.information
+    of_rules = {rule.scale(plan, design.hypotheses.index(name)) for name, rule in rules.items()}
     return [scale for scale in of_rules if scale and scale.counts]
 
 
@@ -108,7 +111,7 @@ def _futility_settings(design: Design, stated: dict[str, Any]) -> Effects:
     if not stated:
         return Effects.unstated(design)
     scales = _futility_scales(design)
-    if len(scales) != 1:
+    if not scales or (len(scales) > 1 and not has_own_effects(design)):
         raise InputError(
             f"{min(stated)} serves an effect, or futility rules on one scale. Leave it out."
         )
@@ -118,7 +121,7 @@ def _futility_settings(design: Design, stated: dict[str, Any]) -> Effects:
 def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> Effects:
     """Return the effects assumed for the rest of the trial, under "design", "trend" or "null".
 
-    Under "trend", stated effects are used only for the hypotheses that have no result yet.
+    Under "trend", other effects are used only for the hypotheses that have no result yet.
     """
     if under == "design":
         return _design_effects(design, stated)
@@ -128,14 +131,15 @@ def _effects(design: Design, z: Floats, under: str, stated: dict[str, Any]) -> E
             effect = min(stated.keys() & KEYWORD_SCALES.keys())
             raise InputError(f"under = {under!r} gives the effects. Leave {effect} out.")
         return _futility_settings(design, stated).with_mean(mean)
-    if not stated:
+    effects = read_effects(design, stated, partial=True).with_mean(mean)
+    if not effects.has_alternative:
+        name = design.hypotheses[np.isnan(effects.mean[:, 0]).argmax()]
         raise InputError(
-            f"{design.hypotheses[np.isnan(mean[:, 0]).argmax()]} has no p-value yet, and so no "
+            f"{name} has no p-value yet, and so no "
             "trend. Give effects such as drift or hazard_ratio; beside under = 'trend', they serve "
             "only the hypotheses that have none."
         )
-    stated_effects = read_effects(design, stated)
-    return stated_effects.with_mean(np.where(np.isnan(mean), stated_effects.mean, mean))
+    return effects
 
 
 @warns_once
@@ -172,8 +176,9 @@ def conditional_power(
         As for `power`: E[Z] at the last tested analysis, before any data were seen.
     under : {"design", "trend", "null"}, optional
         The effects from now on. "design" takes those given here, or else those of the design's
-        survival model or futility rules. "trend" takes each hypothesis's latest estimate. The
-        default is "design" if effects are given, and otherwise "trend".
+        `effects`, survival model or futility rules. "trend" takes each hypothesis's latest
+        estimate. The default is "design" if effects are given, here or in the design's `effects`,
+        and otherwise "trend".
     hazard_ratio, standardized_difference, allocation, null : number, list or mapping, optional
         As for `power`.
     correlation : Design or matrix, optional
@@ -254,9 +259,10 @@ def conditional_power(
         allocation=allocation,
         null=null,
     )
+    in_the_design = bool(design.plan.information.stated.effects) and has_own_effects(design)
+    under = under or ("design" if states_an_effect(stated) or in_the_design else "trend")
     if has_effects and not scales and not states_an_effect(stated) and under != "design":
         stated.pop("null", None)  # the margin was needed only to check estimates against p-values
-    under = under or ("design" if states_an_effect(stated) else "trend")
     if under not in _ASSUMPTIONS:
         raise unknown("value", under, _ASSUMPTIONS, "under")
     effects = _effects(design, z, under, stated)

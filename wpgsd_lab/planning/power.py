@@ -17,6 +17,7 @@ from wpgsd_lab.inference.futility_bounds import futility_bounds
 from wpgsd_lab.inference.procedure_calls import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.simulation.expected_sizes import SizedOutcomeCounts, sizes_by_analysis
 from wpgsd_lab.simulation.monte_carlo import Estimated, GeneratedTrials, Generator, Simulation
 from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success
 from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
@@ -79,7 +80,13 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
     law = true_law(design, effects, stated.get("correlation"), stated.get("between"))
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    outcome_counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success, scale)
+    outcome_counts = SizedOutcomeCounts(
+        design,
+        effects.true_nulls(design),
+        simulation.success,
+        scale,
+        sizes_by_analysis(design, effects),
+    )
     estimates, trials = simulation.under(law, deciders, outcome_counts)
     variables = drift_variables(design, effects.mean, estimates)
     return simulation.result(
@@ -145,15 +152,17 @@ def power(
     design : Design
         A design without free symbols.
     drift, hazard_ratio, standardized_difference : number, list or mapping, optional
-        The true effects, as one of these: by hypothesis, or one value for all. A hypothesis's
-        effect may be a list by analysis. One drift is E[Z] at the last tested analysis. A hazard
-        ratio below its null is a benefit, and takes the counts as events; a difference takes them
-        as patients. A survival design needs none.
+        The true effects, in place of those in the design's `effects` or survival model: by
+        hypothesis, or one value for all. Several of these may each name different hypotheses. A
+        hypothesis's effect may be a list by analysis. One drift is E[Z] at the last tested
+        analysis. A hazard ratio below its null is a benefit, and takes the counts as events; a
+        difference takes them as patients.
     allocation : number, list or mapping, optional
         The ratio of treated to control patients, for a hazard ratio or a difference.
         By default the design's, or 1.
     null : number, list or mapping, optional
-        The hazard ratio or difference under the null, if not 1 or 0: a non-inferiority margin.
+        The effect under the null, on each hypothesis's own scale: a non-inferiority margin.
+        By default the design's `null`, or else no difference.
     correlation : Design or matrix, optional
         The true correlation, if it differs from the design's. A design or a labelled matrix is
         matched by name, and a plain matrix by position.
@@ -175,7 +184,7 @@ def power(
         Whether a hypothesis stops at the design's futility bounds.
     standard_error : float
         Simulation goes on until every estimate is this precise, apart from the expected events,
-        and the expected analysis of a hypothesis whose power is under a half.
+        duration and patients, and the expected analysis of a hypothesis with power under a half.
     trials : int, optional
         A fixed number instead, rounded up to a power of 2 from 32,768; with a generator, to
         whole batches from 4,096.
@@ -187,8 +196,10 @@ def power(
     xarray.Dataset
         `power`, `power_any`, `power_all`, `expected_rejections`, `fwer` and any `power_success`,
         all cumulative over analyses; `expected_analysis` and `expected_events`; and with futility,
-        `stop_futility` and `stop_trial` at each analysis. With `against`, each has a
-        `_difference`: this procedure's less the other's. Every estimate has its `_se`.
+        `stop_futility` and `stop_trial` at each analysis. `expected_duration` and
+        `expected_patients`, where the design gives dates or patients, are those of a trial that
+        ends once every hypothesis is decided. With `against`, each variable has a `_difference`:
+        this procedure's less the other's. Every estimate has its `_se`.
 
     Raises
     ------
@@ -215,9 +226,13 @@ def power(
     is integrated, with standard errors of 0, unless `trials` is given. `fwer` is the chance of
     rejecting a hypothesis whose E[Z] is at most 0 at all of its tests.
 
+    The score statistic of two rates divides by its deviation under the null, so under an effect
+    its standard deviation is not 1. Power allows for that, and for the correlation at those rates.
+
     References
     ----------
-    Schoenfeld (1981), for the mean of the logrank statistic.
+    Schoenfeld (1981), for the mean of the logrank statistic. Farrington and Manning (1990), for
+    rates.
 
     Examples
     --------

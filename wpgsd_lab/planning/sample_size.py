@@ -14,9 +14,11 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from scipy import optimize, special
 
 from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.effects import read_effects
 from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
 from wpgsd_lab.design.resizing import RESIZINGS, with_scaled_counts, with_survival_model
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
@@ -70,7 +72,7 @@ class _CountResizing:
 
     def sizes(self, _result: Estimated, factor: float) -> Variables:
         """Return the counts at the solution."""
-        return {"counts": (BY_HYPOTHESIS, factor * self.design.information)}
+        return {"counts": (BY_HYPOTHESIS, factor * self.design.own_counts)}
 
 
 class _SurvivalResizing:
@@ -111,8 +113,9 @@ class _SurvivalResizing:
         """Return the events, dates, patients and durations at the solution."""
         sized = planned_timeline(result.design)
         enrolment = sized.model.forecast.enrolment
+        counts = np.where(np.isnan(sized.events), result.design.own_counts, sized.events)
         return {
-            "counts": (BY_HYPOTHESIS, sized.events.copy()),
+            "counts": (BY_HYPOTHESIS, counts),
             "date": (("analysis",), sized.dates.copy()),
             "patients": ((), enrolment.by(sized.dates[-1]).sum()),
             "enrolment_duration": ((), min(enrolment.end, sized.dates[-1])),
@@ -215,13 +218,13 @@ def _with(result: Estimated, variables: Variables) -> Estimated:
     return dataclasses.replace(result, variables=result.variables | variables)
 
 
-def _inflation(design: Design, result: Estimated) -> float:
+def _inflation(design: Design, result: Estimated, deviation: float) -> float:
     """Return the ratio of a design's information to that of a trial with a single analysis.
 
     The design has one hypothesis, and both trials have the same level, effect and power.
     """
     level = design.alpha * float(design.graph.weights_without(())[0])
-    fixed_drift = special.ndtri(result["power"][0, -1]) - special.ndtri(level)
+    fixed_drift = deviation * special.ndtri(result["power"][0, -1]) - special.ndtri(level)
     return float((result["drift"][0] / fixed_drift) ** 2)
 
 
@@ -275,7 +278,8 @@ def sample_size(
 
     Notes
     -----
-    A drift, here or in a futility rule, is that at the design's own counts, and grows with them.
+    A drift, here or in the design, is that at the design's own counts, and grows with them.
+    Counts that stand beside a survival model grow in proportion to its patients.
     Futility bounds are solved again at each size tried. Power may then fall as the size grows, and
     the smallest size that reaches the target is given.
 
@@ -304,7 +308,8 @@ def sample_size(
         )
     result = _solve(resizing, target, objective, options)
     if len(design.hypotheses) == 1:
-        result = _with(result, {"inflation": ((), _inflation(design, result))})
+        deviation = read_effects(design, options).deviation[0]
+        result = _with(result, {"inflation": ((), _inflation(design, result, deviation))})
     if design.method != "bonferroni" and options.get("procedure") is None:
         bonferroni_options = options | {"procedure": "bonferroni", "against": None}
         bonferroni = _solve(resizing, target, objective, bonferroni_options)

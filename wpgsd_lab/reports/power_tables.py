@@ -24,6 +24,7 @@ if TYPE_CHECKING:  # every command imports this module, and xarray is slow to im
 _JOINT_POWERS = ("power_any", "power_all")
 _OVERALL = (*_JOINT_POWERS, "expected_rejections", "fwer")
 _IN_A_SWEEP = (*_JOINT_POWERS, "power_any_difference", "power_any_difference_se")
+_EXPECTED_SIZES = ("expected_duration", "expected_patients")
 _SURVIVAL_SIZES = ("patients", "enrolment_duration", "study_duration")
 
 
@@ -90,6 +91,17 @@ def _size_table(design: Design, result: xr.Dataset) -> TextTable:
     return TextTable("The trial at that size", ["", "value"], rows)
 
 
+def _expected_size_table(result: xr.Dataset) -> TextTable:
+    """Return the expected duration and patients that the result has."""
+    rows = [
+        [name.replace("_", " "), f"{float(result[name]):.2f} ({float(result[name + '_se']):.2f})"]
+        for name in _EXPECTED_SIZES
+        if name in result
+    ]
+    title = "If the trial ends once every hypothesis is decided (standard error)"
+    return TextTable(title, ["", "value"], rows)
+
+
 def terminal_tables(design: Design, result: xr.Dataset, title: str) -> list[TextTable]:
     """Return the tables that a command prints for power, a sample size or conditional power.
 
@@ -101,6 +113,8 @@ def terminal_tables(design: Design, result: xr.Dataset, title: str) -> list[Text
         tables.append(_power_table(design, result, f"Difference: {compared}", "_difference"))
     if "futility_z" in result:
         tables += _futility_tables(design, result)
+    if any(name in result for name in _EXPECTED_SIZES):
+        tables.append(_expected_size_table(result))
     if "counts" in result:
         tables.append(_count_table(design, result))
     if "study_duration" in result:
@@ -124,11 +138,21 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
     notes = [
         f"From {power.attrs['trials']:,} simulated trials of normal statistics. No standard error "
         f"is above {rounded(np.max(errors), 2)}."
+        if power.attrs["trials"]
+        else "By numerical integration over normal statistics."
     ]
     if "between" in power.attrs:
         notes.append(f"The correlation between blocks is taken as {power.attrs['between']:g}.")
     if design.plan.futility:
         notes.append("Futility is obeyed.")
+    sizes = [
+        f"the {name.replace('_', ' ')} {'is' if name == 'expected_duration' else 'are'} "
+        f"{float(power[name]):.1f}"
+        for name in _EXPECTED_SIZES
+        if name in power
+    ]
+    if sizes:
+        notes.append(f"If the trial ends once every hypothesis is decided, {' and '.join(sizes)}.")
     cells = [
         [label, *(to_places(value, 3) for value in row.values)]
         for label, row in zip(labels, rows, strict=True)

@@ -36,7 +36,7 @@ def _simulated_covariance(planned: Timeline) -> Floats:
     """Estimate the covariance of the logrank statistics, ordered by analysis, then hypothesis."""
     null = np.ones(len(planned.hypotheses))
     # Shrink a large trial, which saves time and leaves the correlation as it is.
-    factor = _ENOUGH_EVENTS / planned.events[:, -1].min()
+    factor = _ENOUGH_EVENTS / np.nanmin(planned.events[:, -1])
     if factor < 1:
         planned = dataclasses.replace(planned, model=more_patients(planned, factor))
     with progress("Simulating PFS and OS", None):

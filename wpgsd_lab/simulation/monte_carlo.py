@@ -25,6 +25,7 @@ from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.progress import progress
 from wpgsd_lab.simulation import normal_trials
+from wpgsd_lab.simulation.expected_sizes import EXPECTED_SIZES
 from wpgsd_lab.simulation.normal_trials import integrated_means
 from wpgsd_lab.simulation.outcomes import (
     WORD,
@@ -83,6 +84,14 @@ def decider_for(
     return Decider(design, None if procedure is reject else procedure, futility)
 
 
+def _estimates(*means: ByReplicate) -> Variables:
+    """Return `estimates`, in which an expected size is one number for the whole trial."""
+    return {
+        name: (() if name.startswith(EXPECTED_SIZES) else dims, values)
+        for name, (dims, values) in estimates(*means).items()
+    }
+
+
 def _name(decider: Decider) -> str:
     return name_of(decider.procedure) if decider.procedure else decider.design.method
 
@@ -133,7 +142,7 @@ class Simulation:
         if self.trials is None:
             exact = [integrated_means(law, decider, outcome_counts) for decider in deciders]
             if all(exact):
-                return estimates(*filter(None, exact)), 0
+                return _estimates(*filter(None, exact)), 0
         return self.run(normal_trials.NormalTrials(law, deciders, int(self.seed)), outcome_counts)
 
     def run(self, source: Trials, outcome_counts: OutcomeCounts) -> tuple[Variables, int]:
@@ -157,13 +166,15 @@ class Simulation:
                         sums[n] = {key: before.get(key, 0.0) + new for key, new in totals.items()}
                 done, trials = blocks, blocks * source.block
                 per_replicate = trials / source.replicates
-                variables = estimates(
+                variables = _estimates(
                     *(
                         {k: s / per_replicate for k, s in by_name.items()}
                         for by_name in sums.values()
                     )
                 )
-                worst = worst_error(variables)
+                worst = worst_error(
+                    {k: v for k, v in variables.items() if not k.startswith(EXPECTED_SIZES)}
+                )
                 if self.trials or worst < self.standard_error:
                     return variables, trials
                 if done == source.most_blocks:

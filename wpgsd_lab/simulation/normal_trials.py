@@ -190,9 +190,16 @@ class NormalTrials:
             if stopped is not None:
                 before = np.concatenate([np.zeros_like(stopped[:, :1]), stopped[:, :-1]], axis=1)
                 counted = ~before.transpose(1, 0, 2)[law.seen.T]
-            crossed = _reaching(batch, *self._limits[decider], len(member) * analyses, counted)
-            standing = ~crossed.reshape(len(member), analyses, -1)
-            return ~close(standing, member, decider.design.look_back)
+
+            def standing(chosen: Bools | None = None) -> Bits:
+                """Return where none of the `chosen` hypotheses, by default all, crosses a bound."""
+                statistic, limit, row = self._limits[decider]
+                kept = slice(None) if chosen is None else chosen[law.owner[statistic]]
+                limits = statistic[kept], limit[kept], row[kept]
+                crossed = _reaching(batch, *limits, len(member) * analyses, counted)
+                return ~crossed.reshape(len(member), analyses, -1)
+
+            return ~close(standing(), member, decider.design.looks_back, standing)
 
         def at_most(i: int, k: int, z: float) -> Bits:
             statistic = self._statistic[i, k : k + 1].copy()

@@ -2,10 +2,12 @@
 
 The correlation of comparisons that share an arm depends on the allocation. If the bounds assumed a
 different allocation they may not keep their level, and power is simulated under the true allocation
-where that is possible.
+where that is possible. The variance of a rate depends on the effect, and so do the deviation of its
+statistic and its correlation with other rates.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import TypeAlias
@@ -16,6 +18,7 @@ from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
+from wpgsd_lab.design.scales import SCALES, RateScale
 from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
 from wpgsd_lab.exact.correlation import count_array
 from wpgsd_lab.exact.numbers import Number, read_float
@@ -27,6 +30,7 @@ _SAME_RATIO = 0.01  # relative; a ratio may be rounded, or come from the arms' a
 # Correlations this close are taken as equal, since counts are rounded and vary by chance.
 _SAME_CORRELATION = 0.02
 _EFFECT_ON_EVENTS = 0.15  # how far an effect may move the control's part of a comparison's events
+_SD_PLACES = 9  # more would only lengthen the exact covariances
 _REMEDY = "State the allocation in the design's trial, like allocation = { E1 = 1, E2 = 1, C = 2 }."
 TrueCorrelation: TypeAlias = Design | Floats
 
@@ -122,16 +126,68 @@ def _reallocated(design: Design, ratio: Floats) -> Design:
         return design
 
 
+def _under_true_rates(design: Design, effects: Effects) -> Design:
+    """Return a design that has the correlation of its rates under these effects, not the nulls.
+
+    Stratified tests, and a trial with observed variances, keep the design's correlation.
+    """
+    stated = design.plan.information.stated
+    of_rates = {i: effect for i, effect in stated.effects.items() if effect.rates}
+    related = any(len(of_rates.keys() & set(block)) > 1 for block in design.state.planned.blocks)
+    if not related or design.observed.effects or any(e.stratified for e in of_rates.values()):
+        return design
+    if np.isnan(effects.effect[list(of_rates)]).all():
+        return design
+    deviations = []
+    for i, effect in of_rates.items():
+        scale, control = SCALES[effect.scale], effects.nuisance[i].control_rate
+        assert isinstance(scale, RateScale)
+        # If a keyword takes the place of the rates, it gives no variance, so the null's is kept.
+        is_assumed = effects.scales[i] is scale and not np.isnan(effects.effect[i, -1])
+        margin = float(stated.margin(i))
+        rate = float(scale.treatment_rate(effects.effect[i, -1] if is_assumed else margin, control))
+        control_sd = math.sqrt(control * (1 - control)) * (margin if scale.is_ratio else 1)
+        deviations.append((i, math.sqrt(rate * (1 - rate)), control_sd))
+    try:
+        return _with_deviations(design, tuple(deviations))
+    except InputError:
+        caution(
+            AssumptionWarning(
+                "The assumed rates give no possible correlation, so the one under the null "
+                "hypotheses is simulated. Check that the rates of nested populations agree."
+            )
+        )
+        return design
+
+
+@functools.lru_cache(maxsize=8)
+def _with_deviations(design: Design, deviations: tuple[tuple[int, float, float], ...]) -> Design:
+    """Return the design with these (hypothesis, treatment's sd, control's sd) in place of rates."""
+    tables = design.plan.information.stated.keys(design.hypotheses)["effects"]
+    for i, treatment, control in deviations:
+        sd = {"treatment": round(treatment, _SD_PLACES), "control": round(control, _SD_PLACES)}
+        tables[design.hypotheses[i]] = {"difference": 0, "sd": sd}
+    with collecting():  # the design's cautions were given when it was made
+        return design.replace(effects=tables, null=None, futility=None)
+
+
 def true_law(
     design: Design, effects: Effects, correlation: TrueCorrelation | None, between: Number | None
 ) -> NormalLaw:
     """Return the joint normal distribution of the statistics under these effects.
 
-    The correlation is the design's unless `correlation` is given. `between` fills in the
-    correlations between blocks.
+    The correlation is the design's, at the assumed rates, unless `correlation` is given. `between`
+    fills in the correlations between blocks.
     """
     allocated = under_allocation(design, effects.ratio)
-    source = allocated if correlation is None else correlation
+    source = _under_true_rates(allocated, effects) if correlation is None else correlation
+    return _correlated(design, effects, source, between).with_deviations(effects.deviation)
+
+
+def _correlated(
+    design: Design, effects: Effects, source: TrueCorrelation, between: Number | None
+) -> NormalLaw:
+    """Return the law with the effects' means, unit variances and the correlation of `source`."""
     seen = tests_and_futility_looks(design)
     mean = effects.mean.T[seen.T]
     if not isinstance(source, Design):
