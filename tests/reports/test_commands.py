@@ -64,4 +64,4 @@ def test_the_terminal_shows_estimates(run, tmp_path):
 def test_a_protocol_goes_from_its_file_to_a_report(run, name, assumed):
     page = run("report", STUDY_DATA / f"{name}.toml")
     assert assumed in page
-    assert page.index("% power") < page.index("The plan enrols") < page.index("<table")
+    assert page.index("% power") < page.index("expected duration") < page.index("<table")

@@ -211,3 +211,9 @@ def test_a_plan_leads_with_its_power():
     assert text_of(wl.report(design, {"H1": [0.001]})).startswith("Multiplicity: results Decisions")
     assert "chance of a false rejection" in wl.report(design, drift=0)
     assert "This page has no power" in wl.report(design.replace(effects=None))
+
+
+def test_an_open_hypothesis_has_its_next_test():
+    design = zhao(stopped_after={"H2": 1})
+    text = text_of(wl.report(design, {"H1": [0.3], "H2": [0.3], "H3": [1e-5]}))
+    assert "H1: not rejected; its next test is at analysis 2 H2: not rejected H3: rejected" in text

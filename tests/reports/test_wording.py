@@ -63,6 +63,7 @@ def test_a_survival_model(changes, expected):
 
 
 RATES = {"rates": {"treatment": 0.63, "control": 0.48}}
+THEN = {"family": "nominal", "levels": [0.001], "inner": {"family": "hsd", "gamma": -4}}
 
 
 @pytest.mark.parametrize(
@@ -82,6 +83,7 @@ RATES = {"rates": {"treatment": 0.63, "control": 0.48}}
         ),
         ({"look_back": {"H2": False}}, "by H1 or H3 still counts at later analyses"),
         ({"spending_time": {"H1": "H3"}}, "The spending times of H1 are those of H3."),
+        ({"spending": THEN}, "nominal level 0.001, and then Hwang-Shih-DeCani (gamma -4)"),
         (
             {"futility": {"H1": {"hazard_ratio": [1.1], "stops": ["H2"]}}},
             "hazard ratio is at least 1.1 at analysis 1. That also stops H2.",

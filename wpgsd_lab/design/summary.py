@@ -24,7 +24,7 @@ from wpgsd_lab.design.plan_in_words import (
     spending_in_words,
     time_rule_in_words,
 )
-from wpgsd_lab.design.spending import Spending, is_classical
+from wpgsd_lab.design.spending import Spending, follows_stated_levels, is_classical
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.survival.model_in_words import allocation_in_words, model_in_words
 from wpgsd_lab.design.timing import TimeRule
@@ -318,7 +318,7 @@ def spending_table(design: DesignView) -> TextTable:
         by_rule.setdefault(() if isinstance(rule, tuple) else rule, []).append(name)
     if len(design.analyses) > 1:
         notes += [time_rule_in_words(rule, listed(whose), names) for rule, whose in by_rule.items()]
-    if any(is_classical(f) and "inner" not in f.parameters for f in design.spending):
+    if any(is_classical(f) and not follows_stated_levels(f) for f in design.spending):
         notes.append(
             "Classical bounds have no spending function. Their shape or their stated levels fix "
             "what each analysis spends."

@@ -33,6 +33,7 @@ from wpgsd_lab.design.effects import (
 from wpgsd_lab.design.normal_law import tests_and_futility_looks
 from wpgsd_lab.design.summary import count_text, planned_analyses
 from wpgsd_lab.design.survival.timeline import Timeline
+from wpgsd_lab.design.wording import listed
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.entangled import EntangledGraph
 from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of
@@ -149,12 +150,18 @@ def _findings(
     design = result.design
     bonferroni, why_not = _bonferroni_comparison(design, p, tolerance)
     effects = effect_tables(result)
+    to_come = (design.tested & ~design.stopped & ~design.state.void)[:, result.analyses :]
     return {
         "held": design.analyses[result.analyses - 1],
         "decisions": result_tables.decision_table(result, bonferroni),
         "compared": bonferroni is not None,
         "why_not_compared": why_not,
         "futile": futile_at(result, assumed),
+        "next_tests": {
+            name: design.analyses[result.analyses + int(later.argmax())]
+            for name, later in zip(design.hypotheses, to_come, strict=True)
+            if later.any()
+        },
         "effects": effects,
         "forest": _picture(plot_forest(result.dataset())) if effects else None,
         "intersections": result_tables.intersection_table(result),
@@ -194,11 +201,15 @@ def _sizes(design: Design, powers: xr.Dataset) -> Iterator[str]:
             f"The plan enrols {float(survival.model.patients):.0f} patients, and its last analysis "
             f"is expected {rounded(survival.timeline.dates[-1], 3)} units of time after the start."
         )
+    expected = []
     if "expected_duration" in powers:
+        expected.append(f"duration is {rounded(float(powers.expected_duration), 3)} units")
+    if "expected_patients" in powers:
+        expected.append(f"number of patients is {float(powers.expected_patients):.0f}")
+    if expected:
         yield (
-            f"Allowing for an early end, the expected duration is "
-            f"{rounded(float(powers.expected_duration), 3)} units, and the expected number of "
-            f"patients is {float(powers.expected_patients):.0f}."
+            "If the trial ends once every hypothesis is decided, "
+            f"{listed(f'the expected {size}' for size in expected)}."
         )
 
 
