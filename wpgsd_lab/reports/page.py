@@ -68,6 +68,8 @@ def _correlation_tables(design: Design) -> list[TextTable]:
         names = [
             f"{h}, {design.analyses[k - 1]}" for h, k in design.correlation.statistics if h in block
         ]
+        if len(names) == 1:  # a single statistic has no correlation to show
+            continue
         matrix = design.correlation.to_numpy(block)
         for start in range(0, len(names), _COLUMNS):
             columns = slice(start, start + _COLUMNS)
