@@ -92,6 +92,14 @@ THEN = {"family": "nominal", "levels": [0.001], "inner": {"family": "hsd", "gamm
             {"futility": {"conditional_power": 0.1}},
             "the conditional power under the observed trend is at most 10%.",
         ),
+        (
+            {"futility": {"H1": {"conditional_power": 0.1}}, "effects": {"H1": RATES}},
+            "the conditional power under the assumed effect is at most 10%.",
+        ),
+        (
+            {"futility": {"H1": {"rate_difference": 0.02}}, "effects": {"H1": RATES}},
+            "the estimated rate difference is at most 0.02.",
+        ),
     ],
 )
 def test_a_plan(keys, expected):

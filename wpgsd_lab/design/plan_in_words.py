@@ -151,12 +151,16 @@ def observed_in_words(name: str, observed: ObservedEffect, analyses: Sequence[st
     return f"The observed {what} of {name} is {listed(seen or ['not given'])}."
 
 
-def _futility_effect(rule: FutilityRule, analyses: Sequence[str], otherwise: str) -> str:
+def _futility_effect(rule: FutilityRule, information: PlannedInformation, i: int) -> str:
     """Return the effect under which beta is spent or conditional power is computed."""
+    if rule.takes_the_designs_effect(information, i):
+        return "the assumed effect"
     if rule.effect_key is None or rule.effect is None:
-        return otherwise
+        if rule.beta is None:
+            return "the observed trend"
+        return f"the effect that has power {percent(1 - rule.beta)}"
     if isinstance(rule.effect, tuple):
-        value = at_analyses(dict(zip(analyses, rule.effect, strict=False)))
+        value = at_analyses(dict(zip(planned_names(information), rule.effect, strict=False)))
     else:
         value = number(rule.effect)
     return f"a {SCALES[rule.effect_key].words} of {value}"
@@ -172,13 +176,10 @@ def _futility_bound(rule: FutilityRule, information: PlannedInformation, i: int)
     when = f"at {wording.analyses(analyses[k] for k in looks)}" if looks else "at an interim test"
     if rule.spending:
         assert rule.beta is not None
-        effect = f"the effect that has power {percent(1 - rule.beta)}"
-        if own_scale(information, i):
-            effect = "the assumed effect"
         times = f", at the times {wording.values(rule.spending_time)}" if rule.spending_time else ""
         return (
             f"It may stop {when} if Z is at most the bound that spends a beta of "
-            f"{number(rule.beta)} under {_futility_effect(rule, analyses, effect)}. The spending "
+            f"{number(rule.beta)} under {_futility_effect(rule, information, i)}. The spending "
             f"function is {spending_in_words(rule.spending)}{times}."
         )
     form = percent if rule.kind == "conditional_power" else number
@@ -191,9 +192,9 @@ def _futility_bound(rule: FutilityRule, information: PlannedInformation, i: int)
     if rule.kind == "z":
         return f"It may stop{when} if Z is at most {limit}."
     if rule.kind == "conditional_power":
-        effect = _futility_effect(rule, analyses, "the observed trend")
+        effect = _futility_effect(rule, information, i)
         return f"It may stop{when} if the conditional power under {effect} is at most {limit}."
-    side = "at least" if rule.kind == "hazard_ratio" else "at most"
+    side = "at most" if SCALES[rule.kind].better > 0 else "at least"
     return f"It may stop{when} if the estimated {SCALES[rule.kind].words} is {side} {limit}."
 
 
