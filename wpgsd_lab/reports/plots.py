@@ -40,7 +40,7 @@ from wpgsd_lab.reports.formatting import (
     view_of,
 )
 from wpgsd_lab.reports.result_tables import (
-    HAZARD_RATIOS,
+    ESTIMATES,
     EstimateColumns,
     latest_estimate,
     scales_of,
@@ -324,11 +324,11 @@ _REPEATED: dict[str, Any] = {"color": colour(1), "linewidth": 1.2, "marker": "o"
 def _limits(values: list[float], scale: EstimateColumns) -> tuple[float, float]:
     """Return axis limits around the finite values, with a margin on the axis's scale."""
     with np.errstate(divide="ignore"):
-        spread = np.log(values) if scale is HAZARD_RATIOS else np.array(values)
+        spread = np.array(values) if scale is ESTIMATES else np.log(values)
     spread = spread[np.isfinite(spread)]
     margin = 0.12 * np.ptp(spread) or 0.1
     ends = np.array([spread.min() - margin, spread.max() + margin])
-    low, high = np.exp(ends) if scale is HAZARD_RATIOS else ends
+    low, high = ends if scale is ESTIMATES else np.exp(ends)
     return low, high
 
 
@@ -370,8 +370,8 @@ def _panel(
         for x, text in enumerate(texts):
             side.text(x, y, text, ha="center", va="center")
         names.append(_label(view, i, k, now))
-    better = "lower"
-    if scale is HAZARD_RATIOS:
+    better = "lower" if scale.side == "upper" else "higher"
+    if scale is not ESTIMATES:
         axes.set_xscale("log")
         steps = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
         wide = ticker.LogLocator(subs=(1, 2, 5))
@@ -379,8 +379,6 @@ def _panel(
             major_locator=steps if high < 4 * low else wide, minor_locator=ticker.NullLocator()
         )
         axes.xaxis.set_major_formatter("{x:g}")
-    else:
-        better = "higher"
     axes.set(xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
     axes.set_xlabel(f"{in_words(scale.estimate)} ({better} is better)")
     axes.set_yticks(range(len(rows)), names, fontsize=9)
@@ -407,7 +405,7 @@ def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure
     Returns
     -------
     matplotlib.figure.Figure
-        Hazard ratios have a panel of their own, on a logarithmic scale.
+        Each kind of ratio has a panel of its own, on a logarithmic scale.
 
     Raises
     ------
