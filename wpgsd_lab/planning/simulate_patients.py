@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.effects import ByHypothesis, read_effects
+from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.effects import ByHypothesis, Effects, modelled_hazard_ratio, read_effects
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
@@ -28,7 +28,11 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.planning.power import drift_variables
 from wpgsd_lab.progress import progress
-from wpgsd_lab.simulation.illness_death import planned_timeline
+from wpgsd_lab.simulation.measurements import (
+    MeasuredEndpoint,
+    measured_endpoints,
+    measured_hypotheses,
+)
 from wpgsd_lab.simulation.monte_carlo import Estimated, Simulation
 from wpgsd_lab.simulation.observed_bounds import ObservedBounds, is_eventless
 from wpgsd_lab.simulation.outcomes import (
@@ -41,7 +45,7 @@ from wpgsd_lab.simulation.outcomes import (
     last_tests,
     unpack,
 )
-from wpgsd_lab.simulation.patients import SimulatedTrials, events_of, simulate
+from wpgsd_lab.simulation.patients import SimulatedTrials, simulate
 from wpgsd_lab.simulation.workers import Processes, Workers
 from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
@@ -81,7 +85,8 @@ class Replicates:
     Each replicate has a separate random stream, so results do not depend on the number of workers.
     """
 
-    timeline: Timeline
+    timeline: Timeline | None
+    measured: list[MeasuredEndpoint]
     null: Floats
     deciders: list[Decider]
     own_bounds: list[ObservedBounds]  # one for each decider; none, for the planned bounds
@@ -96,7 +101,7 @@ class Replicates:
         with collecting() as cautions:
             for start in range(0, self.trials, _TRIALS_AT_ONCE):
                 size = min(_TRIALS_AT_ONCE, self.trials - start)
-                totals = self._totals(simulate(self.timeline, self.null, size, rng))
+                totals = self._totals(simulate(self.timeline, self.null, size, rng, self.measured))
                 for means, new in zip([*decided, seen], totals, strict=True):
                     for name, total in new.items():
                         means[name] = means.get(name, 0.0) + total / self.trials
@@ -108,7 +113,7 @@ class Replicates:
             return self.deciders[n].of_z(trials.z)
 
         def on_own_bounds(_design: Design, p: Floats) -> Bools:
-            rejected, now_solved = self.own_bounds[n].decide(p, trials.cells)
+            rejected, now_solved = self.own_bounds[n].decide(p, trials)
             solved[now_solved] = True
             return rejected
 
@@ -116,7 +121,7 @@ class Replicates:
 
     def _totals(self, trials: SimulatedTrials) -> list[ByReplicate]:
         """Return sums over trials: each decider's outcomes, and last the dates, events and Z."""
-        events, solved = events_of(self.timeline, trials.cells), np.zeros(len(trials.z), bool)
+        events, solved = trials.events, np.zeros(len(trials.z), bool)
         totals = []
         for n in range(len(self.deciders)):
             outcomes = self._outcomes(n, trials, solved)
@@ -179,6 +184,8 @@ def _summary_variables(design: Design, seen: ByReplicate) -> Variables:
     mean = {name: values.mean(axis=-1) for name, values in seen.items()}
     variables: Variables = {}
     for name, dims in (("date", ("analysis",)), ("events", BY_HYPOTHESIS)):
+        if name == "date" and design.survival is None:
+            continue
         variance = mean[f"{name}_squared"] - mean[name] ** 2
         # A variance at the level of rounding error means that the quantity is fixed by design.
         deviation = np.sqrt(np.where(variance > 1e-12 * mean[name] ** 2, variance, 0))
@@ -209,7 +216,7 @@ def _summary_variables(design: Design, seen: ByReplicate) -> Variables:
 def _warn_of_unlinked_endpoints(timeline: Timeline) -> None:
     """Warn if an endpoint is simulated independently of a patient's other endpoints."""
     linked = set(timeline.model.forecast.illness_death or ())
-    endpoints = {comparison.endpoint for comparison in timeline.comparisons}
+    endpoints = {comparison.endpoint for comparison in timeline.covered.values()}
     if len(endpoints) > 1 and not endpoints <= linked:
         names = " and ".join(timeline.model.endpoints[e] for e in sorted(endpoints - linked))
         caution(
@@ -218,6 +225,41 @@ def _warn_of_unlinked_endpoints(timeline: Timeline) -> None:
                 "and OS with survival.illness_death."
             )
         )
+
+
+def _warn_of_independent_outcomes(design: Design, measured: Sequence[MeasuredEndpoint]) -> None:
+    """Warn if a response or measurement is simulated independently of other endpoints."""
+    if len(measured) + bool(design.survival) > 1 and measured:
+        names = " and ".join(endpoint.patients.name for endpoint in measured)
+        caution(
+            AssumptionWarning(
+                f"A patient's {names} is drawn independently of every other endpoint. To see what "
+                "a correlation between endpoints does to the power, use power with between."
+            )
+        )
+
+
+def _drawn_effects(design: Design, effects: Effects, null: ByHypothesis | None) -> Effects:
+    """Return the effects that patients have, which are the survival model's where it has any."""
+    plan = design.plan.information
+    modelled = {
+        design.hypotheses[i]: modelled_hazard_ratio(design, i).tolist()
+        for i in plan.stated.effects
+        if plan.survival and plan.survival.covers(i)
+    }
+    if not modelled:
+        return effects
+    drawn = read_effects(design, {"null": null, "hazard_ratio": modelled})
+    differs = ~np.isclose(drawn.mean, effects.mean) & design.tested
+    if differs.any():
+        names = ", ".join(design.hypotheses[i] for i in np.flatnonzero(differs.any(axis=1)))
+        caution(
+            AssumptionWarning(
+                f"Patients are drawn with the hazards in survival, which give {names} another "
+                "effect than effects does. Change the model to simulate that one."
+            )
+        )
+    return drawn
 
 
 def _warn_of_too_few_events(design: Design, seen: ByReplicate) -> None:
@@ -251,7 +293,8 @@ def simulated_patients(
     **options: Any,
 ) -> Simulated:
     """Return `simulate_patients` as plain arrays."""
-    timeline = planned_timeline(design)
+    require_design(design)
+    survival, outside = design.plan.information.survival, measured_hypotheses(design)
     simulation = Simulation(trials=trials or 0, **options)
     if bounds not in _BOUNDS:
         raise unknown("kind of bounds", bounds, _BOUNDS)
@@ -262,15 +305,20 @@ def simulated_patients(
             "Patients are simulated from the start of the trial, so remove the observed counts. "
             "For a trial under way, see conditional_power."
         )
-    _warn_of_unlinked_endpoints(timeline)
     effects, seed = read_effects(design, {"null": null}), int(simulation.seed)
     futility = futility_bounds(design, effects)
+    effects = _drawn_effects(design, effects, null)
+    timeline = survival.timeline if survival else None
+    measured = measured_endpoints(design, effects, outside)
+    if timeline:
+        _warn_of_unlinked_endpoints(timeline)
+    _warn_of_independent_outcomes(design, measured)
     deciders = simulation.deciders(design, futility)
     per_replicate = math.ceil(trials / REPLICATES)
     with one_thread():
         own_bounds = []
         if bounds == "observed":
-            own_bounds = [ObservedBounds(d.design, timeline, d.procedure) for d in deciders]
+            own_bounds = [ObservedBounds(d.design, d.procedure, measured) for d in deciders]
         if screen:
             for observed_bounds in own_bounds:
                 observed_bounds.prepare(
@@ -278,7 +326,14 @@ def simulated_patients(
                 )
         outcome_counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success)
         work = Replicates(
-            timeline, effects.null, deciders, own_bounds, outcome_counts, per_replicate, seed
+            timeline,
+            measured,
+            effects.null,
+            deciders,
+            own_bounds,
+            outcome_counts,
+            per_replicate,
+            seed,
         )
         done = _run(work, workers)
 
@@ -311,20 +366,22 @@ def simulate_patients(
     seed: int = 0,
     workers: int = 1,
 ) -> xr.Dataset:
-    """Estimate power by drawing patients, and testing them with stratified logrank statistics.
+    """Estimate power by drawing patients, and testing their survival, responses and measurements.
 
     Parameters
     ----------
     design : Design
-        A design with a `survival` model, and without free symbols or observed counts.
+        A design without free symbols or observed counts. Each hypothesis needs the `survival`
+        model, or else rates, a difference of means or a standardized difference in `effects`.
     trials : int
         How many to simulate, rounded up to a multiple of 100.
     bounds : {"planned", "observed"}
-        Whether every trial has the plan's bounds, or those that its own counts give.
+        Whether every trial has the plan's bounds, or those that its own counts, dates and
+        variances give.
     screen : bool
         With observed bounds, solve them only for trials near a bound. False solves every trial.
     null : number, list or mapping, optional
-        The hazard ratio under the null, if not 1: a non-inferiority margin.
+        Margins in place of the design's, each on its hypothesis's own scale.
     procedure : callable or str, optional
         A function like `reject`, or a method's name, in place of the design's method.
     against : callable or str, optional
@@ -341,16 +398,18 @@ def simulate_patients(
     Returns
     -------
     xarray.Dataset
-        The variables of `power`, each with its `_se`. Then the mean `date` and `events` of the
-        analyses, with `_sd` and `_se`; `mean_z` beside `mean_z_assumed`; and `correlation` beside
-        `correlation_assumed`, over (hypothesis, analysis, other_hypothesis, other_analysis).
-        `unmet` is the fraction of trials whose events ran out before an analysis, and `solved`
-        the fraction whose own bounds were solved.
+        The variables of `power` but for the expected duration and patients, each with its `_se`.
+        Then the mean `date` and `events` of the analyses, with `_sd` and `_se`; `mean_z` beside
+        `mean_z_assumed`; and `correlation` beside `correlation_assumed`, over (hypothesis,
+        analysis, other_hypothesis, other_analysis). `unmet` is the fraction of trials whose events
+        ran out before an analysis, and `solved` the fraction whose own bounds were solved. For
+        rates and means, `events` are patients. Without a survival model there is no `date`.
 
     Raises
     ------
     InputError
-        If the design has no survival model, or an option has a bad value.
+        If a hypothesis has nothing to draw from, if no patients could have the design's counts and
+        effects, or if an option has a bad value.
 
     Warns
     -----
@@ -368,6 +427,11 @@ def simulate_patients(
     Patients enter independently along the enrolment curve, and are randomised in permuted blocks
     within strata. Every analysis is held, whatever was decided before it. A hypothesis counts as
     true, for `fwer`, if its average hazard ratio shows no benefit at any of its tests.
+
+    Survival is tested by the stratified logrank statistic, rates by the Miettinen-Nurminen score
+    statistic, and means by a two-sample Z with each side's sample variance. Measurements are
+    normal. Given a patient's arm and stratum, a response or measurement is independent of survival
+    and of every other endpoint.
 
     The screen cannot see the bounds of a `procedure` that is a function. It takes that function to
     be monotone, with bounds that move by at most 0.1 in Z plus three times as much as the design's

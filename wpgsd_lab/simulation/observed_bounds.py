@@ -1,24 +1,28 @@
 """Deciding each simulated trial on the bounds that its observed counts give, as in a real trial.
 
 Solving one trial's bounds costs as much as simulating a hundred trials. The bounds are smooth in
-the counts, however, so a linear fit to some pilot trials (`BoundLine`) predicts them closely.
-`ObservedBounds` uses the fit as a screen: it solves a trial's bounds only if the decisions differ
-between the two ends of the prediction's margin of error.
+the counts, dates and variances, however, so a linear fit to some pilot trials (`BoundLine`)
+predicts them closely. `ObservedBounds` uses the fit as a screen: it solves a trial's bounds only if
+the decisions differ between the two ends of the prediction's margin of error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from wpgsd_lab.design.counts import by_label
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.survival.timeline import Timeline, events_from_array
+from wpgsd_lab.design.survival.timeline import events_from_array
 from wpgsd_lab.design.trial import nested_events
 from wpgsd_lab.inference.analysis import bound_array, rejections_of
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close
-from wpgsd_lab.simulation.patients import events_of, simulate
+from wpgsd_lab.simulation.measurements import MeasuredEndpoint
+from wpgsd_lab.simulation.patients import SimulatedTrials, simulate
 from wpgsd_lab.warning_log import collecting
 
 # The margin is this multiple of the pilot's worst leave-one-out error. A larger margin is safer,
@@ -88,22 +92,54 @@ def is_eventless(design: Design, events: Floats) -> Bools:
 
 
 class ObservedBounds:
-    """Decides trials on the bounds from their observed counts, solving bounds only where needed.
+    """Decides trials on the bounds from what each observed, solving bounds only where needed."""
 
-    The argument `cells` of the methods holds events (trial, analysis, endpoint, arm, stratum).
-    """
-
-    def __init__(self, design: Design, timeline: Timeline, procedure: Reject | None) -> None:
-        self._timeline, self._procedure, self._planned = timeline, procedure, design
-        with collecting():  # without these two keys, each trial's design is quicker to make
-            self._fixed = design.replace(survival=None, futility=None)
+    def __init__(
+        self, design: Design, procedure: Reject | None, measured: Sequence[MeasuredEndpoint] = ()
+    ) -> None:
+        plan = design.plan.information
+        self._procedure, self._planned, self._measured = procedure, design, measured
+        self._timeline = plan.survival.timeline if plan.survival else None
+        self._by_date = "calendar" in plan.time_rules
+        # Rates and deviations matter only to the correlation of hypotheses on one endpoint.
+        self._variances = {
+            test.hypothesis: endpoint.kind
+            for endpoint in measured
+            for test in endpoint.tests
+            if len(endpoint.tests) > 1 and endpoint.kind != "standardized"
+        }
+        unused = ["futility"] if self._by_date or not plan.survival else ["futility", "survival"]
+        with collecting():  # without these keys, each trial's design is quicker to make
+            self._fixed = design.replace(**dict.fromkeys(unused))
         self._line: BoundLine | None = None
 
-    def _observed_design(self, cells: Floats) -> Design:
-        """Return the design with one simulated trial's events as its observed counts."""
+    def _observed_design(self, trials: SimulatedTrials, t: int) -> Design:
+        """Return the design with what trial t observed. Counts that are not random stay planned."""
+        plan, names = self._planned.plan.information, self._planned.hypotheses
+        events = dict(plan.trial.events) if plan.trial else {}
+        counts = plan.typed if plan.trial else plan.counts
+        if self._timeline:
+            model = self._timeline.model
+            events = dict(events_from_array(model, trials.cells[t]))
+            for endpoint, cells in zip(self._measured, trials.patients, strict=True):
+                patients = endpoint.patients
+                if patients.ranks is not None:
+                    events |= events_from_array(model, cells[t, :, None], 1, [patients.name])
+                    counts = {p: n for p, n in counts.items() if set(p) - patients.groups.keys()}
+        effects = {
+            names[i]: {
+                kind: dict(zip(("treatment", "control"), trials.observed[t, i].T, strict=True))
+            }
+            for i, kind in self._variances.items()
+        }
+        observed: dict[str, Any] = {
+            "observed_events": nested_events(events),
+            "observed_counts": by_label(counts, names),
+            "observed_effects": effects,
+            "observed_dates": trials.dates[t].tolist() if self._by_date else None,
+        }
         with collecting():  # a real trial would be told of its over-run; here it is routine
-            observed = nested_events(events_from_array(self._timeline.model, cells))
-            return self._fixed.replace(observed_events=observed)
+            return self._fixed.replace(**{key: value for key, value in observed.items() if value})
 
     def _table(self, design: Design) -> tuple[Floats, Bools]:
         """Return Z bounds (intersection, hypothesis, analysis), NaN for none, and the members."""
@@ -112,42 +148,54 @@ class ObservedBounds:
         assert table is not None
         return -special.ndtri(table[0]), table[1]
 
-    def _counts(self, cells: Floats) -> Floats:
-        """Return what the bounds depend on: each comparison's events in each of its strata."""
-        distinct = {(c.endpoint, c.arms, s) for c in self._timeline.comparisons for s in c.strata}
-        counts = [cells[:, :, e, arms, s].sum(axis=-1) for e, arms, s in sorted(distinct)]
-        return np.concatenate(counts, axis=1)
+    def _counts(self, trials: SimulatedTrials) -> Floats:
+        """Return what the bounds depend on, as (trial, quantity).
 
-    def _irregular(self, cells: Floats) -> Bools:
-        """Return True for each trial whose bounds are not smooth in its counts.
-
-        This happens if an analysis adds no events, or reaches the count planned for the next
-        analysis.
+        That is each comparison's count in each of its strata, and any dates and variances in use.
         """
-        events, irregular = events_of(self._timeline, cells), np.zeros(len(cells), bool)
+        covered = self._timeline.covered.values() if self._timeline else ()
+        distinct = {(c.endpoint, c.arms, s) for c in covered for s in c.strata}
+        counts = [trials.cells[:, :, e, arms, s].sum(axis=-1) for e, arms, s in sorted(distinct)]
+        for endpoint, cells in zip(self._measured, trials.patients, strict=True):
+            parts = {(g.arms, s) for g in endpoint.patients.groups.values() for s in g.strata}
+            counts += [cells[:, :, arms, s].sum(axis=-1) for arms, s in sorted(parts)]
+        counts += [trials.observed[:, i].reshape(len(trials.z), -1) for i in self._variances]
+        counts += [trials.dates] if self._by_date else []
+        return np.nan_to_num(np.concatenate(counts, axis=1, dtype=float))
+
+    def _irregular(self, trials: SimulatedTrials) -> Bools:
+        """Return True for each trial whose bounds are not smooth in what it observed.
+
+        This happens if an analysis adds no events, or reaches the count or date planned for the
+        next analysis, or has too few patients for a variance.
+        """
+        irregular = np.zeros(len(trials.z), bool)
         for i, tested in enumerate(self._planned.tested):
-            observed, planned = events[:, i, tested], self._planned.information[i, tested]
+            observed = trials.events[:, i, tested]
+            planned = np.array(self._planned.plan.information.counts[i, i], float)[tested]
             irregular |= (np.diff(observed, axis=1, prepend=0) == 0).any(axis=1)
             irregular |= (observed[:, :-1] >= planned[1:]).any(axis=1)
+            if i in self._variances:
+                irregular |= np.isnan(trials.observed[:, i]).any(axis=(1, 2))
+        if self._timeline and self._by_date:
+            irregular |= (trials.dates[:, :-1] >= self._timeline.dates[1:]).any(axis=1)
         return irregular
 
     def prepare(self, trials: int, rng: np.random.Generator) -> None:
         """Fit the screen to pilot trials, if that is less work than solving all `trials`."""
-        hypotheses = len(self._planned.hypotheses)
-        expected = self._timeline.model.forecast.events(self._timeline.dates)
-        size = _PILOT_PER_COUNT * (self._counts(expected[None]).shape[1] + 1)
-        if trials <= size or hypotheses > _MOST_SCREENED:
+        null = np.ones(len(self._planned.hypotheses))  # no bound depends on the statistics
+        example = simulate(self._timeline, null, 1, np.random.default_rng(0), self._measured)
+        size = _PILOT_PER_COUNT * (self._counts(example).shape[1] + 1)
+        if trials <= size or len(null) > _MOST_SCREENED:
             return
-        cells = simulate(self._timeline, np.ones(hypotheses), size, rng).cells
-        cells = cells[~self._irregular(cells)]
+        pilot = simulate(self._timeline, null, size, rng, self._measured)
+        regular = np.flatnonzero(~self._irregular(pilot)).tolist()
         planned, self._member = self._table(self._planned)
         self._finite = np.isfinite(planned)
         self._planned_bounds = planned[self._finite]
-        bounds = np.array(
-            [self._table(self._observed_design(trial_cells))[0] for trial_cells in cells]
-        )
-        if len(cells) >= size / 2 and (np.isfinite(bounds) == self._finite).all():
-            self._line = BoundLine.through(self._counts(cells), bounds[:, self._finite])
+        bounds = np.array([self._table(self._observed_design(pilot, t))[0] for t in regular])
+        if len(regular) >= size / 2 and (np.isfinite(bounds) == self._finite).all():
+            self._line = BoundLine.through(self._counts(pilot)[regular], bounds[:, self._finite])
 
     def _decide(self, design: Design, p: Floats) -> Bools:
         if self._procedure:
@@ -158,15 +206,20 @@ class ObservedBounds:
         """Return the closed test's rejections, given separate Z bounds (trial, bound) by trial."""
         table = np.full((len(z), *self._finite.shape), np.nan)
         table[:, self._finite] = bounds
-        standing = ~np.asarray((z[:, None] >= table).any(axis=2)).transpose(1, 2, 0)
-        return ~close(standing, self._member, self._planned.looks_back).transpose(2, 0, 1)
+        crosses = z[:, None] >= table
 
-    def _extremes(self, line: BoundLine, z: Floats, cells: Floats) -> tuple[Bools, Bools, Bools]:
+        def standing(chosen: Bools | slice = slice(None)) -> Bools:
+            return ~np.asarray(crosses[:, :, chosen].any(axis=2)).transpose(1, 2, 0)
+
+        retained = close(standing(), self._member, self._planned.looks_back, standing)
+        return ~retained.transpose(2, 0, 1)
+
+    def _extremes(self, line: BoundLine, z: Floats, counts: Floats) -> tuple[Bools, Bools, Bools]:
         """Return the fewest and the most rejections possible within the margins of the fit.
 
         The third array marks the trials for which the fit, and so these extremes, can be trusted.
         """
-        bounds, margin, unlike = line.predict(self._counts(cells))
+        bounds, margin, unlike = line.predict(counts)
         if self._procedure:
             moved = (np.abs(bounds - self._planned_bounds) + margin).max(axis=1, initial=0)
             shift = (_UNSEEN_MULTIPLE * moved + _UNSEEN_MOVE)[:, None, None]
@@ -175,22 +228,24 @@ class ObservedBounds:
             )
         else:
             fewest, most = (self._on_bounds(z, bounds - s * margin) for s in (-1, 1))
-        return fewest, most, ~(unlike | self._irregular(cells))
+        return fewest, most, ~unlike
 
-    def decide(self, p: Floats, cells: Floats) -> tuple[Bools, Bools]:
+    def decide(self, p: Floats, trials: SimulatedTrials) -> tuple[Bools, Bools]:
         """Return the rejections of trials, as `reject` does, and which trials were solved."""
         fewest, most = np.zeros(p.shape, bool), np.ones(p.shape, bool)
         screened = np.zeros(len(p), bool)
         if self._line:
+            counts = self._counts(trials)
             for batch in batches(len(p), 4 * self._finite.size * p.itemsize):
-                extremes = self._extremes(self._line, -special.ndtri(p[batch]), cells[batch])
+                extremes = self._extremes(self._line, -special.ndtri(p[batch]), counts[batch])
                 fewest[batch], most[batch], screened[batch] = extremes
+            screened &= ~self._irregular(trials)
         rejected = fewest.copy()
-        eventless = is_eventless(self._planned, events_of(self._timeline, cells))
+        eventless = is_eventless(self._planned, trials.events)
 
-        def solve(trials: Bools) -> None:
-            for t in np.flatnonzero(trials):
-                design = self._planned if eventless[t] else self._observed_design(cells[t])
+        def solve(chosen: Bools) -> None:
+            for t in np.flatnonzero(chosen).tolist():
+                design = self._planned if eventless[t] else self._observed_design(trials, t)
                 rejected[t] = self._decide(design, p[t : t + 1])[0]
 
         solved = ~screened | (fewest != most).any(axis=(1, 2))

@@ -1,16 +1,22 @@
-"""Draw patients, cut their data at each analysis, and compute the logrank statistics."""
+"""Draw patients, cut their data at each analysis, and compute the logrank statistics.
+
+`simulate` also adds the responses and measurements of `measurements.py`.
+"""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wpgsd_lab.design.survival.expected_events import Forecast, Group
 from wpgsd_lab.design.survival.survival_keys import AnalysisRule, Calendar, date_by
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
+from wpgsd_lab.simulation.measurements import MeasuredEndpoint
 
 _PATIENTS_AT_ONCE = 2**14  # so that a batch's arrays stay in the processor's cache
 _MOST_PATIENTS = 10**7  # one trial's arrays then take about a gigabyte
@@ -31,9 +37,12 @@ class SimulatedTrials(NamedTuple):
     """The statistics, dates and events of simulated trials. Every first axis is the trial."""
 
     z: Floats  # (trial, hypothesis, analysis); above 0 where the treatment is better
-    dates: Floats  # (trial, analysis)
-    cells: Floats  # events (trial, analysis, endpoint, arm, stratum)
+    events: Floats  # (trial, hypothesis, analysis); patients, for a response or a measurement
+    dates: Floats  # (trial, analysis); NaN without a survival model
     unmet: Bools  # (trial, analysis): the events ran out before the rule was met
+    cells: Floats  # the model's events (trial, analysis, endpoint, arm, stratum)
+    patients: Sequence[Ints]  # (trial, analysis, arm, stratum), for each measured endpoint
+    observed: Floats  # rates or deviations (trial, hypothesis, analysis, side), or else NaN
 
 
 def _block(allocation: Floats) -> Floats:
@@ -186,9 +195,47 @@ def statistics(
 
 
 def simulate(
-    timeline: Timeline, null: Floats, trials: int, rng: np.random.Generator
+    timeline: Timeline | None,
+    null: Floats,
+    trials: int,
+    rng: np.random.Generator,
+    measured: Sequence[MeasuredEndpoint] = (),
 ) -> SimulatedTrials:
-    """Simulate trials and their analyses, in batches that limit the patients held in memory."""
+    """Simulate trials and their analyses: the survival model's, and those of `measured` endpoints.
+
+    Given their arm and stratum, patients' measured outcomes are independent of their times.
+    """
+    if timeline:
+        z, dates, unmet, cells, *patients = _followed(timeline, null, trials, rng, measured)
+        events = np.zeros(z.shape)
+        for i, comparison in timeline.covered.items():
+            events[:, i] = comparison.of(cells[:, :, comparison.endpoint])
+    else:
+        patients = [endpoint.patients.fixed(trials) for endpoint in measured]
+        dates = np.full(patients[0].shape[:2], np.nan)
+        unmet, cells = np.zeros(dates.shape, bool), np.zeros((*dates.shape, 0, 0, 0))
+        z, events = np.zeros((2, trials, len(null), len(dates.T)))
+    observed = np.full((*z.shape, 2), np.nan)
+    for endpoint, counts in zip(measured, patients, strict=True):
+        sums = endpoint.draw(counts, rng)
+        for test in endpoint.tests:
+            i = test.hypothesis
+            z[:, i], observed[:, i] = endpoint.statistic(test, sums), endpoint.observed(test, sums)
+            events[:, i] = endpoint.patients.groups[i].of(counts)
+    return SimulatedTrials(z, events, dates, unmet, cells, patients, observed)
+
+
+def _followed(
+    timeline: Timeline,
+    null: Floats,
+    trials: int,
+    rng: np.random.Generator,
+    measured: Sequence[MeasuredEndpoint],
+) -> list[NDArray[Any]]:
+    """Return Z, the dates, the unmet rules, the events, and each measured endpoint's patients.
+
+    The trials are simulated in batches that limit the patients held in memory.
+    """
     forecast = timeline.model.forecast
     at_once = max(1, _PATIENTS_AT_ONCE // trial_size(forecast))
     batches = []
@@ -196,10 +243,6 @@ def simulate(
         cohort = draw(forecast, min(at_once, trials - start), rng)
         dates, unmet = analysis_dates(timeline, cohort)
         z, cells = statistics(timeline, cohort, dates, null)
-        batches.append(SimulatedTrials(z, dates, cells, unmet))
-    return SimulatedTrials(*map(np.concatenate, zip(*batches, strict=True)))
-
-
-def events_of(timeline: Timeline, cells: Floats) -> Floats:
-    """Return each comparison's events (trial, hypothesis, analysis)."""
-    return np.stack([c.of(cells[:, :, c.endpoint]) for c in timeline.comparisons], axis=1)
+        enrolled = cohort.entry, cohort.arm, cohort.stratum, dates
+        batches.append((z, dates, unmet, cells, *(e.patients.among(*enrolled) for e in measured)))
+    return list(map(np.concatenate, zip(*batches, strict=True)))

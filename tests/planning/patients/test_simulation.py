@@ -12,7 +12,7 @@ import wpgsd_lab as wl
 from tests.survival_cases import PEERS, SIMPLE, illness_death, pair, single, subgroups
 from wpgsd_lab.simulation.illness_death import planned_timeline
 from wpgsd_lab.simulation.observed_bounds import ObservedBounds
-from wpgsd_lab.simulation.patients import events_of, simulate
+from wpgsd_lab.simulation.patients import simulate
 from wpgsd_lab.warning_log import collecting
 
 SMALL = SIMPLE | {
@@ -119,16 +119,18 @@ def by_hand(design, cells, p):
 def test_the_screen_decides_as_each_trial_s_own_design_does():
     design = subgroups(0.75, spending_time=[0.5, 1], look_back=False)
     timeline, rng = planned_timeline(design), np.random.default_rng(3)
-    own = ObservedBounds(design, timeline, None)
+    own = ObservedBounds(design, None)
     own.prepare(10**4, rng)
-    cells = simulate(timeline, np.ones(3), 60, rng).cells
+    trials = simulate(timeline, np.ones(3), 60, rng)
     # H1 is decided by one bound, and lies closer to it than that moves from trial to trial.
     planned = wl.boundaries(design).z_bound.sel(intersection="H1 & H2 & H3", hypothesis="H1")
     z = np.zeros((60, 3, 2))
     z[:, 0, 1] = planned.values[1] + rng.normal(0, 0.008, 60)
     p = special.ndtr(-z)
-    rejected, solved = own.decide(p, cells)
-    assert_array_equal(rejected, [by_hand(design, *trial) for trial in zip(cells, p, strict=True)])
+    rejected, solved = own.decide(p, trials)
+    assert_array_equal(
+        rejected, [by_hand(design, *trial) for trial in zip(trials.cells, p, strict=True)]
+    )
     assert (rejected != wl.reject(design, p)).any(axis=(1, 2)).sum() >= 5
     assert 0 < solved.sum() < 30
 
@@ -152,11 +154,11 @@ def test_a_procedure_that_contradicts_the_screen_has_every_trial_solved():
 
     design = single(with_ratio(1))
     timeline, rng = planned_timeline(design), np.random.default_rng(0)
-    own = ObservedBounds(design, timeline, by_parity)
+    own = ObservedBounds(design, by_parity)
     own.prepare(1000, rng)
     trials = simulate(timeline, np.ones(1), 100, rng)
-    even = events_of(timeline, trials.cells)[:, :, :1] % 2 == 0
-    rejected, _ = own.decide(special.ndtr(-trials.z), trials.cells)
+    even = trials.events[:, :, :1] % 2 == 0
+    rejected, _ = own.decide(special.ndtr(-trials.z), trials)
     assert_array_equal(rejected, (trials.z > 0) | even)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import NDArray
 from scipy import special
 
 from wpgsd_lab.design.counts import TestedAt
@@ -496,13 +497,16 @@ def _exact_expected_events(timeline: Timeline) -> Events:
     return events_from_array(timeline.model, np.maximum.accumulate(parts, axis=0), _PARTS_PER_EVENT)
 
 
-def events_from_array(model: SurvivalModel, cells: Floats, parts: int = 1) -> Events:
+def events_from_array(
+    model: SurvivalModel, cells: NDArray[Any], parts: int = 1, endpoints: Sequence[str] = ()
+) -> Events:
     """Convert an array (analysis, endpoint, arm, stratum) to a trial's table of exact events.
 
-    The array holds whole numbers, in units of 1 / `parts` of an event.
+    The array holds whole numbers, in units of 1 / `parts` of an event. Its `endpoints` are the
+    model's unless others are named.
     """
     return {
-        (model.endpoints[e], model.arms[a], model.strata[s]): tuple(
+        ((endpoints or model.endpoints)[e], model.arms[a], model.strata[s]): tuple(
             sympy.Rational(int(n), parts) for n in cells[:, e, a, s]
         )
         for e, a, s in np.ndindex(cells.shape[1:])
