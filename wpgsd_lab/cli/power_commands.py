@@ -20,7 +20,7 @@ from wpgsd_lab.cli.output import (
 )
 from wpgsd_lab.cli.research_commands import load_procedure
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
-from wpgsd_lab.reports.power_tables import terminal_tables
+from wpgsd_lab.reports.power_tables import EXPECTED_SIZES, terminal_tables
 
 # A comma that separates two hypotheses' values, and so is not inside brackets as in min(a, b).
 _COMMA = re.compile(r",(?![^()]*\))")
@@ -126,7 +126,8 @@ def _show(design: "wl.Design", result: Any, title: str, form: Format, output: Pa
     if form != Format.table:
         rows = result.drop_dims([dim for dim in result.dims if dim not in BY_HYPOTHESIS])
         first = [name for name in _FIRST_COLUMNS if name in rows]
-        rows = rows[[*first, *(name for name in rows.data_vars if name not in first)]]
+        others = [str(name) for name in rows.data_vars if name not in first]
+        rows = rows[[*first, *sorted(others, key=lambda name: name.startswith(EXPECTED_SIZES))]]
         return print_records(form, dataset_records(rows, BY_HYPOTHESIS))
     return print_tables(*terminal_tables(design, result, title))
 

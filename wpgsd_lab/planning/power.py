@@ -59,8 +59,13 @@ def error_of(result: Result | xr.Dataset, objective: Objective) -> float:
     return np.nan if callable(objective) else _at_last_analysis(result, objective, "_se")
 
 
-def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated:
-    """Return `power` as plain arrays, with all of the design's counts multiplied by `scale`."""
+def power_of(
+    design: Design, scale: float = 1.0, like: Design | None = None, /, **options: Any
+) -> Estimated:
+    """Return `power` as plain arrays, with all of the design's counts multiplied by `scale`.
+
+    PFS and OS are linked as they are in the design `like`, if that is given.
+    """
     require_design(design)
     for key in options:
         if key not in _OPTIONS:
@@ -77,7 +82,7 @@ def power_of(design: Design, scale: float = 1.0, /, **options: Any) -> Estimated
 
     # Scaling all counts moves the means and the futility, but no correlation or efficacy bound.
     effects = read_effects(design, stated).grown(scale)
-    law = true_law(design, effects, stated.get("correlation"), stated.get("between"))
+    law = true_law(design, effects, stated.get("correlation"), stated.get("between"), like)
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
     outcome_counts = SizedOutcomeCounts(

@@ -19,13 +19,11 @@ from scipy import optimize, special
 
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.effects import read_effects
-from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
 from wpgsd_lab.design.resizing import RESIZINGS, with_scaled_counts, with_survival_model
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
-from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.planning.power import Objective, error_of, power_of, value_of
-from wpgsd_lab.simulation.illness_death import planned_timeline, with_illness_death
+from wpgsd_lab.simulation.illness_death import planned_timeline
 from wpgsd_lab.simulation.monte_carlo import Estimated
 from wpgsd_lab.simulation.outcomes import last_tests
 from wpgsd_lab.warning_log import collecting, pass_on, warns_once
@@ -94,9 +92,7 @@ class _SurvivalResizing:
     def power(self, factor: float, options: Mapping[str, Any], like: Design | None) -> Estimated:
         """Return the power of the resized design, with the PFS and OS correlation of `like`."""
         resized = with_survival_model(self.design, RESIZINGS[self.solve_for](self._start, factor))
-        if like:
-            options = {**options, "correlation": _true_correlation(resized, like)}
-        return power_of(resized, **options)
+        return power_of(resized, 1.0, like, **options)
 
     def slope(self, excess: _Excess, root: float) -> float:
         """Return the slope of `excess` at the root, by a one-sided difference.
@@ -124,17 +120,6 @@ class _SurvivalResizing:
 
 
 _Resizing: TypeAlias = _CountResizing | _SurvivalResizing
-
-
-def _true_correlation(design: Design, like: Design) -> Floats | None:
-    """Return the correlation of a design's statistics, linking PFS and OS as they are in `like`.
-
-    Return None if some correlation is still unknown.
-    """
-    with_events = design.information > 0
-    seen = with_events if with_events.all() else tests_and_futility_looks(design)
-    law = with_illness_death(NormalLaw.of(design, seen), like)
-    return None if law.open else law.covariance
 
 
 def _find_root(
@@ -196,7 +181,8 @@ def _solve(
     # Simulating patients at every size would be slow, and would make the curve rough. So the
     # correlation of PFS and OS comes from the patients of a single design, `like`. It depends on
     # the dates and not on the size, so a search that moves the dates is repeated from its solution.
-    like = design if design.survival and "correlation" in at_start else None
+    is_linked = "correlation" in at_start and options.get("correlation") is None
+    like = design if is_linked else None
     root = _find_root(excess_for(like), resizing, target, floor, simulated)
     if like and resizing.solve_for != "patients":
         like = power_at(like, root)[0].design
@@ -208,8 +194,6 @@ def _solve(
     factor, slope = math.exp(root), resizing.slope(excess_for(like), root)
     error = factor * error_of(result, objective) / abs(slope) if slope else math.inf
     about = {**result.about, "solve_for": resizing.solve_for}
-    if like:
-        about["correlation"] = at_start["correlation"]
     variables = {"scale": ((), factor), "scale_se": ((), error), **resizing.sizes(result, factor)}
     return dataclasses.replace(result, variables=result.variables | variables, about=about)
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # every command imports this module, and xarray is slow to im
 _JOINT_POWERS = ("power_any", "power_all")
 _OVERALL = (*_JOINT_POWERS, "expected_rejections", "fwer")
 _IN_A_SWEEP = (*_JOINT_POWERS, "power_any_difference", "power_any_difference_se")
-_EXPECTED_SIZES = ("expected_duration", "expected_patients")
+EXPECTED_SIZES = ("expected_duration", "expected_patients")
 _SURVIVAL_SIZES = ("patients", "enrolment_duration", "study_duration")
 
 
@@ -95,7 +95,7 @@ def _expected_size_table(result: xr.Dataset) -> TextTable:
     """Return the expected duration and patients that the result has."""
     rows = [
         [name.replace("_", " "), f"{float(result[name]):.2f} ({float(result[name + '_se']):.2f})"]
-        for name in _EXPECTED_SIZES
+        for name in EXPECTED_SIZES
         if name in result
     ]
     title = "If the trial ends once every hypothesis is decided (standard error)"
@@ -113,7 +113,7 @@ def terminal_tables(design: Design, result: xr.Dataset, title: str) -> list[Text
         tables.append(_power_table(design, result, f"Difference: {compared}", "_difference"))
     if "futility_z" in result:
         tables += _futility_tables(design, result)
-    if any(name in result for name in _EXPECTED_SIZES):
+    if any(name in result for name in EXPECTED_SIZES):
         tables.append(_expected_size_table(result))
     if "counts" in result:
         tables.append(_count_table(design, result))
@@ -148,7 +148,7 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
     sizes = [
         f"the {name.replace('_', ' ')} {'is' if name == 'expected_duration' else 'are'} "
         f"{float(power[name]):.1f}"
-        for name in _EXPECTED_SIZES
+        for name in EXPECTED_SIZES
         if name in power
     ]
     if sizes:

@@ -10,8 +10,6 @@ from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.simulation.outcomes import ByReplicate, OutcomeCounts, Outcomes, last_tests
 
-EXPECTED_SIZES = ("expected_duration", "expected_patients")
-
 
 def sizes_by_analysis(design: Design, effects: Effects) -> dict[str, Floats]:
     """Return the planned date and patients of each analysis, as far as the design gives them.

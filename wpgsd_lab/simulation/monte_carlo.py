@@ -25,7 +25,6 @@ from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.progress import progress
 from wpgsd_lab.simulation import normal_trials
-from wpgsd_lab.simulation.expected_sizes import EXPECTED_SIZES
 from wpgsd_lab.simulation.normal_trials import integrated_means
 from wpgsd_lab.simulation.outcomes import (
     WORD,
@@ -87,7 +86,7 @@ def decider_for(
 def _estimates(*means: ByReplicate) -> Variables:
     """Return `estimates`, in which an expected size is one number for the whole trial."""
     return {
-        name: (() if name.startswith(EXPECTED_SIZES) else dims, values)
+        name: (dims if values.ndim else (), values)
         for name, (dims, values) in estimates(*means).items()
     }
 
@@ -172,9 +171,8 @@ class Simulation:
                         for by_name in sums.values()
                     )
                 )
-                worst = worst_error(
-                    {k: v for k, v in variables.items() if not k.startswith(EXPECTED_SIZES)}
-                )
+                # The target is for chances, and not for an expected size, which has no dimension.
+                worst = worst_error({name: v for name, v in variables.items() if v[0]})
                 if self.trials or worst < self.standard_error:
                     return variables, trials
                 if done == source.most_blocks:

@@ -172,20 +172,28 @@ def _with_deviations(design: Design, deviations: tuple[tuple[int, float, float],
 
 
 def true_law(
-    design: Design, effects: Effects, correlation: TrueCorrelation | None, between: Number | None
+    design: Design,
+    effects: Effects,
+    correlation: TrueCorrelation | None,
+    between: Number | None,
+    like: Design | None = None,
 ) -> NormalLaw:
     """Return the joint normal distribution of the statistics under these effects.
 
     The correlation is the design's, at the assumed rates, unless `correlation` is given. `between`
-    fills in the correlations between blocks.
+    fills in the correlations between blocks. `like` is as for `with_illness_death`.
     """
     allocated = under_allocation(design, effects.ratio)
     source = _under_true_rates(allocated, effects) if correlation is None else correlation
-    return _correlated(design, effects, source, between).with_deviations(effects.deviation)
+    return _correlated(design, effects, source, between, like).with_deviations(effects.deviation)
 
 
 def _correlated(
-    design: Design, effects: Effects, source: TrueCorrelation, between: Number | None
+    design: Design,
+    effects: Effects,
+    source: TrueCorrelation,
+    between: Number | None,
+    like: Design | None,
 ) -> NormalLaw:
     """Return the law with the effects' means, unit variances and the correlation of `source`."""
     seen = tests_and_futility_looks(design)
@@ -203,7 +211,7 @@ def _correlated(
     in_source = np.array([source.hypotheses.index(name) for name in design.hypotheses])[hypothesis]
     seen_in_source = np.zeros(source.tested.shape, bool)
     seen_in_source[in_source, analysis] = True
-    law = _completed(NormalLaw.of(source, seen_in_source), between)
+    law = _completed(NormalLaw.of(source, seen_in_source), between, like)
     order = (np.cumsum(seen_in_source.T) - 1).reshape(seen_in_source.T.shape)[analysis, in_source]
     matrix = law.covariance[np.ix_(order, order)]
     return dataclasses.replace(law, design=design, seen=seen, mean=mean, covariance=matrix)
@@ -228,13 +236,14 @@ def _read_matrix(design: Design, seen: Bools, correlation: Floats) -> Floats:
     return matrix
 
 
-def _completed(law: NormalLaw, between: Number | None) -> NormalLaw:
+def _completed(law: NormalLaw, between: Number | None, like: Design | None) -> NormalLaw:
     """Fill in the unknown correlations: with `between`, or an illness-death model, or else 0."""
     if between is None:
-        law = with_illness_death(law)
+        law = with_illness_death(law, like)
         if not law.open:
             return law
-        link = ", or link PFS and OS with survival.illness_death" if law.design.survival else ""
+        is_unlinked = law.design.survival and "correlation" not in law.filled_by
+        link = ", or link PFS and OS with survival.illness_death" if is_unlinked else ""
         caution(
             AssumptionWarning(
                 "The design leaves some correlations open, and they are taken as 0. State them "
