@@ -28,6 +28,7 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.planning.power import drift_variables
 from wpgsd_lab.progress import progress
+from wpgsd_lab.simulation.expected_sizes import SizedOutcomeCounts, sizes_by_analysis
 from wpgsd_lab.simulation.measurements import (
     MeasuredEndpoint,
     measured_endpoints,
@@ -71,11 +72,19 @@ class Means(NamedTuple):
     cautions: list[Warning]
 
 
-def _events_at_the_end(design: Design, outcomes: Outcomes, events: Floats) -> Floats:
-    """Sum over trials each hypothesis's events at its rejection, futility stop or last test."""
+def _sizes_at_the_end(design: Design, outcomes: Outcomes, trials: SimulatedTrials) -> ByReplicate:
+    """Sum over trials each hypothesis's events at its rejection, futility stop or last test.
+
+    With a survival model, also sum the date and the enrolment at the last of those ends.
+    """
     over = outcomes.rejected if outcomes.stopped is None else outcomes.rejected | outcomes.stopped
     ends = np.minimum((~unpack(over, outcomes.trials)).sum(axis=1).T, last_tests(design))
-    return np.asarray(np.take_along_axis(events, ends[..., None], axis=2).sum(axis=0))
+    sizes = {"expected_events": np.take_along_axis(trials.events, ends[..., None], axis=2)}
+    if design.survival:
+        end = ends.max(axis=1, keepdims=True)
+        sizes["expected_duration"] = np.take_along_axis(trials.dates, end, axis=1)
+        sizes["expected_patients"] = np.take_along_axis(trials.enrolled, end, axis=1)
+    return {name: values.sum(axis=0) for name, values in sizes.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +134,8 @@ class Replicates:
         totals = []
         for n in range(len(self.deciders)):
             outcomes = self._outcomes(n, trials, solved)
-            actual = _events_at_the_end(self.outcome_counts.design, outcomes, events)
-            totals.append(self.outcome_counts.totals(outcomes) | {"expected_events": actual})
+            actual = _sizes_at_the_end(self.outcome_counts.design, outcomes, trials)
+            totals.append(self.outcome_counts.totals(outcomes) | actual)
         each = {
             "date": trials.dates,
             "date_squared": trials.dates**2,
@@ -324,7 +333,12 @@ def simulated_patients(
                 observed_bounds.prepare(
                     per_replicate * REPLICATES, np.random.default_rng([seed, 0])
                 )
-        outcome_counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success)
+        outcome_counts = SizedOutcomeCounts(
+            design,
+            effects.true_nulls(design),
+            simulation.success,
+            sizes=sizes_by_analysis(design, effects),
+        )
         work = Replicates(
             timeline,
             measured,
@@ -342,6 +356,8 @@ def simulated_patients(
     _warn_of_too_few_events(design, seen)
     power_estimates = estimates(*map(_joined, zip(*(means.decided for means in done), strict=True)))
     variables = drift_variables(design, seen["mean_z"].mean(axis=-1), power_estimates)
+    # An expected size is one number for the whole trial.
+    variables |= {name: ((), x) for name, (_, x) in power_estimates.items() if np.ndim(x) == 0}
     variables["mean_z_assumed"] = BY_HYPOTHESIS, np.where(design.tested, effects.mean, np.nan)
     variables |= _summary_variables(design, seen)
     about = {"trials": per_replicate * REPLICATES, "bounds": bounds, "simulated": "patients"}
@@ -398,12 +414,12 @@ def simulate_patients(
     Returns
     -------
     xarray.Dataset
-        The variables of `power` but for the expected duration and patients, each with its `_se`.
-        Then the mean `date` and `events` of the analyses, with `_sd` and `_se`; `mean_z` beside
-        `mean_z_assumed`; and `correlation` beside `correlation_assumed`, over (hypothesis,
-        analysis, other_hypothesis, other_analysis). `unmet` is the fraction of trials whose events
-        ran out before an analysis, and `solved` the fraction whose own bounds were solved. For
-        rates and means, `events` are patients. Without a survival model there is no `date`.
+        The variables of `power`, each with its `_se`. Then the mean `date` and `events` of the
+        analyses, with `_sd` and `_se`; `mean_z` beside `mean_z_assumed`; and `correlation` beside
+        `correlation_assumed`, over (hypothesis, analysis, other_hypothesis, other_analysis).
+        `unmet` is the fraction of trials whose events ran out before an analysis, and `solved`
+        the fraction whose own bounds were solved. For rates and means, `events` are patients.
+        Without a survival model there is no `date`.
 
     Raises
     ------

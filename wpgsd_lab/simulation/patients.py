@@ -39,6 +39,7 @@ class SimulatedTrials(NamedTuple):
     z: Floats  # (trial, hypothesis, analysis); above 0 where the treatment is better
     events: Floats  # (trial, hypothesis, analysis); patients, for a response or a measurement
     dates: Floats  # (trial, analysis); NaN without a survival model
+    enrolled: Floats  # (trial, analysis); likewise
     unmet: Bools  # (trial, analysis): the events ran out before the rule was met
     cells: Floats  # the model's events (trial, analysis, endpoint, arm, stratum)
     patients: Sequence[Ints]  # (trial, analysis, arm, stratum), for each measured endpoint
@@ -206,13 +207,15 @@ def simulate(
     Given their arm and stratum, patients' measured outcomes are independent of their times.
     """
     if timeline:
-        z, dates, unmet, cells, *patients = _followed(timeline, null, trials, rng, measured)
+        z, dates, enrolled, unmet, cells, *patients = _followed(
+            timeline, null, trials, rng, measured
+        )
         events = np.zeros(z.shape)
         for i, comparison in timeline.covered.items():
             events[:, i] = comparison.of(cells[:, :, comparison.endpoint])
     else:
         patients = [endpoint.patients.fixed(trials) for endpoint in measured]
-        dates = np.full(patients[0].shape[:2], np.nan)
+        dates = enrolled = np.full(patients[0].shape[:2], np.nan)
         unmet, cells = np.zeros(dates.shape, bool), np.zeros((*dates.shape, 0, 0, 0))
         z, events = np.zeros((2, trials, len(null), len(dates.T)))
     observed = np.full((*z.shape, 2), np.nan)
@@ -222,7 +225,7 @@ def simulate(
             i = test.hypothesis
             z[:, i], observed[:, i] = endpoint.statistic(test, sums), endpoint.observed(test, sums)
             events[:, i] = endpoint.patients.groups[i].of(counts)
-    return SimulatedTrials(z, events, dates, unmet, cells, patients, observed)
+    return SimulatedTrials(z, events, dates, enrolled, unmet, cells, patients, observed)
 
 
 def _followed(
@@ -232,7 +235,7 @@ def _followed(
     rng: np.random.Generator,
     measured: Sequence[MeasuredEndpoint],
 ) -> list[NDArray[Any]]:
-    """Return Z, the dates, the unmet rules, the events, and each measured endpoint's patients.
+    """Return Z, dates, enrolment, unmet rules, events, and each measured endpoint's patients.
 
     The trials are simulated in batches that limit the patients held in memory.
     """
@@ -243,6 +246,10 @@ def _followed(
         cohort = draw(forecast, min(at_once, trials - start), rng)
         dates, unmet = analysis_dates(timeline, cohort)
         z, cells = statistics(timeline, cohort, dates, null)
-        enrolled = cohort.entry, cohort.arm, cohort.stratum, dates
-        batches.append((z, dates, unmet, cells, *(e.patients.among(*enrolled) for e in measured)))
+        enrolled = (cohort.entry[:, None] <= dates[..., None]).sum(axis=2, dtype=float)
+        patients = [
+            endpoint.patients.among(cohort.entry, cohort.arm, cohort.stratum, dates)
+            for endpoint in measured
+        ]
+        batches.append((z, dates, enrolled, unmet, cells, *patients))
     return list(map(np.concatenate, zip(*batches, strict=True)))

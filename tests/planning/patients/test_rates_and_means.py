@@ -179,6 +179,15 @@ def test_simulated_analyses_keep_their_gap():
     assert_array_equal(trials.events[~waited, 0, 1], 290)
 
 
+def test_a_trial_lasts_until_it_is_decided():
+    result = wl.simulate_patients(
+        single(SIMPLE | {"analyses": [{"date": 16}, {"date": 30}]}), trials=2000
+    )
+    early = result.power.values[0, 0]
+    assert_allclose(result.expected_duration, 16 * early + 30 * (1 - early))
+    assert_near(result, "expected_patients", 520 * early + 600 * (1 - early), 0.3)
+
+
 def test_the_design_s_margin_applies_to_the_logrank_test():
     survival = SIMPLE | {"analyses": [{"events": 200}]}
     stated = wl.simulate_patients(single(survival, null=1.3), trials=500)
