@@ -10,7 +10,14 @@ import wpgsd_lab as wl
 from tests.helpers import CASES, case_design
 from wpgsd_lab.design.design import for_simulation
 from wpgsd_lab.generators.design_strategies import designs_of_any_graph
-from wpgsd_lab.numeric.closure import close, crossings, intersection_p, simultaneous_lower
+from wpgsd_lab.numeric.closure import (
+    close,
+    crossings,
+    intersection_p,
+    looked_back,
+    p_among,
+    simultaneous_lower,
+)
 
 
 def bounds_of(design, z, null):
@@ -41,16 +48,19 @@ def misses(design, effect, trials):
     z = np.full((trials, *design.tested.T.shape), np.nan)
     z[:, design.tested.T] = noise
     z = np.where(design.stopped, np.nan, z.transpose(0, 2, 1) + effect[:, None])
-    stands = ~crossings(special.ndtr(-z), test.p_bound.values)
-    retained = close(stands, member, design.look_back)
-    looks = range(len(design.analyses))
-    standing = np.stack(
-        [intersection_p(stands, retained, member, k, design.look_back) for k in looks], 1
+    p = special.ndtr(-z)
+    stands = looked_back(
+        ~crossings(p, test.p_bound.values),
+        design.looks_back,
+        lambda chosen: ~crossings(p_among(p, chosen), test.p_bound.values),
     )
+    retained = close(stands, member)
+    looks = range(len(design.analyses))
+    standing = np.stack([intersection_p(stands, retained, member, k) for k in looks], 1)
     lower = np.array(
         [
             simultaneous_lower(
-                z[t] - z_bound, standing[..., t], member, 0 * effect, design.look_back
+                z[t] - z_bound, standing[..., t], member, 0 * effect, design.looks_back
             )
             for t in range(trials)
         ]
@@ -66,7 +76,7 @@ def test_coverage_at_all_analyses_together(design, data):
     assert misses(design, effect, 1000) <= 0.2 + 4 * np.sqrt(0.2 * 0.8 / 1000)
 
 
-@pytest.mark.parametrize("look_back", [True, False])
+@pytest.mark.parametrize("look_back", [True, False, {"H1": False}])
 @pytest.mark.parametrize("effect", [[0, 0, 0], [0, -0.2, 9], [9, 9, 9]])
 def test_coverage_without_consonance_is_met_and_tight(look_back, effect):
     design = case_design("not_consonant", look_back=look_back)

@@ -55,3 +55,15 @@ def test_power_takes_the_format_from_the_ending(run, tmp_path):
 def test_the_report_says_that_estimates_are_left_out(run, tmp_path):
     (tmp_path / "r.csv").write_text("hypothesis,analysis,p,hr\nH1,1,0.01,0.7\n")
     assert "The estimates are left out" in run("report", "plan.toml", "r.csv")
+
+
+def test_responders_are_tested_against_the_designs_margin(run, tmp_path):
+    (tmp_path / "rates.toml").write_text(DESIGN.replace("200, 400", "300, 600") + "null = -0.1")
+    (tmp_path / "r.csv").write_text(
+        "hypothesis,analysis,responders trt,n trt,responders control,n control\n"
+        "H1,IA,168,200,88,100\n"
+    )
+    shown = run("analyze", "rates.toml", "r.csv")
+    # The Z and the interval are gsDesign's.
+    for text in ("1.508", "-0.117", "0.0497", "not yet", "multiplicity"):
+        assert text in shown

@@ -153,3 +153,22 @@ ONES = lists([1, 1, 1])
 def test_bad_estimates(arguments, message):
     with pytest.raises(wl.InputError, match=message):
         wl.confidence_bounds(zhao(), **arguments)
+
+
+def test_only_the_hypotheses_that_look_back_keep_their_earlier_crossings():
+    # H1 falls at the end and gives the others 0.0125 each, at which both crossed only at first.
+    design = wl.Design(
+        wl.Graph(3, [1, 0, 0], [[0, 0.5, 0.5], [0, 0, 0], [0, 0, 0]]),
+        alpha=0.025,
+        method="bonferroni",
+        spending={"family": "ldof"},
+        counts=lists([[300, 400]] * 3),
+        look_back={"H1": False, "H2": False},
+    )
+    p = np.array([[0.1, 0.01], [0.001, 0.04], [0.001, 0.04]])
+    z, ones = lists(-special.ndtri(p)), lists(np.ones((3, 2)))
+    both = {h: {"p": lists(p)[h], "estimate": z[h], "standard_error": ones[h]} for h in z}
+    for found in (wl.confidence_bounds(design, z, ones), wl.analyze(design, both)):
+        assert (found.lower[:, 1] >= 0).values.tolist() == [True, False, True]
+        assert found.rejected[:, 1].values.tolist() == [True, False, True]
+    assert wl.reject(design, p[None])[0, :, 1].tolist() == [True, False, True]

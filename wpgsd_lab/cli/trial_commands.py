@@ -35,8 +35,12 @@ class BoundsFormat(StrEnum):
 
 
 _COLUMNS = ("nominal_p", "sequential_p", "adjusted_p", "rejected")
-_ESTIMATES = ("estimate", "standard_error", "lower", "repeated_lower")
-_HAZARD_RATIOS = ("hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper")
+# The columns that --estimates adds, where the result has them.
+_ESTIMATES = (
+    *("estimate", "standard_error", "lower", "repeated_lower"),
+    *("hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper"),
+    *("risk_ratio", "risk_ratio_lower", "repeated_risk_ratio_lower"),
+)
 ExactOption = Annotated[
     Format,
     typer.Option(
@@ -92,7 +96,9 @@ def analyze(
         variables = result.variables | {
             "sequential_p": (BY_HYPOTHESIS, result_tables.elementary_sequential_p(result))
         }
-        wanted = (*_COLUMNS, *_ESTIMATES, *_HAZARD_RATIOS) if estimates else _COLUMNS
+        wanted = [*_COLUMNS]
+        if estimates:
+            wanted += [*_ESTIMATES, *(name for name in variables if name.startswith("unadjusted"))]
         columns = {name: variables[name] for name in wanted if name in variables}
         return print_records(form, records_of(columns, result.coords, BY_HYPOTHESIS))
     shown = [result_tables.decision_table(result), *effect_tables(result)]

@@ -40,6 +40,7 @@ _LOPSIDED = 0.25
 # The relative difference allowed between reported events and the design's count.
 _COUNTS_APART = 0.02
 _LARGEST_RELATIVE_COUNT = 10  # counts that end at or below this are fractions or shares
+_CHANCE_IMBALANCE = 3.3  # standard deviations of an arm's size; 1 in 1,000 by simple randomization
 _P_FLOOR = 0.0001  # journals print every smaller p-value as "<0.0001"
 _LARGEST_LOG = 5.0  # beyond this log hazard ratio, the allowances stop growing
 
@@ -79,6 +80,7 @@ class Facts:
     `effect`, `null`, `lower` and `upper` are on the scale in which they were given. `ratio` is the
     number of treated patients for each control. `p` is the p-value that the analysis uses. If `p`
     was computed from a table's Z statistic, `other_p` is the p-value printed in that table.
+    `z_by_arm`, `patients` and `treated` come from results by arm.
     """
 
     where: str
@@ -91,8 +93,12 @@ class Facts:
     upper: float = math.nan
     level: float = math.nan
     events: float = math.nan
+    z_by_arm: float = math.nan
+    patients: float = math.nan
+    treated: float = math.nan
     null: float = 0.0
     ratio: float = 1.0
+    information_per_event: float = 1.0  # below 1 if the allocation differs between strata
     is_hazard_ratio: bool = False
 
     def benefit(self, value: float) -> float:
@@ -128,7 +134,7 @@ class Facts:
             by_source[words] = Range(*(max(width / (2 * quantile), 1e-300) for width in widths))
         if self.is_hazard_ratio and self.events > 0:
             words = f"{self.events:g} events at an allocation of {self.ratio:.3g} to 1"
-            by_source[words] = self.error_at(self.events)
+            by_source[words] = self.error_at(self.events * self.information_per_event)
         return by_source
 
     def error_at(self, events: float) -> Range:
@@ -184,6 +190,33 @@ def p_against_z(where: str, p: float, z: float) -> Iterator[str]:
             f"For {where}, the p-value {p:.3g} disagrees with Z = {z:.4g}, whose one-sided p-value "
             f"is {special.ndtr(-z):.3g}. {diagnosis} Give one-sided p-values, and Z statistics "
             "that are large for benefit."
+        )
+
+
+def _p_against_arms(facts: Facts) -> Iterator[str]:
+    """Yield a warning if a p-value disagrees with the test of the results by arm."""
+    z = facts.z_by_arm
+    if math.isfinite(facts.p + z) and (diagnosis := _diagnosis(facts.p, Range(z, z, z))):
+        yield (
+            f"For {facts.where}, {_p_in_words(facts.p)} disagrees with the results by arm. Against "
+            f"the null value {facts.null:g}, they give Z = {z:z.2f} and a one-sided p-value of "
+            f"{special.ndtr(-z):.3g}. {diagnosis} Give one-sided p-values against that null value, "
+            "or leave them out to have them computed."
+        )
+
+
+def _arms_against_allocation(design: Design, i: int, facts: Facts) -> Iterator[str]:
+    """Yield a warning if the arms' sizes contradict an allocation that a correlation rests on."""
+    blocks = design.plan.method.tested_jointly(design.plan.information.blocks)
+    if design.plan.information.matrix or not any(i in b and len(b) > 1 for b in blocks):
+        return
+    ratio = float(design.state.ratios[i] or 1)
+    expected = facts.patients * ratio / (1 + ratio)
+    if abs(facts.treated - expected) > _CHANCE_IMBALANCE * math.sqrt(expected / (1 + ratio)):
+        yield (
+            f"For {facts.where}, the results have {facts.treated:g} treated patients of "
+            f"{facts.patients:g}, but the design's correlation takes an allocation of {ratio:.3g} "
+            "to 1. State the allocation in trial."
         )
 
 
@@ -283,44 +316,52 @@ def _events_are_information(facts: Facts) -> bool:
     return any(not _are_apart(error, schoenfeld) for error in facts.errors().values())
 
 
-def _events_against_counts(design: Design, i: int, by_analysis: Sequence[Facts]) -> Iterator[str]:
-    """Yield a warning for each analysis whose reported events disagree with the design's count.
+def _has_modelled_events(design: Design, i: int) -> bool:
+    """Return True if a survival model gives hypothesis i its counts, which are then events."""
+    survival = design.plan.information.survival
+    return survival is not None and survival.covers(i)
+
+
+def _sizes_against_counts(design: Design, i: int, by_analysis: Sequence[Facts]) -> Iterator[str]:
+    """Yield a warning for each analysis whose events or patients disagree with the design's count.
 
     Without a survival model, the counts may be fractions or Fisher information. No warning is given
     if one such reading fits every analysis.
     """
-    with_events = {
-        k: facts for k, facts in enumerate(by_analysis) if _events_are_information(facts)
-    }
-    if not with_events:
+    unit, sizes = "patients", {k: f.patients for k, f in enumerate(by_analysis) if f.patients > 0}
+    if not sizes:
+        unit = "events"
+        sizes = {k: f.events for k, f in enumerate(by_analysis) if _events_are_information(f)}
+    if not sizes:
         return
-    counts, last = design.information[i], max(with_events)
-    per_count = [1.0]  # the events that a count may stand for
-    if design.survival is None:
+    counts, last = design.own_counts[i], max(sizes)
+    per_count = [1.0]  # the events or patients that a count may stand for
+    if not _has_modelled_events(design, i):
         is_final = not design.tested[i, last + 1 :].any()
         if counts.max() <= _LARGEST_RELATIVE_COUNT:
-            per_count = [with_events[last].events / counts[last]]
-        elif is_final and len(with_events) > 1:  # counts in proportion give the same bounds
-            per_count.append(with_events[last].events / counts[last])
-        per_count.append(
-            float(standard_error(1, with_events[last].ratio)) ** 2
-        )  # Fisher information
+            per_count = [sizes[last] / counts[last]]
+        elif is_final and len(sizes) > 1:  # counts in proportion give the same bounds
+            per_count.append(sizes[last] / counts[last])
+        if unit == "events":  # Fisher information
+            per_count.append(float(standard_error(1, by_analysis[last].ratio)) ** 2)
     for factor in per_count:
-        if not any(_differ(facts.events, factor * counts[k]) for k, facts in with_events.items()):
+        if not any(_differ(size, factor * counts[k]) for k, size in sizes.items()):
             return
-    for k, facts in with_events.items():
-        if _differ(facts.events, per_count[0] * counts[k]):
+    advice = (
+        " If the counts are patients or information, check that they are in step with the events."
+    )
+    for k, size in sizes.items():
+        if _differ(size, per_count[0] * counts[k]):
             yield (
-                f"For {facts.where}, the results have {facts.events:g} events, but "
-                f"{_count_in_words(design, i, k)}. If the counts are patients or information, "
-                "check that they are in step with the events."
+                f"For {by_analysis[k].where}, the results have {size:g} {unit}, but "
+                f"{_count_in_words(design, i, k)}.{advice if unit == 'events' else ''}"
             )
 
 
 def _count_in_words(design: Design, i: int, k: int) -> str:
     kind = "observed" if k < design.analyses_held else "planned"
     return (
-        f"the design's {kind} count is {design.information[i, k]:g}. The bounds and decisions rest "
+        f"the design's {kind} count is {design.own_counts[i, k]:g}. The bounds and decisions rest "
         "on the design's counts, so give those that were observed, as observed_counts or --counts"
     )
 
@@ -334,7 +375,7 @@ def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> I
         return
     count, apart = design.information[i, k], _ERRORS_APART
     expected = [facts.error_at(count)] if facts.errors() else []
-    if design.survival is None:  # typed counts may also be fractions, or Fisher information
+    if not _has_modelled_events(design, i):  # typed counts may be fractions, or Fisher information
         if design.information[i].max() <= _LARGEST_RELATIVE_COUNT:
             return
         expected.append(Range(*[count**-0.5] * 3))
@@ -342,6 +383,7 @@ def _precision_against_counts(design: Design, i: int, k: int, facts: Facts) -> I
     for source, error in list(facts.errors().items())[:1]:
         if all(_are_apart(error, each, apart) for each in expected):
             events = (float(standard_error(1, facts.ratio)) / error.value) ** 2
+            events *= design.own_counts[i, k] / count
             yield (
                 f"For {facts.where}, {source} suggests about {events:.0f} events, but "
                 f"{_count_in_words(design, i, k)}."
@@ -353,8 +395,10 @@ def disagreements(design: Design, i: int, by_analysis: Sequence[Facts]) -> Itera
     for k, facts in enumerate(by_analysis):
         p = facts.p if math.isnan(facts.other_p) else facts.other_p
         yield from p_against_z(facts.where, p, facts.z)
+        yield from _p_against_arms(facts)
+        yield from _arms_against_allocation(design, i, facts)
         yield from _p_against_effect(facts)
         yield from _precisions_against_each_other(facts)
         yield from _effect_against_interval(facts)
         yield from _precision_against_counts(design, i, k, facts)
-    yield from _events_against_counts(design, i, by_analysis)
+    yield from _sizes_against_counts(design, i, by_analysis)

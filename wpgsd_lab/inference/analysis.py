@@ -26,6 +26,7 @@ from wpgsd_lab.inference.confidence import confidence_variables
 from wpgsd_lab.inference.futility_bounds import futility_variables
 from wpgsd_lab.inference.intersections import closure_of
 from wpgsd_lab.inference.p_value_input import Observed, read_trials, require_tolerance
+from wpgsd_lab.inference.planned_variances import warn_of_planned_variances
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result
 from wpgsd_lab.inference.shortcuts import (
@@ -104,6 +105,8 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
         A trial at an interim gives only the analyses held. In place of its list, a hypothesis may
         have a mapping of "p" and arguments of `confidence_bounds`, as `read_observed` gives it. The
         mapping may also hold "z", or "events" without an estimate, which are only compared.
+        It may hold results by arm, with or without "p": "responders" and "patients", or "means",
+        "sd" and "patients", each like ``{"treatment": [30], "control": [14]}``.
     tolerance : float, optional
         As for `boundaries`.
 
@@ -112,12 +115,16 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
     xarray.Dataset
         The variables of `boundaries` except `futility_z`, the variables of `adjusted_p`, and each
         intersection's `repeated_p` and `sequential_p`, over the analyses held. If estimates are
-        given, the variables of `confidence_bounds` are included too.
+        given, the variables of `confidence_bounds` are included too. Results by arm add
+        `unadjusted_z`, `unadjusted_p`, `unadjusted_lower` and `unadjusted_upper`, and their rates
+        or deviations enter the `observed_effects` of the result's design. A risk ratio r appears
+        as log r, and as a ratio in variables like `risk_ratio` and `risk_ratio_lower`.
 
     Raises
     ------
     InputError
-        If a p-value is missing, misplaced or beyond the observed counts.
+        If a p-value is missing, misplaced or beyond the observed counts, or an effect is not on the
+        scale of the design's effect.
 
     Warns
     -----
@@ -126,7 +133,8 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
     AssumptionWarning
         If bounds fall as the level rises. P-values that rest on them are then NaN, and the
         decisions still hold. Also if any two of the p-value, Z, estimate, standard error, interval,
-        events, margin and the design's counts disagree.
+        events, margin and the design's counts disagree, or if a parametric bound rests on a planned
+        variance where the observed one should be given.
 
     See Also
     --------
@@ -137,6 +145,9 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
     -----
     The statistics must be jointly normal, with the design's correlation within each block. Which
     hypotheses are tested when, and the spending times, must not depend on the effects seen.
+
+    Results by arm are tested against the design's margin without stratification: rates by Miettinen
+    and Nurminen's score test, and means by Welch's test. Their confidence bounds invert that test.
 
     References
     ----------
@@ -245,8 +256,9 @@ def analysis_of(
     """Compute `analyze` as plain arrays. A `weighting` replaces the design's graph."""
     require_tolerance(tolerance)
     # The design and the results are validated here, and the steps below take them on trust.
-    p, estimates, _ = read_reported(design, observed)
+    design, p, estimates, _ = read_reported(design, observed)
     result = closed_test.closed_test(design, p, tolerance, weighting)
+    warn_of_planned_variances(design, p.shape[1], weighting)
     if estimates is None:
         return result
     bounds = confidence_variables(design, estimates, p, result.variables, tolerance)
@@ -256,7 +268,8 @@ def analysis_of(
 def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -> Result:
     """Compute `adjusted_p` as plain arrays, by a shortcut where a shortcut applies."""
     require_tolerance(tolerance)
-    p = read_reported(design, observed).p
+    design, p, _, _ = read_reported(design, observed)
+    warn_of_planned_variances(design, p.shape[1])
     if design.plan.method.parametric:
         with_errors = adjusted_by_pruning(closure_of(design), p, tolerance)
     else:
@@ -282,7 +295,7 @@ def rejections_of(
     trials = read_trials(design, p)
     table = bound_array(design, trials.shape[2], tolerance, weighting)
     if table:
-        return decide(trials, *table, design.look_back)
+        return decide(trials, *table, design.looks_back)
     return reject_by_shortcut(design, trials, tolerance)
 
 

@@ -1,4 +1,8 @@
-"""Repeated confidence bounds, and simultaneous confidence bounds that agree with the decisions."""
+"""Confidence bounds: repeated, simultaneous in agreement with the decisions, and after a stop.
+
+Every bound is the effect against which the data would give some Z. The functions here find that Z,
+and `Estimates.limits` turns it into the effect.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +17,60 @@ from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference import closed_test
 from wpgsd_lab.inference.intersections import BlockTests
 from wpgsd_lab.inference.p_value_input import Observed, as_lists, require_tolerance
+from wpgsd_lab.inference.planned_variances import warn_of_planned_variances
 from wpgsd_lab.inference.reported_results import Estimates, each_hypothesis, read_estimates_alone
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import close, crossings, intersection_p, simultaneous_lower
+from wpgsd_lab.numeric.closure import (
+    close,
+    crosses,
+    crossings,
+    intersection_p,
+    looked_back,
+    p_among,
+    simultaneous_lower,
+)
+from wpgsd_lab.numeric.integrators.recursion import is_markov
+from wpgsd_lab.numeric.stagewise import stagewise_drift, stagewise_tail
 from wpgsd_lab.warning_log import warns_once
 
 if TYPE_CHECKING:
     import xarray as xr
 ByHypothesis: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
+# The variables on the scale of a ratio, each with the variable that is its logarithm. For a hazard
+# ratio that logarithm is negated, so the lower and upper ends change places.
+_RATIOS = {
+    "hazard_ratio": {
+        "hazard_ratio": "estimate",
+        "hazard_ratio_upper": "lower",
+        "repeated_hazard_ratio_upper": "repeated_lower",
+        "repeated_hazard_ratio_lower": "repeated_upper",
+        "median_unbiased_hazard_ratio": "median_unbiased_estimate",
+        "stagewise_hazard_ratio_upper": "stagewise_lower",
+        "stagewise_hazard_ratio_lower": "stagewise_upper",
+    },
+    "risk_ratio": {
+        "risk_ratio": "estimate",
+        "risk_ratio_lower": "lower",
+        "repeated_risk_ratio_lower": "repeated_lower",
+        "repeated_risk_ratio_upper": "repeated_upper",
+        "median_unbiased_risk_ratio": "median_unbiased_estimate",
+        "stagewise_risk_ratio_lower": "stagewise_lower",
+        "stagewise_risk_ratio_upper": "stagewise_upper",
+        "unadjusted_risk_ratio_lower": "unadjusted_lower",
+        "unadjusted_risk_ratio_upper": "unadjusted_upper",
+    },
+}
+_SIGNS = {"hazard_ratio": -1, "risk_ratio": 1}
 
-def null_hazard_ratio(null: float) -> float:
-    """Return the null hazard ratio from its negative logarithm.
+
+def null_ratio(null: float, scale: str) -> float:
+    """Return the null value of a hazard ratio or risk ratio, from the result's variable `null`.
 
     Rounding to 14 digits recovers the number that the user stated, such as exactly 1.3.
     """
-    return float(f"{np.exp(-null):.14g}")
+    return float(f"{np.exp(_SIGNS[scale] * null):.14g}")
 
 
 def confidence_variables(
@@ -41,47 +82,44 @@ def confidence_variables(
     intersection, and its repeated p-values are used if it has them.
     """
     member, analyses = test["member"][1], p.shape[1]
-    not_crossed = ~crossings(p[None], test["p_bound"][1])[..., 0]
-    if "repeated_p" in test:  # near alpha, refined p-values are more accurate than the bounds
-        all_defined = not np.isnan(test["adjusted_p"][1]).any()
-        if all_defined:
-            not_crossed = test["repeated_p"][1] > design.alpha
+    # Near alpha, refined p-values are more accurate than the bounds.
+    by_p_values = "repeated_p" in test and not np.isnan(test["adjusted_p"][1]).any()
+
+    def not_crossed(looking_back: Bools | None = None) -> Bools:
+        """Return where each intersection is not crossed, by any member or by those looking back."""
+        if by_p_values:
+            name = "repeated_p" if looking_back is None else "look_back_p"
+            return np.asarray(test[name][1] > design.alpha)
+        among = p if looking_back is None else p_among(p, looking_back)
+        return ~crossings(among[None], test["p_bound"][1])[..., 0]
+
     # Find the hypotheses, and then the intersections, that are not rejected by each analysis.
-    retained = close(not_crossed, member, design.look_back)
+    counted = looked_back(not_crossed(), design.looks_back, not_crossed)
+    retained = close(counted, member)
     standing: Bools = np.column_stack(
-        [
-            intersection_p(not_crossed, retained, member, k, design.look_back)
-            for k in range(analyses)
-        ]
+        [intersection_p(counted, retained, member, k) for k in range(analyses)]
     )
-    estimate, error, null, is_hazard_ratio = estimates
-    # Invert each intersection's test, and combine the results into simultaneous lower bounds.
-    local_lower = estimate - test["z_bound"][1] * error
-    lower = simultaneous_lower(local_lower, standing, member, null, design.look_back)
-    lower[np.isnan(estimate).all(axis=1)] = np.nan
-    half_width = _marginal_z_bounds(design, analyses, tolerance) * error
-    arrays = {
-        "estimate": estimate,
-        "standard_error": error,
-        "lower": lower,
-        "repeated_lower": estimate - half_width,
-        "repeated_upper": estimate + half_width,
-    }
-    if is_hazard_ratio.any():
-        names = {
-            "hazard_ratio": "estimate",
-            "hazard_ratio_upper": "lower",
-            "repeated_hazard_ratio_upper": "repeated_lower",
-            "repeated_hazard_ratio_lower": "repeated_upper",
-        }
-        for name, source in names.items():
-            arrays[name] = np.exp(-np.where(is_hazard_ratio[:, None], arrays[source], np.nan))
-        # Rounding must not move a bound onto the null value, off it or across it.
-        margin = np.array([[null_hazard_ratio(value)] for value in null * is_hazard_ratio])
-        upper = arrays["hazard_ratio_upper"]
-        reached = np.where(lower == null[:, None], margin, np.minimum(upper, margin))
-        short = np.maximum(upper, np.nextafter(margin, np.inf))
-        upper[is_hazard_ratio] = np.where(retained, short, reached)[is_hazard_ratio]
+    alone = _marginal_p_bounds(design, analyses, tolerance)
+    stagewise, z_of = _stagewise(design, estimates.z, p, alone)
+    z_of |= {"repeated_lower": -special.ndtri(alone), "repeated_upper": special.ndtri(alone)}
+    arrays = {"estimate": estimates.estimate, "standard_error": estimates.standard_error}
+    if estimates.by_arm:
+        by_arm = np.isin(np.arange(len(p)), list(estimates.by_arm))[:, None]
+        z = np.where(by_arm, estimates.z, np.nan)
+        arrays |= {"unadjusted_z": z, "unadjusted_p": special.ndtr(-z)}
+        quantile = np.where(np.isnan(z), np.nan, -special.ndtri(design.alpha))
+        z_of |= {"unadjusted_lower": quantile, "unadjusted_upper": -quantile}
+    # Invert each intersection's test too, and combine the results into simultaneous lower bounds.
+    limits = estimates.limits(np.concatenate([list(z_of.values()), test["z_bound"][1]]))
+    null = estimates.null
+    lower = simultaneous_lower(limits[len(z_of) :], standing, member, null, design.looks_back)
+    lower[np.isnan(estimates.z).all(axis=1)] = np.nan
+    arrays |= {"lower": lower, **dict(zip(z_of, limits[: len(z_of)].copy(), strict=True))}
+    arrays |= stagewise
+    on_scale = {"hazard_ratio": estimates.is_hazard_ratio, "risk_ratio": estimates.is_risk_ratio}
+    for scale, chosen in on_scale.items():
+        if chosen.any():
+            arrays |= _as_ratios(scale, chosen, arrays, null, retained)
     return {
         **{name: (BY_HYPOTHESIS, values) for name, values in arrays.items()},
         "null": (("hypothesis",), null),
@@ -89,14 +127,71 @@ def confidence_variables(
     }
 
 
-def _marginal_z_bounds(design: Design, analyses: int, tolerance: float | None) -> Floats:
-    """Return the Z bounds of each hypothesis when it is tested alone at the full alpha."""
+def _as_ratios(
+    scale: str, chosen: Bools, arrays: Mapping[str, Floats], null: Floats, retained: Bools
+) -> dict[str, Floats]:
+    """Return the variables of the `chosen` hypotheses on a scale of ratios, with NaN for others."""
+    sign, ratios = _SIGNS[scale], {}
+    for name, source in _RATIOS[scale].items():
+        ratios[name] = np.exp(sign * np.where(chosen[:, None], arrays[source], np.nan))
+        if source == "lower":
+            # Rounding must not move a bound onto the null value, off it or across it. With the
+            # sign, a larger ratio is better on either scale.
+            margin = sign * np.array([[null_ratio(value, scale)] for value in null * chosen])
+            bound = sign * ratios[name]
+            reached = np.where(arrays[source] == null[:, None], margin, np.maximum(bound, margin))
+            short = np.minimum(bound, np.nextafter(margin, -np.inf))
+            ratios[name][chosen] = sign * np.where(retained, short, reached)[chosen]
+    return ratios
+
+
+def _marginal_p_bounds(design: Design, analyses: int, tolerance: float | None) -> Floats:
+    """Return the p-value bounds of each hypothesis when it is tested alone at the full alpha."""
     block_tests = map(BlockTests(design).single, range(len(design.hypotheses)))
     p_bound = [
         [at.p_bound.get(0, 0.0) for at in block_test.bounds(analyses, tolerance)]
         for block_test in block_tests
     ]
-    return np.asarray(-special.ndtri(p_bound))
+    return np.array(p_bound)
+
+
+def _stagewise(
+    design: Design, z: Floats, p: Floats, p_bound: Floats
+) -> tuple[dict[str, Any], dict[str, Floats]]:
+    """Return the stage-wise p-values and stops, and the Z that give the estimates and intervals.
+
+    Each has a value only at the analysis where its hypothesis stops. The level is the full alpha
+    and not a share from the graph, which would depend on the other hypotheses' data. The p-values
+    `p` decide the stop, and the estimates' own statistics `z` give the estimates.
+    """
+    alpha = design.alpha
+    tails = {
+        "median_unbiased_estimate": 0.5,
+        "stagewise_lower": alpha,
+        "stagewise_upper": 1 - alpha,
+    }
+    z_of = {name: np.full(p.shape, np.nan) for name in tails}
+    stagewise_p, stopped = np.full(p.shape, np.nan), np.zeros(p.shape, bool)
+    live = design.tested & ~design.stopped & ~design.state.void
+    for i, name in enumerate(design.hypotheses):
+        if np.isnan(z[i]).all():
+            continue
+        # The ordering needs independent increments, which a typed matrix may lack.
+        if design.plan.information.matrix and not is_markov(design.correlation.to_numpy([name])):
+            continue
+        looks, crossed = np.flatnonzero(live[i, : p.shape[1]]), crosses(p[i], p_bound[i])
+        if not looks.size:
+            continue
+        k = crossed.argmax() if crossed.any() else looks[-1]
+        stopped[i, k] = crossed.any() or not live[i, k + 1 :].any()
+        earlier = looks[looks < k]
+        information, bounds = design.information[i, [*earlier, k]], p_bound[i, earlier]
+        stagewise_p[i, k] = stagewise_tail(information, -special.ndtri([*bounds, p[i, k]]))
+        if np.isfinite(z[i, k]):
+            limits = np.append(-special.ndtri(bounds), z[i, k])
+            for variable, tail in tails.items():
+                z_of[variable][i, k] = z[i, k] - stagewise_drift(information, limits, tail)
+    return {"stagewise_p": stagewise_p, "stagewise_stopped": stopped}, z_of
 
 
 def _tables(
@@ -149,7 +244,7 @@ def confidence_bounds(
         The standard error of each estimate, or of the logarithm of a hazard ratio.
     null : number or mapping, optional
         The value that a hypothesis is tested against, on its own scale: a margin, for
-        non-inferiority. By default 0, or 1 for a hazard ratio.
+        non-inferiority. By default the design's `null`, or else 0, or 1 for a hazard ratio.
     hazard_ratio : mapping or pandas.DataFrame, optional
         In place of `estimate`, with smaller meaning better.
     events : mapping or pandas.DataFrame, optional
@@ -171,15 +266,24 @@ def confidence_bounds(
         alpha. A hazard ratio h appears in these as -log h, and as a ratio in `hazard_ratio`,
         `hazard_ratio_upper`, `repeated_hazard_ratio_upper` and `repeated_hazard_ratio_lower`.
 
+        At the analysis where a hypothesis stops, and NaN elsewhere: `stagewise_p`,
+        `median_unbiased_estimate`, and the ends `stagewise_lower` and `stagewise_upper` of its
+        1 - 2 alpha interval; or as ratios `median_unbiased_hazard_ratio`,
+        `stagewise_hazard_ratio_lower` and `stagewise_hazard_ratio_upper`. `stagewise_stopped` is
+        False there if later tests remain and no bound was crossed. The attributes
+        `stagewise_alpha` and `stagewise_note` give the level and the limits of these values.
+
     Raises
     ------
     InputError
-        If an estimate is missing where a test is planned, or has no precision.
+        If an estimate is missing where a test is planned, has no precision, or is not on the
+        scale of the design's effect.
 
     Warns
     -----
     AssumptionWarning
-        If two precisions disagree, or the events disagree with the design's counts.
+        If two precisions disagree, or the events disagree with the design's counts. Also if a
+        parametric bound rests on a planned variance.
 
     See Also
     --------
@@ -192,12 +296,17 @@ def confidence_bounds(
     together. It reaches the null value exactly when the hypothesis is rejected, and goes beyond it
     only once all are. The repeated bounds allow for the analyses, and not for the other hypotheses.
 
+    The stage-wise values do not allow for multiplicity or selection. They take each hypothesis
+    alone at the full alpha, stopping at its first crossing of those bounds, or else at its latest
+    test. So a hypothesis may stop there although the graph has not rejected it.
+
     Estimates must be normal, with the design's correlation and one true effect at all analyses.
     The bounds for parametric methods are our own derivation, which the manual proves.
 
     References
     ----------
     Strassburger and Bretz (2008) and Guilbaud (2008), for weighted Bonferroni at one analysis.
+    Jennison and Turnbull (2000), chapter 8, for the stage-wise ordering.
 
     Examples
     --------
@@ -218,8 +327,9 @@ def confidence_bounds(
         "upper": upper,
     }
     tables = _tables(design, lists, {"null": null, "allocation": allocation, "level": level})
-    p, estimates, _ = read_estimates_alone(design, tables)
+    _, p, estimates, _ = read_estimates_alone(design, tables)
     assert estimates is not None
+    warn_of_planned_variances(design, p.shape[1])
     test = closed_test.local_bounds(closed_test.weights(design, p.shape[1]), p.shape[1], tolerance)
     variables = confidence_variables(design, estimates, p, test, tolerance)
     return Result(design, p.shape[1], variables).dataset()

@@ -122,7 +122,8 @@ def _at_the_selected_point(design: Design, sweep: xr.Dataset) -> tuple[Design, s
         if key == "procedure":  # a method's name, or None for any other procedure
             key, procedure = "method", value or label
         if value is not None:
-            changes[key] = bool(value) if key == "look_back" else value
+            is_flag = key == "look_back" and not isinstance(value, dict)
+            changes[key] = bool(value) if is_flag else value
     return design.replace(**changes), procedure
 
 

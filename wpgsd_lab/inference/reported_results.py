@@ -1,8 +1,9 @@
-"""Reading what a user reports of one trial: p-values, estimates, precisions and events.
+"""Reading what a user reports of one trial: p-values, estimates, precisions and counts.
 
 `read_reported` is the entry point. It has p_value_input.py validate the design and the p-values,
 refuses other values that are impossible, and warns if agreement.py finds that two reported values
-disagree. `read_estimates_alone` does the same for a trial reported without p-values.
+disagree. `read_estimates_alone` does the same for a trial reported without p-values. Results by arm
+are read in arm_results.py.
 """
 
 import math
@@ -12,13 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.effects import Effects
+from wpgsd_lab.design.scales import SCALES
 from wpgsd_lab.design.schema import as_plain_data
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.exact.graph import by_position
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference.agreement import Facts, disagreements
+from wpgsd_lab.inference.arm_results import ARM_KEYS, ByArm, read_by_arm, with_observed_variances
 from wpgsd_lab.inference.p_value_input import (
     Observed,
     as_observed,
@@ -32,8 +36,15 @@ from wpgsd_lab.warning_log import caution
 _EFFECTS = ("estimate", "hazard_ratio")
 _PRECISIONS = ("standard_error", "lower", "upper", "level")
 _LISTS = (*_EFFECTS, *_PRECISIONS, "events", "z")
-_KEYS = ("p", *_LISTS, "null", "allocation")
+_KEYS = ("p", *_LISTS, *ARM_KEYS, "null", "allocation")
 _USUAL_LEVEL = 0.95
+# For each way to report an effect, the design's scales that it fits, beside None for no scale.
+_FITS = {
+    "hazard_ratio": ("hazard_ratio", "drift"),
+    "responders": ("rate_difference", "risk_ratio"),
+    "means": ("difference",),
+    "estimate": ("rate_difference", "difference", "standardized_difference", "drift"),
+}
 
 
 class TablePValues(list[float | None]):
@@ -43,7 +54,8 @@ class TablePValues(list[float | None]):
     agreement until the analysis, because a margin or the observed counts may be given later.
     `beside` holds those columns under the keys that `analyze` takes. It includes "p" if the
     p-values were computed from Z statistics although the table had p-values too. `cautions` holds
-    the reader's warning messages, which are issued together with any disagreements.
+    the reader's warning messages, which are issued together with any disagreements. `by_arm` holds
+    the table's results by arm, and `computed` is a copy of the p-values if they came from those.
     """
 
     def __init__(
@@ -54,27 +66,51 @@ class TablePValues(list[float | None]):
         super().__init__(values)
         self.beside = dict(beside or {})
         self.cautions: list[str] = []
+        self.by_arm: Mapping[str, Any] = {}
+        self.computed: list[float | None] | None = None
 
 
 class Estimates(NamedTuple):
     """Effect estimates and standard errors (hypothesis, analysis), with NaN where there are none.
 
-    Larger means better, so a hazard ratio h is stored as -log h, and so is its null value.
+    Larger means better, so a hazard ratio h is stored as -log h, and a risk ratio r as log r, and
+    so are their null values. `z` is each estimate's own statistic against its null value.
     """
 
     estimate: Floats
     standard_error: Floats
+    z: Floats
     null: Floats  # by hypothesis
     is_hazard_ratio: Bools  # by hypothesis
+    by_arm: Mapping[int, ByArm]  # the hypotheses whose estimates come from results by arm
+
+    @property
+    def is_risk_ratio(self) -> Bools:
+        """Booleans by hypothesis."""
+        ratios = [i for i, arms in self.by_arm.items() if arms.is_ratio]
+        return np.isin(np.arange(len(self.null)), ratios)
+
+    def limits(self, z: Floats) -> Floats:
+        """Return the effects against which the data would give these Z (..., hypothesis, analysis).
+
+        A Z bound thus gives a lower confidence limit, and its negative an upper limit.
+        """
+        with np.errstate(invalid="ignore"):  # results by arm may have a standard error of 0
+            limits = self.estimate - z * self.standard_error
+        for i, arms in self.by_arm.items():
+            limits[..., i, :] = arms.limits(z[..., i, :])
+        return limits
 
 
 class Reported(NamedTuple):
     """One trial's validated results, with p-values coded as by `validate_trials`.
 
+    `design` is the one to analyse by: it holds any rates or deviations that the results gave.
     `has_effects` is True if any effect was reported, including an effect in a table that served
     only to check the p-values and so is absent from `estimates`.
     """
 
+    design: Design
     p: Floats
     estimates: Estimates | None
     has_effects: bool = False
@@ -96,23 +132,31 @@ def read_reported(
 ) -> Reported:
     """Validate a design and one trial's results, and warn of reported values that disagree.
 
-    `null` holds non-inferiority margins that the caller received as a separate argument. If
-    `standardized` is True, those margins are not in the units of the estimates, so an estimate with
-    a nonzero margin is not compared with its p-value.
+    `null` holds margins that the caller received as a separate argument, which replace the
+    design's. If `standardized` is True, those margins are not in the units of the estimates, so an
+    estimate with a nonzero margin is not compared with its p-value.
     """
-    p = checked_p_values(design, observed)
     if not isinstance(observed, Mapping):
-        return Reported(p, None)
+        return Reported(design, checked_p_values(design, observed), None)
+    require_design(design)
+    names = design.hypotheses
     margins: list[float | None] = []
-    for name, value in zip(design.hypotheses, each_hypothesis(design, null, "null"), strict=True):
+    for name, value in zip(names, each_hypothesis(design, null, "null"), strict=True):
         margin = _number(value, f"The null value of {name}", 0.0)
         if value is None or (standardized and margin == 0):
             margins.append(None)
         else:
             margins.append(math.nan if standardized else margin)
-    tables = {}
-    for i, entry in by_hypothesis(observed, design.hypotheses, "the observed values").items():
-        tables[i] = entry if isinstance(entry, Mapping) else {"p": entry}
+    tables, lists = {}, {}
+    for i, entry in by_hypothesis(observed, names, "the p-values").items():
+        table = tables[i] = entry if isinstance(entry, Mapping) else {"p": entry}
+        lists[names[i]] = entry
+        # A reader's computed p-values are computed again, since the margin may have changed.
+        stated = table.get("p")
+        is_computed = isinstance(stated, TablePValues) and stated.computed == stated
+        if is_computed or (stated is None and not table.keys().isdisjoint(ARM_KEYS)):
+            lists[names[i]] = p_values_by_arm(design, i, table, margins[i])
+    p = checked_p_values(design, lists)
     return _reconciled(design, tables, as_observed(design, p), margins)._replace(p=p)
 
 
@@ -124,9 +168,78 @@ def read_estimates_alone(design: Design, by_name: Mapping[str, Mapping[str, Any]
     no_p = np.full((len(design.hypotheses), min(longest, len(design.analyses))), math.nan)
     estimates = _reconciled(design, tables, no_p, [None] * len(no_p)).estimates
     assert estimates is not None  # `_read_lists` has refused a hypothesis without an estimate
-    z = (estimates.estimate - estimates.null[:, None]) / estimates.standard_error
-    p = validate_trials(design, special.ndtr(-z)[None], noun="estimate")[0]
-    return Reported(p, estimates, True)
+    p = validate_trials(design, special.ndtr(-estimates.z)[None], noun="estimate")[0]
+    return Reported(design, p, estimates, True)
+
+
+def p_values_by_arm(
+    design: Design, i: int, table: Mapping[str, Any], margin: float | None = None
+) -> list[float | None]:
+    """Return hypothesis i's p-values from the results by arm in `table`, against its null value."""
+    arms = _by_arm(design, i, table)
+    if arms is None:
+        return []
+    p = special.ndtr(-arms.z(_null(design, i, arms.scale, table, margin)))
+    return [float(value) if given else None for value, given in zip(p, arms.given, strict=True)]
+
+
+def _stated(design: Design, i: int) -> tuple[str | None, float | None]:
+    """Return the key of hypothesis i's scale in the design, and its margin, or None for either."""
+    own = Effects.unstated(design)
+    scale, has_margin = own.scales[i], i in design.plan.information.stated.null
+    return scale.key if scale else None, float(own.null[i]) if has_margin else None
+
+
+def _require_fits(design: Design, i: int, reported: str) -> None:
+    """Raise an error if results under the key `reported` cannot be on the design's scale."""
+    scale, margin = _stated(design, i)
+    if scale is None or scale in _FITS[reported]:
+        return
+    # Without a margin, any estimate of benefit is tested against 0, such as -log of the ratio.
+    if (reported, scale) == ("estimate", "hazard_ratio") and margin in (None, 1):
+        return
+    wanted = next(key for key, scales in _FITS.items() if scale in scales)
+    raise InputError(
+        f"The results of {design.hypotheses[i]} give its {reported}, but in the design its effect "
+        f"is a {SCALES[scale].words}. Give its {wanted} or its p-values alone, or correct the "
+        "design's effects."
+    )
+
+
+def _by_arm(design: Design, i: int, table: Mapping[str, Any]) -> ByArm | None:
+    """Return hypothesis i's results by arm: its own, or else those that a table reader kept."""
+    if table.keys().isdisjoint(ARM_KEYS) and isinstance(table.get("p"), TablePValues):
+        table = table["p"].by_arm
+    if table.keys().isdisjoint(ARM_KEYS):
+        return None
+    arms = read_by_arm(design, design.hypotheses[i], table, _stated(design, i)[0] == "risk_ratio")
+    if arms:
+        _require_fits(design, i, "responders" if arms.sd is None else "means")
+    return arms
+
+
+def _null(
+    design: Design, i: int, scale: str, table: Mapping[str, Any], margin: float | None
+) -> float:
+    """Return the null value of results on a scale: their own, or else `margin`, or the design's.
+
+    Warn if their own differs from the one that it replaces.
+    """
+    name, measure = design.hypotheses[i], SCALES[scale]
+    where = f"The null value of {name}"
+    margin = _stated(design, i)[1] if margin is None else margin
+    null = _number(table.get("null"), where, measure.no_effect if margin is None else margin)
+    if margin is not None and abs(null - margin) > 1e-9:
+        caution(
+            AssumptionWarning(
+                f"{where} is {null:g} in its results, but null is {margin:g}. Give one margin."
+            )
+        )
+    if scale == "hazard_ratio":
+        _require_ratios(np.array([null]), f"the null of {name}")
+    elif not math.isnan(null):
+        numbers.require_within(null, f"{where}, a {measure.words},", measure.limits)
+    return float(null)
 
 
 def _reconciled(
@@ -140,41 +253,50 @@ def _reconciled(
     `tables` maps the position of a hypothesis to its reported values, and `margins` holds each
     hypothesis's separately stated null value, or None.
     """
-    estimate, error = np.full((2, *p.shape), math.nan)
+    estimate, error, z = np.full((3, *p.shape), math.nan)
     null, is_hazard_ratio = np.zeros(len(p)), np.zeros(len(p), bool)
     messages: list[str] = []
+    by_arm, estimated_by_arm = {}, {}
     estimated = has_effects = False
     for i, table in tables.items():
-        lists, beside = _read_lists(design, i, table), {}
+        lists, beside, arms = _read_lists(design, i, table), {}, _by_arm(design, i, table)
         if isinstance(table.get("p"), TablePValues):
             beside = _unused_columns(lists, table["p"])
             messages += table["p"].cautions
-        if not lists and not beside:
+        if not lists and not beside and not arms:
             continue
-        longest = max(map(len, lists.values()), default=0)
+        longest = max([len(arms.given) if arms else 0, *map(len, lists.values())])
         if longest > p.shape[1]:
             raise InputError(
                 f"The estimates cover {longest} analyses, where there are {p.shape[1]}."
             )
-        by_analysis = _facts_by_analysis(
-            design, i, beside | lists, table, p[i], margins[i], messages
-        )
-        has_effects |= any(not math.isnan(facts.effect) for facts in by_analysis)
+        if arms:
+            arms = by_arm[i] = arms.through(p.shape[1])
+            for k in np.flatnonzero(arms.given).tolist():
+                _require_test(design, i, k)
+        by_analysis = _facts_by_analysis(design, i, beside | lists, arms, table, p[i], margins[i])
+        has_effects |= bool(arms) or any(not math.isnan(facts.effect) for facts in by_analysis)
+        first = by_analysis[0]
         if not lists.keys().isdisjoint(_EFFECTS):
             estimated = True
             estimate[i], error[i] = np.transpose(
                 [_estimate(design, i, k, facts) for k, facts in enumerate(by_analysis)]
             )
-            null[i], is_hazard_ratio[i] = (
-                by_analysis[0].benefit(by_analysis[0].null),
-                by_analysis[0].is_hazard_ratio,
-            )
+            null[i], is_hazard_ratio[i] = first.benefit(first.null), first.is_hazard_ratio
+            z[i] = (estimate[i] - null[i]) / error[i]
+        elif arms and not table.keys().isdisjoint(ARM_KEYS):
+            estimated, estimated_by_arm[i] = True, arms
+            estimate[i], error[i] = arms.estimate()
+            null[i] = math.log(first.null) if arms.is_ratio else first.null
+            z[i] = [facts.z_by_arm for facts in by_analysis]
         messages += disagreements(design, i, by_analysis)
     for text in dict.fromkeys(messages):
         caution(AssumptionWarning(text))
     # Adding 0 turns -0 into 0.
-    estimates = Estimates(estimate + 0.0, error, null + 0.0, is_hazard_ratio)
-    return Reported(p, estimates if estimated else None, has_effects)
+    estimates = Estimates(estimate + 0.0, error, z, null + 0.0, is_hazard_ratio, estimated_by_arm)
+    if by_arm:
+        design = with_observed_variances(design, by_arm)
+    return Reported(design, p, estimates if estimated else None, has_effects)
 
 
 def _unused_columns(lists: Mapping[str, Floats], p: TablePValues) -> dict[str, Floats]:
@@ -200,9 +322,11 @@ def _read_lists(design: Design, i: int, table: Mapping[str, Any]) -> dict[str, F
             raise unknown("key", key, _KEYS, f"the observed values of {name}")
     entries = {key: table[key] for key in _LISTS if table.get(key) is not None}
     effects = entries.keys() & _EFFECTS
-    needs_effect = "p" not in table or not entries.keys().isdisjoint(_PRECISIONS)
+    needs_effect = "p" not in table
     if table.get("null") is not None and not isinstance(table.get("p"), TablePValues):
         needs_effect = True
+    needs_effect &= table.keys().isdisjoint(ARM_KEYS)
+    needs_effect |= not entries.keys().isdisjoint(_PRECISIONS)
     if len(effects) > 1 or (needs_effect and not effects):
         raise InputError(f"Give one of estimate and hazard_ratio for {name}.")
     precision_keys = {"standard_error", "lower", *(["events"] if "hazard_ratio" in entries else [])}
@@ -256,25 +380,28 @@ def _facts_by_analysis(
     design: Design,
     i: int,
     lists: Mapping[str, Floats],
+    arms: ByArm | None,
     table: Mapping[str, Any],
     p: Floats,
     margin: float | None,
-    messages: list[str],
 ) -> list[Facts]:
-    """Return the values reported of hypothesis i, as a `Facts` for each analysis.
-
-    If the null value in `table` differs from `margin`, a warning is appended to `messages`.
-    """
+    """Return the values reported of hypothesis i, as a `Facts` for each analysis."""
     name, is_hazard_ratio = design.hypotheses[i], "hazard_ratio" in lists
-    where = f"The null value of {name}"
-    default_null = float(is_hazard_ratio) if margin is None else margin
-    null = _number(table.get("null"), where, default_null)
-    if margin is not None and abs(null - default_null) > 1e-9:
-        messages.append(
-            f"{where} is {null:g} in its results, but null is {default_null:g}. Give one margin."
-        )
-    if is_hazard_ratio:
-        _require_ratios(np.array([null]), f"the null of {name}")
+    for key in lists.keys() & _EFFECTS:
+        _require_fits(design, i, key)
+    if arms and is_hazard_ratio:
+        raise InputError(f"The results of {name} have a hazard_ratio beside results by arm.")
+    stated_scale, stated_margin = _stated(design, i)
+    scale = arms.scale if arms else "hazard_ratio" if is_hazard_ratio else "difference"
+    if (stated_scale, stated_margin, margin) == ("hazard_ratio", 1, None) and not is_hazard_ratio:
+        margin = 0.0  # a ratio of 1 is no margin
+    null = _null(design, i, scale, table, margin)
+    if arms:
+        z_by_arm = np.where(arms.given, arms.z(null), math.nan)
+        lists = {**lists, "z_by_arm": z_by_arm, "treated": arms.patients[0]}
+        lists["patients"] = arms.patients.sum(axis=0)
+    # Beside a rate or a mean, events are responders or the like, and say nothing of the counts.
+    counts_events = not arms and stated_scale in (None, *_FITS["hazard_ratio"])
     planned = design.state.ratios[i]
     stated = table.get("allocation")
     ratio = _number(planned if stated is None else stated, f"The allocation of {name}", 1.0)
@@ -288,6 +415,7 @@ def _facts_by_analysis(
 
     by_analysis = []
     for k, value in enumerate(p.tolist()):
+        count = design.own_counts[i, k]
         facts = Facts(
             where=f"{name} at analysis {k + 1}",
             p=value,
@@ -298,13 +426,25 @@ def _facts_by_analysis(
             lower=at("lower", k),
             upper=at("upper", k),
             level=at("level", k, _USUAL_LEVEL),
-            events=at("events", k) if design.tested[i, k] else math.nan,
+            events=at("events", k) if design.tested[i, k] and counts_events else math.nan,
+            z_by_arm=at("z_by_arm", k),
+            patients=at("patients", k),
+            treated=at("treated", k),
             null=null,
             ratio=ratio,
+            information_per_event=design.information[i, k] / count if count else 1.0,
             is_hazard_ratio=is_hazard_ratio,
         )
         by_analysis.append(facts)
     return by_analysis
+
+
+def _require_test(design: Design, i: int, k: int) -> None:
+    if not design.tested[i, k] or design.stopped[i, k]:
+        raise InputError(
+            f"There is an estimate for {design.hypotheses[i]} at analysis {k + 1}, where it has no "
+            "test. Leave it out."
+        )
 
 
 def _estimate(design: Design, i: int, k: int, facts: Facts) -> tuple[float, float]:
@@ -314,10 +454,7 @@ def _estimate(design: Design, i: int, k: int, facts: Facts) -> tuple[float, floa
     """
     if math.isnan(facts.effect):
         return math.nan, math.nan
-    if not design.tested[i, k] or design.stopped[i, k]:
-        raise InputError(
-            f"There is an estimate for {facts.where}, where it has no test. Leave it out."
-        )
+    _require_test(design, i, k)
     error = facts.standard_error
     if math.isnan(error):
         error = next((source.value for source in facts.errors().values()), math.nan)

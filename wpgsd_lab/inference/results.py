@@ -37,6 +37,16 @@ def provenance() -> dict[str, Any]:
     return {"wpgsd_lab_version": version(), "format_version": FORMAT_VERSION}
 
 
+def stagewise_note(alpha: float) -> str:
+    """Return what a reader must know of the stage-wise p-values and estimates."""
+    return (
+        f"Each hypothesis is taken alone, with its own bounds at the one-sided level {alpha:g}, "
+        "and stops at its first crossing of those, or else at its latest test. The stage-wise "
+        "p-values, estimates and intervals do not allow for multiplicity or selection, and decide "
+        "nothing. Where a hypothesis has not stopped, they are provisional."
+    )
+
+
 def text_array(texts: Sequence[str] | np.ndarray) -> Any:
     """Return strings as an object array, since fixed-width text can be truncated when saved."""
     return np.array(texts, dtype=object)
@@ -75,7 +85,10 @@ class Result:
         method = {"method": self.procedure or self.design.method}
         if self.procedure:
             method["procedure"] = self.procedure
-        return {"alpha": self.design.alpha, **method, **provenance()}
+        alpha, stagewise = self.design.alpha, {}
+        if "stagewise_p" in self.variables:
+            stagewise = {"stagewise_alpha": alpha, "stagewise_note": stagewise_note(alpha)}
+        return {"alpha": alpha, **method, **stagewise, **provenance()}
 
     def dataset(self, **attrs: Any) -> xr.Dataset:
         """Return the result as a labelled Dataset that carries the design and any extra `attrs`."""

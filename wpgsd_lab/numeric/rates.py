@@ -1,4 +1,7 @@
-"""The variances in a comparison of two rates (Farrington and Manning 1990).
+"""The comparison of two rates: its variances, its score test and the limits that invert the test.
+
+The variances are those of Farrington and Manning (1990), and the test is Miettinen and Nurminen's
+(1985).
 
 The contrast is p1 - slope * p0 - shift, which is 0 on the null hypothesis's boundary. A margin for
 a difference of rates is a shift with the slope 1. A margin for a ratio is a slope with no shift.
@@ -10,6 +13,8 @@ from numpy.typing import ArrayLike
 from wpgsd_lab.numeric.arrays import Floats
 
 _BISECTIONS = 60  # enough to narrow an interval of length 1 below the spacing of floats
+_LARGEST_LOG_RATIO = 30.0  # a limit of a ratio beyond this is 0 or infinite
+_LIMIT_BISECTIONS = 48  # these leave an error below 1e-12
 
 
 def restricted_rates(
@@ -34,3 +39,34 @@ def restricted_rates(
         lower, upper = np.where(rising, q0, lower), np.where(rising, upper, q0)
     q0 = np.asarray((lower + upper) / 2, float)
     return np.clip(slope * q0 + shift, 0.0, 1.0), q0
+
+
+def score_z(rates: Floats, patients: Floats, null: ArrayLike, is_ratio: bool) -> Floats:
+    """Return the Miettinen-Nurminen Z against a null difference or ratio of the rates.
+
+    The first axis of `rates` and `patients` holds the treatment and then the control. The other
+    axes broadcast with `null`. Z is 0 if the rates lie on the boundary, even without variance.
+    """
+    (p1, p0), (n1, n0) = rates, patients
+    slope, shift = (np.asarray(null), 0.0) if is_ratio else (1.0, np.asarray(null))
+    q1, q0 = restricted_rates(p1, p0, n1 / n0, slope, shift)
+    variance = (q1 * (1 - q1) / n1 + slope**2 * q0 * (1 - q0) / n0) * (n1 + n0) / (n1 + n0 - 1)
+    contrast = p1 - slope * p0 - shift
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(contrast == 0, 0.0, contrast / np.sqrt(variance))
+
+
+def score_limit(rates: Floats, patients: Floats, z: Floats, is_ratio: bool) -> Floats:
+    """Return the null value at which `score_z` equals `z`: a difference, or the log of a ratio.
+
+    A positive `z` gives a lower confidence limit, and a negative one an upper limit. If no null
+    value gives so extreme a Z, the result is the end of the scale.
+    """
+    end = _LARGEST_LOG_RATIO if is_ratio else 1.0
+    lower, upper = np.full(z.shape, -end), np.full(z.shape, end)
+    for _ in range(_LIMIT_BISECTIONS):  # Z falls as the null value rises
+        middle = (lower + upper) / 2
+        above = score_z(rates, patients, np.exp(middle) if is_ratio else middle, is_ratio) > z
+        lower, upper = np.where(above, middle, lower), np.where(above, upper, middle)
+    beyond = np.inf if is_ratio else 1.0
+    return np.select([lower == -end, upper == end], [-beyond, beyond], (lower + upper) / 2)

@@ -36,10 +36,11 @@ _MOST_VARIABLES = 6  # side by side, under headings of several words
 # The decimal places of variables that are always shown with the same number of them.
 _MOST_PLACES = 6
 # These variables are shown with enough digits to tell on which side of alpha they lie.
-_BESIDE_ALPHA = ("nominal_p", "repeated_p", "sequential_p", "adjusted_p", "fwer")
+_BESIDE_ALPHA = ("nominal_p", "repeated_p", "sequential_p", "adjusted_p", "stagewise_p", "fwer")
 # A variable taken out of its Dataset no longer records alpha, so the nearest of these usual levels
 # stands in for it.
 _USUAL_ALPHAS = (0.001, 0.005, 0.01, 0.0125, 0.025, 0.05, 0.1)
+_AFTER_A_STOP = ("stagewise_", "median_unbiased_")  # how the names of such variables start
 _COUNTS = ("events", "patients", "count", "counts", "counts_saved")
 _PLACES = {
     "z_bound": 4,
@@ -168,6 +169,8 @@ def _group_table(result: xr.Dataset, names: list[str], dims: Sequence[Hashable])
             if "-" in cells[name]:
                 cells[name] = [NOT_DEFINED if cell == "-" else cell for cell in cells[name]]
                 notes = [WHY_NOT_DEFINED]
+    if "stagewise_note" in result.attrs and any(n.startswith(_AFTER_A_STOP) for n in names):
+        notes.append(result.attrs["stagewise_note"])
     down = list(dims)
     if len(names) == 1 and len(dims) > 1 and result.sizes[dims[-1]] <= _MOST_COLUMNS:
         across = down.pop()

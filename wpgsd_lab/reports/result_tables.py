@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wpgsd_lab.inference.confidence import null_hazard_ratio
-from wpgsd_lab.inference.results import Result
+from wpgsd_lab.design.effects import Effects
+from wpgsd_lab.inference.confidence import null_ratio
+from wpgsd_lab.inference.results import Result, stagewise_note
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.formatting import (
     View,
@@ -35,6 +36,10 @@ _WHICH_BOUND = (
     "The simultaneous bounds hold for all hypotheses and analyses together, and reach the null "
     "value exactly when a hypothesis is rejected; they stay at it until all are. A repeated bound "
     "allows for the analyses but not for the other hypotheses, and decides nothing."
+)
+_BY_ARM = (
+    "Rates are compared by Miettinen and Nurminen's score test, and means by Welch's test, without "
+    "stratification. These intervals allow neither for the analyses nor for the other hypotheses."
 )
 
 
@@ -155,7 +160,7 @@ def futility_tables(result: Result | xr.Dataset) -> list[TextTable]:
 
 @dataclass(frozen=True)
 class EstimateColumns:
-    """The names of the result's variables for one scale: hazard ratios, or other estimates.
+    """The names of the result's variables for one scale: hazard ratios, risk ratios or others.
 
     `simultaneous` and `repeated` name the two confidence bounds, and `side` says whether these are
     "upper" or "lower" bounds.
@@ -170,11 +175,19 @@ class EstimateColumns:
     def null(self, view: View, i: int) -> float:
         """Return a hypothesis's null value on this scale."""
         null = float(view["null"][i]) if "null" in view.arrays else 0.0
-        return null_hazard_ratio(null) if self is HAZARD_RATIOS else null
+        return null if self is ESTIMATES else null_ratio(null, self.estimate)
+
+    def interval(self, kind: str) -> list[str]:
+        """Return the names of the ends of the "stagewise" or the "unadjusted" interval."""
+        middle = "" if self is ESTIMATES else f"{self.estimate}_"
+        return [f"{kind}_{middle}{end}" for end in ("lower", "upper")]
 
 
 HAZARD_RATIOS = EstimateColumns(
     "Hazard ratios", "hazard_ratio", "hazard_ratio_upper", "repeated_hazard_ratio_upper", "upper"
+)
+RISK_RATIOS = EstimateColumns(
+    "Risk ratios", "risk_ratio", "risk_ratio_lower", "repeated_risk_ratio_lower", "lower"
 )
 ESTIMATES = EstimateColumns("Estimates", "estimate", "lower", "repeated_lower", "lower")
 
@@ -182,8 +195,8 @@ ESTIMATES = EstimateColumns("Estimates", "estimate", "lower", "repeated_lower", 
 def scales_of(view: View) -> dict[int, EstimateColumns]:
     """Return the scale on which to show each hypothesis that has an estimate, by its position."""
     scales: dict[int, EstimateColumns] = {}
-    # A hazard ratio also has an estimate on the log scale, so hazard ratios come last to win.
-    for scale in (ESTIMATES, HAZARD_RATIOS):
+    # A ratio also has an estimate on the log scale, so the ratios come last to win.
+    for scale in (ESTIMATES, HAZARD_RATIOS, RISK_RATIOS):
         if {scale.estimate, scale.simultaneous, scale.repeated} <= view.arrays.keys():
             known = ~np.isnan(view[scale.estimate]).all(axis=1)
             scales |= dict.fromkeys(np.flatnonzero(known).tolist(), scale)
@@ -219,22 +232,73 @@ def _effect_table(
             beside_null(null, null),
         ]
 
+    headings = [f"{kind} {scale.side} bound" for kind in ("simultaneous", "repeated")]
     confidence = f"{100 * (1 - view.attrs['alpha']):.10g}%"
     return TextTable(
         f"{scale.title}, with one-sided {confidence} confidence bounds",
-        ["analysis", "hypothesis", *map(in_words, plain + bounds), "null value"],
+        ["analysis", "hypothesis", *map(in_words, plain), *headings, "null value"],
         by_analysis(view, view.hypotheses, cells),
         2,
         notes,
     )
 
 
+def _two_sided(view: View) -> str:
+    return f"{100 * (1 - 2 * view.attrs['alpha']):.10g}%"
+
+
+def _effect_in_words(view: View, scale: EstimateColumns, i: int) -> str:
+    """Return what hypothesis i's estimate measures, as far as the result or its design says."""
+    design, name = view.design, view.hypotheses[i]
+    if scale is ESTIMATES and design and name in design.hypotheses:
+        own = Effects.unstated(design).scales[design.hypotheses.index(name)]
+        if own and own.counts == "patients":
+            return own.words
+    return in_words(scale.estimate)
+
+
+def _interval_table(
+    view: View, kind: str, tests: Mapping[str, str], title: str, note: str
+) -> list[TextTable]:
+    """Return the table of the "unadjusted" or "stagewise" results, if the result has any.
+
+    `tests` maps the variables of the test to their headings. A row needs a value in the first.
+    """
+    scales = scales_of(view)
+
+    def cell(name: str, i: int, k: int) -> str:
+        value = view[name][i, k]
+        if name == "stagewise_stopped":
+            return "yes" if value else "not yet"
+        return _p_value(value, view) if name.endswith("_p") else rounded(value)
+
+    def cells(i: int, k: int) -> list[str]:
+        if i not in scales or math.isnan(view[next(iter(tests))][i, k]):
+            return []
+        scale = scales[i]
+        estimate = f"median_unbiased_{scale.estimate}" if kind == "stagewise" else scale.estimate
+        if not {estimate, *scale.interval(kind)} <= view.arrays.keys():
+            return []
+        null = scale.null(view, i)
+        return [
+            _effect_in_words(view, scale, i),
+            rounded(view[estimate][i, k], 3),
+            *(beside_null(view[end][i, k], null) for end in scale.interval(kind)),
+            beside_null(null, null),
+            *(cell(name, i, k) for name in tests),
+        ]
+
+    rows = by_analysis(view, view.hypotheses, cells) if tests.keys() <= view.arrays.keys() else []
+    headings = ["analysis", "hypothesis", "effect", "estimate", "lower", "upper", "null value"]
+    return [TextTable(title, [*headings, *tests.values()], rows, 3, [note])] if rows else []
+
+
 def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
-    """Return a table of hazard ratios and a table of other estimates, where there are any."""
+    """Return the tables of any estimates: their bounds by scale, by arm, and after a stop."""
     view = view_of(result)
     scales = scales_of(view)
-    used = [scale for scale in (HAZARD_RATIOS, ESTIMATES) if scale in scales.values()]
-    return [
+    used = [scale for scale in (HAZARD_RATIOS, RISK_RATIOS, ESTIMATES) if scale in scales.values()]
+    bounds = [
         _effect_table(
             view,
             scale,
@@ -243,3 +307,18 @@ def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
         )
         for scale in used
     ]
+    by_arm = _interval_table(
+        view,
+        "unadjusted",
+        {"unadjusted_z": "Z", "unadjusted_p": "one-sided p"},
+        f"Comparisons of the arms, with unadjusted {_two_sided(view)} intervals",
+        _BY_ARM,
+    )
+    after_a_stop = _interval_table(
+        view,
+        "stagewise",
+        {"stagewise_p": "stage-wise p", "stagewise_stopped": "stopped"},
+        f"Median-unbiased estimates and {_two_sided(view)} intervals, each hypothesis alone",
+        stagewise_note(view.attrs["alpha"]),
+    )
+    return bounds + by_arm + after_a_stop

@@ -310,17 +310,20 @@ def read_facts(by_analysis: Sequence[Entries]) -> Columns:
     return {key: [facts.get(key) for facts in per_analysis] for key in sorted(keys)}
 
 
-def read_estimates(by_analysis: Sequence[Entries]) -> Columns:
+def read_estimates(by_analysis: Sequence[Entries], has_arms: bool = False) -> Columns:
     """Return one hypothesis's effects and their precision, as lists by analysis for `analyze`.
 
-    The dict is empty if the cells hold no estimate and no hazard ratio.
+    The dict is empty if the cells hold no estimate and no hazard ratio. If the hypothesis
+    `has_arms`, which give an estimate themselves, one without a standard error is passed over.
     """
     per_analysis = [_with_intervals_split(entries) for entries in by_analysis]
     ratios = {k: ratio for k, ratio in enumerate(map(_hazard_ratio, per_analysis)) if ratio}
     estimates = {
         k: estimate
         for k, entries in enumerate(per_analysis)
-        if k not in ratios and (estimate := _number(entries, "estimate", positive=False))
+        if k not in ratios
+        and (_has(entries, _ERRORS) or not has_arms)
+        and (estimate := _number(entries, "estimate", positive=False))
     }
     if ratios and estimates:
         raise estimates[min(estimates)].cell.error(

@@ -44,6 +44,21 @@ _PLAIN = {
     "standard error of the ratio": f"{_ERROR}(of)?{_RATIO}|{_RATIO}{_ERROR}",
     "level": f"({_INTERVAL})?level",
 }
+_SIDES = {
+    "treatment": "(treatment|treated|experimental|active|trt)(arm|group)?",
+    "control": "(control|placebo|comparator|ctrl)(arm|group)?",
+}
+_OF_AN_ARM = {
+    "responders": "(n|no|noof|num|numberof)?(responders|responses)",
+    "patients": "n|(n|no|noof|num|numberof)?(patients|subjects)",
+    "means": "means?",
+    "sd": "sd|stddev|standarddeviation",
+}
+_BY_ARM = {
+    f"{side} {key}": f"{arm}({value})|({value})(in|on|of)?{arm}"
+    for side, arm in _SIDES.items()
+    for key, value in _OF_AN_ARM.items()
+}
 _WITH_LEVEL = {
     "lower": f"{_AROUND_LIMIT}(lower|low|lo|lwr|lb|ll|lcl|lci|l){_AROUND_LIMIT}",
     "upper": f"{_AROUND_LIMIT}(upper|high|hi|upr|up|ub|ul|ucl|uci|u){_AROUND_LIMIT}",
@@ -86,7 +101,7 @@ def meaning_of(heading: str) -> Meaning | None:
     if len(text) > _LONGEST:
         return None
     bare = _PUNCTUATION.sub("", text)
-    if kind := _kind(_SIDED.sub("", bare), _TESTS) or _kind(bare, _PLAIN):
+    if kind := _kind(_SIDED.sub("", bare), _TESTS) or _kind(bare, _PLAIN | _BY_ARM):
         return Meaning(kind)
     # Only the headings of confidence limits remain. Take out any level, and match the rest.
     level = None
@@ -277,9 +292,11 @@ class TableLayout:
         """Yield the entries of a table with a row for each hypothesis and analysis."""
         headed = enumerate(meaning_of(heading.text) for heading in sheet.header)
         meanings = {c: meaning for c, meaning in headed if meaning}
-        if any(meaning.kind in self._kinds for meaning in meanings.values()):
+        kinds = {meaning.kind for meaning in meanings.values()}
+        by_arm = not self._pairs and not kinds.isdisjoint(_BY_ARM)  # these can give the p-values
+        if not kinds.isdisjoint(self._kinds):
             meanings = {c: meaning for c, meaning in meanings.items() if meaning != UNTAGGED}
-        elif UNTAGGED not in meanings.values():
+        elif UNTAGGED.kind not in kinds and not by_arm:
             raise sheet.header[0].error(
                 f"the table needs a column named {' or '.join(self._kinds)}."
             )

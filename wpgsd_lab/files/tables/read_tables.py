@@ -1,7 +1,7 @@
 """The public readers of tables of p-values, estimates and counts."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from scipy import special
 
@@ -9,7 +9,8 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.timing import analysis_number
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import labels
-from wpgsd_lab.files.tables.estimates import Columns, lacks_effect, read_estimates, read_facts
+from wpgsd_lab.files.tables.arm_columns import ArmColumns, read_arm_columns
+from wpgsd_lab.files.tables.estimates import lacks_effect, read_estimates, read_facts
 from wpgsd_lab.files.tables.layouts import (
     UNTAGGED,
     Entries,
@@ -24,7 +25,7 @@ from wpgsd_lab.files.tables.sheets import Sheet, Source, read_sheet
 from wpgsd_lab.files.text import fold
 from wpgsd_lab.inference.agreement import p_against_z
 from wpgsd_lab.inference.p_value_input import check_p_value
-from wpgsd_lab.inference.reported_results import TablePValues
+from wpgsd_lab.inference.reported_results import TablePValues, p_values_by_arm
 from wpgsd_lab.warning_log import caution, warns_once
 
 _STATISTICS = ("p", "z")
@@ -54,7 +55,7 @@ def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
 
 def _read_observed_table(
     source: Source, design: Design, statistic: str | None, sheet: str | None
-) -> tuple[Columns, dict[str, list[Entries]]]:
+) -> tuple[dict[str, TablePValues], dict[str, list[Entries]]]:
     """Return each hypothesis's checked p-values by analysis, and its cells by analysis.
 
     Z statistics are converted to one-sided p-values. An analysis without a p-value has no cells.
@@ -70,26 +71,50 @@ def _read_observed_table(
     cells = {
         name: [by_position.get(((i,), k), Entries()) for k in held] for i, name in enumerate(names)
     }
-    p: Columns = {name: [] for name in names}
-    for i, name in enumerate(names):
-        for k, entries in enumerate(cells[name]):
-            entry = _statistic_entry(entries, statistic)
-            value = entry.cell.number() if entry else None
-            if entry and value is not None and "z" in (entry.meaning.kind, statistic):
-                value = float(special.ndtr(-value))
-            try:
-                check_p_value(design, i, k, value)
-            except InputError as error:
-                fault = str(error)
-                if value is not None and not 0 <= value <= 1:
-                    fault += " If these are Z statistics, set statistic to z."
-                if entry:
-                    raise type(error)(str(entry.cell.error(fault))) from None
-                raise type(error)(f"{table.header[0].source}: {fault}") from None
-            p[name].append(value)
-            if value is None:
-                cells[name][k] = Entries()
-    return {name: _with_facts(name, p[name], cells[name], statistic) for name in names}, cells
+    source_name = table.header[0].source
+    p = {
+        name: _p_values(design, i, cells[name], statistic, source_name)
+        for i, name in enumerate(names)
+    }
+    return p, cells
+
+
+def _p_values(
+    design: Design, i: int, cells: list[Entries], statistic: str | None, source_name: str
+) -> TablePValues:
+    """Return hypothesis i's checked p-values, and empty its `cells` where it has none.
+
+    If the table states none at any analysis, they are computed from its results by arm.
+    """
+    stated = [_statistic_entry(entries, statistic) for entries in cells]
+    p = [entry.cell.number() if entry else None for entry in stated]
+    by_arm: ArmColumns = {}
+    if all(value is None for value in p) and (by_arm := read_arm_columns(cells, needed=True)):
+        try:
+            p, stated = p_values_by_arm(design, i, by_arm), [None] * len(p)
+        except InputError as error:
+            raise type(error)(f"{source_name}: {error}") from None
+    for k, (entry, value) in enumerate(zip(stated, p, strict=True)):
+        if entry and value is not None and "z" in (entry.meaning.kind, statistic):
+            value = p[k] = float(special.ndtr(-value))
+        try:
+            check_p_value(design, i, k, value)
+        except InputError as error:
+            fault = str(error)
+            if value is not None and not 0 <= value <= 1:
+                fault += " If these are Z statistics, set statistic to z."
+            if entry:
+                raise type(error)(str(entry.cell.error(fault))) from None
+            raise type(error)(f"{source_name}: {fault}") from None
+        if value is None:
+            cells[k] = Entries()
+    values = _with_facts(design.hypotheses[i], p, cells, statistic)
+    values.computed = list(p) if by_arm else None
+    try:
+        values.by_arm = by_arm or read_arm_columns(cells, needed=False)
+    except InputError as error:  # the stated p-values do not need them
+        values.cautions.append(f"The results by arm are left out. {error}")
+    return values
 
 
 def _with_facts(
@@ -126,7 +151,8 @@ def read_p_values(
     source : str, path or pandas.DataFrame
         A CSV, TSV or xlsx file, or a DataFrame. It has a column ``analysis`` and one for each
         hypothesis; or a column ``hypothesis`` and one for each analysis; or the columns
-        ``hypothesis``, ``analysis`` and ``p`` or ``z``.
+        ``hypothesis``, ``analysis`` and ``p`` or ``z``. A hypothesis without p-values may have
+        results by arm, as `read_observed` describes, from which they are computed.
     design : Design
         Gives the names of the hypotheses and the analyses, and says which are tested when.
     statistic : {"p", "z"}, optional
@@ -163,7 +189,7 @@ def read_p_values(
     >>> wl.read_p_values(table, wl.example_design())
     {'H1': [0.02], 'H2': [0.01], 'H3': [0.5]}
     """
-    return _read_observed_table(source, design, statistic, sheet)[0]
+    return dict(_read_observed_table(source, design, statistic, sheet)[0])
 
 
 @warns_once
@@ -173,7 +199,7 @@ def read_observed(
     *,
     statistic: Literal["p", "z"] | None = None,
     sheet: str | None = None,
-) -> dict[str, dict[str, list[float | None]]]:
+) -> dict[str, dict[str, Any]]:
     """Read a table of p-values together with its estimates or hazard ratios, for `analyze`.
 
     Parameters
@@ -182,7 +208,9 @@ def read_observed(
         A table as for `read_p_values`, with further columns: ``estimate`` and ``se``; or
         ``hr`` with ``lower`` and ``upper``, ``se`` (of its log) or ``events``. In a wide table
         each heading also names its hypothesis, like ``hr_H1`` or ``H1 se``. The usual headings
-        of R, SAS and Stata are understood too.
+        of R, SAS and Stata are understood too. Results by arm have the columns ``treatment
+        responders``, ``treatment patients`` and the same for ``control``; or ``mean``, ``sd`` and
+        ``patients`` for each arm.
     design : Design
         Gives the names of the hypotheses and the analyses, and says which are tested when.
     statistic : {"p", "z"}, optional
@@ -196,7 +224,9 @@ def read_observed(
         For each hypothesis, a dict of lists by analysis, with None where there is no value.
         It has ``"p"``. It may also have ``"estimate"`` and ``"standard_error"``; or
         ``"hazard_ratio"`` with one of ``"standard_error"`` (of its log), ``"events"``, or
-        ``"lower"``, ``"upper"`` and ``"level"`` (a fraction).
+        ``"lower"``, ``"upper"`` and ``"level"`` (a fraction). Results by arm are in
+        ``"responders"`` and ``"patients"``, or ``"means"``, ``"sd"`` and ``"patients"``, each a
+        dict of the lists for ``"treatment"`` and ``"control"``.
 
     Raises
     ------
@@ -220,6 +250,9 @@ def read_observed(
     at each analysis is taken: a standard error known to be of the log, the interval, a plain
     ``se``, the events. An effect at an analysis that has no p-value for it is left out.
 
+    A hypothesis with results by arm and no p-values gets those of Miettinen and Nurminen's test
+    of rates, or of Welch's test of means, unstratified and against the design's margin.
+
     Examples
     --------
     >>> import pandas as pd
@@ -234,7 +267,10 @@ def read_observed(
     {'p': [0.01]}
     """
     p, cells = _read_observed_table(source, design, statistic, sheet)
-    return {name: {"p": p[name], **read_estimates(cells[name])} for name in p}
+    return {
+        name: {"p": values, **values.by_arm, **read_estimates(cells[name], bool(values.by_arm))}
+        for name, values in p.items()
+    }
 
 
 def _wpgsd_cells(sheet: Sheet, layout: TableLayout, count: int) -> Iterator[Placed] | None:
