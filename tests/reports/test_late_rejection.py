@@ -21,7 +21,7 @@ OBSERVED = {
 def test_the_explanation_and_the_table_have_the_latest_bound():
     text = wl.explain(DESIGN, OBSERVED).decisions["PFS"].text
     assert "At analysis 2, the simultaneous upper bound is 1.00," in text
-    (table,) = effect_tables(wl.analyze(DESIGN, OBSERVED))
+    table, _after_a_stop = effect_tables(wl.analyze(DESIGN, OBSERVED))
     assert [row[3] for row in table.rows if row[1] == "PFS"] == ["1.04", "1.00"]
 
 

@@ -10,6 +10,7 @@ from html import unescape
 import numpy as np
 import pytest
 import sympy
+from scipy import stats
 
 import wpgsd_lab as wl
 from tests.helpers import CASES, DATA, ZHAO_P, case_design, equicorrelated, one_hypothesis, zhao
@@ -217,3 +218,10 @@ def test_an_open_hypothesis_has_its_next_test():
     design = zhao(stopped_after={"H2": 1})
     text = text_of(wl.report(design, {"H1": [0.3], "H2": [0.3], "H3": [1e-5]}))
     assert "H1: not rejected; its next test is at analysis 2 H2: not rejected H3: rejected" in text
+
+
+def test_the_estimates_after_a_stop():
+    z, events = np.array([1.86, 3.225]), np.array([113, 245])
+    observed = {"p": stats.norm.sf(z), "hazard_ratio": np.exp(-2 * z / np.sqrt(events))}
+    page = wl.report(one_hypothesis([113, 245, 370]), {"H1": observed | {"events": events}})
+    assert "2|H1|hazard ratio|0.663|0.516|0.852|" in text_of(page)  # rpact 3.3.4

@@ -103,7 +103,7 @@ def test_hazard_ratios_are_on_their_own_scale():
         {"H1": 1.3},
         hazard_ratio={"H1": [0.8]},
     )
-    ratios, estimates = tables(result)
+    ratios, estimates, _after_a_stop = tables(result)
     assert ratios[1] == ["1", "H1", "0.800", "1.30", f"{0.8 * np.exp(0.196):.3f}", "1.30"]
     assert estimates[1] == ["1", "H2", "1.00", "1.00", "-0.960", "-0.960", "0"]
 
