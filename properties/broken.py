@@ -171,3 +171,44 @@ BREAK_FWER = [
     simes_at_negative_correlation,
     declared_a_thousandth_loose,
 ]
+
+
+def ignores_variances(design, p):
+    """The correlation comes from the counts alone."""
+    return wl.reject(design.replace(effects=None, null=None, observed_effects=None), p)
+
+
+def ignores_observed_variances(design, p):
+    return wl.reject(design.replace(observed_effects=None), p)
+
+
+def adds_the_stated_level_to_the_function(design, p):
+    """The function spends all of alpha, as if the stated level had cost nothing."""
+    function = design.spending[0]
+    if function.family != "nominal" or "inner" not in function.parameters:
+        return wl.reject(design, p)
+    return wl.reject(design, p) | wl.reject(
+        design.replace(spending=function.parameters["inner"]), p
+    )
+
+
+def _on_the_better_times(word):
+    """Return a procedure that spends by a rule for the times or by information, as suits it."""
+
+    def reject(design, p):
+        if word not in str(design.to_dict().get("spending_time")):
+            return wl.reject(design, p)
+        own_times = design.replace(spending_time=None, observed_dates=None)
+        return wl.reject(design, p) | wl.reject(own_times, p)
+
+    return reject
+
+
+# Each is sound unless a design has one of these values of a feature.
+MISREAD_A_KEY = [
+    (ignores_variances, "effects", ("means", "rates")),
+    (ignores_observed_variances, "effects", ("means", "rates")),
+    (adds_the_stated_level_to_the_function, "spending", ("nominal, then a function",)),
+    (_on_the_better_times("calendar"), "spending time", ("calendar",)),
+    (_on_the_better_times("H"), "spending time", ("another hypothesis",)),
+]

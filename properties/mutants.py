@@ -13,7 +13,7 @@ from scipy import special
 
 import wpgsd_lab as wl
 from studies.baseline import normal_law
-from wpgsd_lab.generators.features import FEATURES, PLAIN, is_possible
+from wpgsd_lab.generators.features import FEATURES, LEVEL_THEN_FUNCTION, PLAIN, is_possible
 from wpgsd_lab.generators.from_features import design_from
 
 EXCESS = (0.02, 0.15)
@@ -101,7 +101,7 @@ def _information(design):
     if not design.analyses_held:
         return "planned counts" if design.counts else "matrix"
     last = len(design.hypotheses) - 1
-    of_plan = design.information[last, -1] / design.plan.information.counts[last, last][-1]
+    of_plan = design.own_counts[last, -1] / design.plan.information.counts[last, last][-1]
     found = {
         "unplanned analysis": "unplanned" in design.to_dict(),
         "under way": design.analyses_held < len(design.analyses),
@@ -112,12 +112,27 @@ def _information(design):
 
 
 def _allocation(design):
+    if design.trial and design.trial.allocation_by_stratum:
+        return "by stratum"
+    if design.trial and len(design.trial.comparisons) < len(design.hypotheses):
+        return "beside counts"
     if not design.allocation:
         return "not stated"
     return "equal" if len(set(design.allocation.values())) == 1 else "unequal"
 
 
+def _effects(design):
+    effects = design.to_dict().get("effects")
+    return "not stated" if not effects else "rates" if "rates" in effects["H1"] else "means"
+
+
+def _look_back(design):
+    return "yes" if design.look_back else "by hypothesis" if design.looks_back.any() else "no"
+
+
 def _spending(design):
+    if {"inner", "levels"} <= design.spending[0].parameters.keys():
+        return LEVEL_THEN_FUNCTION
     families = {function.family for function in design.spending}
     return families.pop() if len(families) == 1 else "by hypothesis"
 
@@ -126,7 +141,9 @@ def _spending_time(design):
     given = design.to_dict().get("spending_time")
     if given is None:
         return "information"
-    return "minimum" if "minimum" in str(given) else "given"
+    rules = {"minimum": "minimum", "calendar": "calendar", "H": "another hypothesis"}
+    stated = str(list(given.values()) if isinstance(given, dict) else given)
+    return next((rule for word, rule in rules.items() if word in stated), "given")
 
 
 READERS = {
@@ -139,11 +156,12 @@ READERS = {
     "correlation": _correlation,
     "information": _information,
     "allocation": _allocation,
+    "effects": _effects,
     "spacing": _spacing,
     "spending": _spending,
     "spending time": _spending_time,
     "skipped analysis": _skipped,
-    "look-back": lambda design: "yes" if design.look_back else "no",
+    "look-back": _look_back,
     "stopped hypothesis": lambda design: "yes" if design.stopped.any() else "no",
     "futility": lambda design: "yes" if "futility" in design.to_dict() else "no",
     "alpha": lambda design: design.alpha,
@@ -229,6 +247,10 @@ def _witness(mutant, random):
             "weights": random.choice(["equal", "some zero"]).item(),
             "information": random.choice(["planned counts", "observed counts"]).item(),
         }
+        if ("spending time", "calendar") in mutant.features:
+            recipe["allocation"] = "equal"
+        if ("allocation", "beside counts") in mutant.features:
+            recipe["blocks"] = 2
         recipe |= dict(mutant.features)
         if recipe["hypotheses"] * recipe["analyses"] > 15 and "blocks" not in dict(mutant.features):
             recipe["blocks"] = 3

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import wpgsd_lab as wl
-from properties.broken import BREAK_FWER
-from properties.mutants import EXCESS, confirmed_mutant, fwer_by_integration
+from properties.broken import BREAK_FWER, MISREAD_A_KEY
+from properties.mutants import EXCESS, READERS, confirmed_mutant, fwer_by_integration
 from properties.sound import SOUND, step_up_constants
 from wpgsd_lab.verification.checks import INVARIANTS
 
@@ -33,6 +33,26 @@ def test_fwer_catches_and_replays(procedure, options):
         assert found.design.tested.shape == (5, 1)
     if procedure.name == "unadjusted_after_harm":
         assert min(found.drift.values()) < 0
+
+
+@pytest.mark.parametrize(("procedure", "feature", "values"), MISREAD_A_KEY)
+def test_fwer_catches_a_misread_key(procedure, feature, values):
+    outcome = fwer_outcome(procedure, seed=1)
+    assert outcome.status == "failed", outcome
+    assert READERS[feature](outcome.counterexample.design) in values
+
+
+def test_look_back_may_be_given_up_but_not_widened():
+    def deciding_by(rule):
+        def reject(design, p):
+            return wl.reject(design.replace(look_back=bool(rule(design.looks_back))), p)
+
+        procedure = wl.Procedure(reject, boundaries=wl.boundaries)
+        return wl.verify(procedure, ["bounds_agree"], seed=1, effort=0.2, time_limit=math.inf)
+
+    assert deciding_by(all).passed
+    (found,) = deciding_by(any).counterexamples
+    assert READERS["look-back"](found.design) == "by hypothesis"
 
 
 @pytest.mark.parametrize("procedure", SOUND, ids=lambda procedure: procedure.name)

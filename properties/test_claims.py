@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import wpgsd_lab as wl
 from tests.helpers import equicorrelated
 from wpgsd_lab.design.design import for_simulation
-from wpgsd_lab.generators.design_strategies import designs_of_any_graph
+from wpgsd_lab.generators.design_strategies import SOMETIMES, designs_of_any_graph
 from wpgsd_lab.generators.probing_trials import probing_trials
 from wpgsd_lab.inference.p_value_input import read_trials
 from wpgsd_lab.inference.shortcuts import reject_by_shortcut
@@ -45,9 +45,10 @@ def is_dissonant(design, p):
     """Tell whether the closure rejects an intersection and none of its members."""
     result, alpha = wl.analyze(design, p), design.alpha
     members = [set(label.split(" & ")) for label in result.intersection.values]
-    local, rejected = result.sequential_p if design.look_back else result.repeated_p, set()
+    lasting, rejected = result.get("look_back_p", result.repeated_p) <= alpha, set()
     for k in result.analysis.values:
-        crossed = local.sel(analysis=k).values <= alpha
+        earlier = lasting.sel(analysis=slice(k - 1)).any("analysis") & design.looks_back.any()
+        crossed = (earlier | (result.repeated_p.sel(analysis=k) <= alpha)).values
         standing = [J for J, yes in zip(members, crossed, strict=True) if not (yes or rejected & J)]
         rejected = set(result.hypothesis.values[result.rejected.sel(analysis=k).values])
         if any(not rejected & J and not any(other >= J for other in standing) for J in members):
@@ -83,7 +84,7 @@ def test_the_order_of_removal_is_irrelevant(graph, data):
         assert left.weights == tuple(graph.intersection_weights()[left.hypotheses].values())
 
 
-@given(designs_of_any_graph(methods=st.just("separate")))
+@given(designs_of_any_graph(methods=st.just("separate"), rules=SOMETIMES, variances=SOMETIMES))
 def test_xi_is_at_least_one(design):
     bounds = wl.boundaries(design)
     assert not (bounds.xi < 1 - bounds.error).any()
@@ -100,7 +101,7 @@ def test_pruning_does_not_move_a_p_value_from_sobol_points():
 
 
 @given(
-    designs_of_any_graph(methods=st.just("bonferroni"))
+    designs_of_any_graph(methods=st.just("bonferroni"), rules=st.booleans())
     .filter(known_to_be_well_ordered)
     .map(for_simulation),
     st.integers(0, 100),

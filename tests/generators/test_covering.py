@@ -35,9 +35,8 @@ def test_every_pair_that_can_exist_is_in_some_design():
 def test_every_key_that_bears_on_a_decision_is_in_some_design():
     used = set().union(*(case.design.to_dict() for case in everything()[1]))
     names = {"analyses", "symbols", "format_version", "counted"}  # labels and records
-    other_spellings = {"edges", "survival"}  # of transitions, and of a trial's events
-    pending = {"effects", "null", "observed_effects", "observed_dates"}
-    assert set(DESIGN_KEYS) - used == names | other_spellings | pending
+    other_spellings = {"edges"}  # of transitions
+    assert set(DESIGN_KEYS) - used == names | other_spellings
 
 
 @pytest.mark.parametrize(

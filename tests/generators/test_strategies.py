@@ -6,6 +6,7 @@ from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
+from properties.mutants import READERS
 from wpgsd_lab.design.spending import FAMILIES
 from wpgsd_lab.generators.design_strategies import designs_of_any_graph
 
@@ -44,9 +45,34 @@ def test_the_corners_are_reached_often():
     assert min(seen.values()) >= 5, seen
 
 
+def test_rules_and_variances_are_drawn_when_asked_for():
+    seen = set()
+    some, always = st.booleans(), st.just(True)
+
+    @settings(seeded, max_examples=200)
+    @given(wl.strategies.designs(rules=always, variances=some, allocation=always, observed=some))
+    def draw(design):
+        seen.update(design.to_dict())
+        features = ("effects", "allocation", "spending", "spending time", "look-back")
+        seen.update((feature, READERS[feature](design)) for feature in features)
+
+    draw()
+    assert seen >= {
+        *("null", "observed_effects", "observed_dates"),
+        *(("effects", "means"), ("effects", "rates")),
+        *(("allocation", "by stratum"), ("allocation", "beside counts")),
+        *(("spending time", "calendar"), ("spending time", "another hypothesis")),
+        ("spending", "nominal, then a function"),
+        ("look-back", "by hypothesis"),
+    }
+
+
 @settings(seeded, max_examples=100)
 @given(wl.strategies.designs() | wl.Domain().designs(), wl.strategies.graphs())
 def test_by_default_a_graph_is_plain_and_its_transitions_are_numbers(design, graph):
+    keys = design.to_dict()
+    assert keys.keys().isdisjoint(["effects", "null", "survival"])
+    assert len(set(design.looks_back)) == 1
     for drawn in (design.graph, graph):
         assert type(drawn) is wl.Graph
         assert np.array(drawn.transitions, float).sum(axis=1).max() <= 1 + 1e-12

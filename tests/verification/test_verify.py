@@ -125,7 +125,7 @@ def test_a_pass_says_what_it_covered():
     assert (coverage.missed, report.cut) == ((), False)
     highest = coverage.highest
     assert highest.fwer < highest.limit < 1.05 * highest.design.alpha
-    assert f"{coverage.pairs} of {coverage.pairs}" in repr(report)
+    assert f"{coverage.pairs:,} of {coverage.pairs:,}" in repr(report)
     short = verify(wl.reject, ["fwer"], domain=domain, effort=0.05)
     assert short.coverage.missed
     assert "not reached" in repr(short)
@@ -141,7 +141,8 @@ def test_a_procedure_that_cannot_read_an_option_is_limited_and_not_wrong():
     assert report.passed, report
     unreadable = report.coverage.unreadable
     assert {("graph", "entangled"), ("information", "matrix")} <= unreadable.keys()
-    assert {feature for feature, _ in unreadable} == {"graph", "information", "spending"}
+    others = unreadable.keys() - {("spending time", "calendar")}  # a survival model has no counts
+    assert {feature for feature, _ in others} == {"graph", "information", "spending"}
     assert "matrix" not in report.coverage.values["information"]
     assert "KeyError" in repr(report)
 

@@ -15,15 +15,19 @@ from hypothesis import strategies as st
 from hypothesis.strategies import DrawFn, SearchStrategy
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.spending import FAMILIES, Spending
+from wpgsd_lab.design.spending import FAMILIES, Spending, is_named
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.graph import Graph
-from wpgsd_lab.generators.features import ALPHAS, CLASSICAL
+from wpgsd_lab.generators.features import ALPHAS, CLASSICAL, LEVEL_THEN_FUNCTION
 from wpgsd_lab.generators.from_features import (
     Keys,
+    dates_held,
+    effects_keys,
+    following_one,
     futility_at_zero,
     matrix_of,
+    survival_keys,
     usual_spending,
     with_an_interim,
 )
@@ -123,6 +127,88 @@ def _as_matrix(keys: Keys, analyses: int) -> Keys:
     changes: Keys = {"counts": None, "correlation": matrix_of(shared)}
     if keys.get("tested_at") and not keys.get("spending_time") and analyses > 1:
         changes["spending_time"] = [Fraction(k + 1, analyses) for k in range(analyses)]
+    return changes
+
+
+def _analyses_held(keys: Keys) -> int:
+    observed = keys.get("observed_counts") or keys.get("observed_events") or {}
+    return max(map(len, observed.values()), default=0)
+
+
+def _with_variances(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    """Return design keys for means or rates, and at times another way to tell a trial's arms."""
+    names, trial, held = keys["hypotheses"], keys.get("trial"), _analyses_held(keys)
+    rates = dict.fromkeys(names, Fraction(1, 5))
+    changes = effects_keys(draw(st.sampled_from(["means", "rates"])), rates, held)
+    if not trial:
+        # Bare counts do not say who shares an arm, so only common variances are sure to fit them,
+        # and only if no shared count is negative.
+        if min(map(min, keys["counts"].values())) < 0:
+            return {}
+        return changes | {"null": dict.fromkeys(names, Fraction(-1, 20))}
+    form, observed = (
+        draw(st.sampled_from(["plain", "strata", "counts"])),
+        keys.get("observed_events"),
+    )
+    if form == "strata":
+        factors = {arm: {"early": 1, "late": 3 if arm == "C" else 1} for arm in trial["events"]}
+
+        def split(events: Keys) -> Keys:
+            return {
+                arm: {s: [factor * n for n in row] for s, factor in factors[arm].items()}
+                for arm, row in events.items()
+            }
+
+        allocation = {
+            s: {arm: size * factors[arm][s] for arm, size in trial["allocation"].items()}
+            for s in factors["C"]
+        }
+        changes["trial"] = trial | {"allocation": allocation, "events": split(trial["events"])}
+        changes["observed_events"] = observed and split(observed)
+    elif form == "counts" and len(names) > 1:  # the last hypothesis leaves the trial and its block
+        *rest, last = names
+        arm = trial["comparisons"][last]["treatment"]
+        changes["trial"] = {
+            key: {name: value for name, value in table.items() if name not in (last, arm)}
+            for key, table in trial.items()
+        }
+        changes["counts"] = {last: trial["events"][arm]}
+        blocks = [[h for h in block if h != last] for block in keys.get("blocks", [rest])]
+        changes["blocks"] = [*blocks, [last]]
+        if observed:
+            changes["observed_counts"] = {last: observed[arm]}
+            changes["observed_events"] = {a: row for a, row in observed.items() if a != arm}
+    return changes
+
+
+def _with_rules(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
+    """Return design keys for look-back by hypothesis, and for rules of spending."""
+    names, trial, changes = keys["hypotheses"], keys.get("trial"), Keys()
+    if keys["look_back"]:
+        changes["look_back"] = {name: draw(st.booleans()) for name in names}
+    last = max(keys.get("tested_at", {}).get(name, [analyses])[-1] for name in names)
+    if last == 1 or keys["method"] == "fixed":
+        return changes
+    function = keys["spending"]
+    timed = isinstance(function, Spending) and is_named(function)
+    if timed and function.family not in _BY_ANALYSIS and draw(st.booleans()):
+        alpha = numbers.exact(keys["alpha"], "alpha")
+        stated = usual_spending(LEVEL_THEN_FUNCTION, alpha, analyses, lambda values: values[0])
+        changes["spending"] = stated | {"inner": function}
+    rule = draw(st.sampled_from(["as drawn", "another hypothesis", "calendar"]))
+    if rule == "another hypothesis" and "correlation" not in keys:
+        changes |= following_one(keys, analyses)
+    elif rule == "calendar" and trial and "effects" not in keys:
+        dates = [{"date": 18 * (k / analyses) ** 0.5} for k in range(1, analyses + 1)]
+        patients = 2 * sum(row[-1] for row in trial["events"].values())
+        changes |= {
+            "trial": {"comparisons": trial["comparisons"]},
+            "survival": survival_keys(patients, trial["allocation"], ["OS"], dates),
+            "spending_time": "calendar",
+            "observed_dates": dates_held(_analyses_held(keys), analyses),
+        }
+        if observed := keys.get("observed_events"):
+            changes["observed_events"] = {"OS": {a: {"all": row} for a, row in observed.items()}}
     return changes
 
 
@@ -338,6 +424,8 @@ def designs(
     stopped: SearchStrategy[bool] = SOMETIMES,
     futility: SearchStrategy[bool] = SOMETIMES,
     entangled: SearchStrategy[bool] | None = None,
+    rules: SearchStrategy[bool] = _NEVER,
+    variances: SearchStrategy[bool] = _NEVER,
 ) -> Design:
     """Draw a design: by default with up to 4 hypotheses and 3 analyses, and any method.
 
@@ -363,6 +451,13 @@ def designs(
         Draw whether, given several analyses, a hypothesis is stopped, or has futility bounds.
     entangled : strategy, optional
         Draws whether the graph is entangled with another. By default it never is.
+    rules : strategy
+        Draws whether it may have look-back by hypothesis, a stated level before its spending
+        function, and spending at another hypothesis's times or by date. By default it never has.
+    variances : strategy
+        Draws whether it may have means or rates with margins, and their observed variances. A trial
+        of several arms may then have an allocation by stratum, or counts beside it. By default it
+        never has.
 
     Returns
     -------
@@ -411,6 +506,10 @@ def designs(
         keys |= _with_observed_counts(draw, keys)
     elif _draw(draw, matrix, "matrix") and keys["counts"]:
         keys |= _as_matrix(keys, looks)
+    if _draw(draw, variances, "variances") and "correlation" not in keys:
+        keys |= _with_variances(draw, keys, looks)
+    if _draw(draw, rules, "rules"):
+        keys |= _with_rules(draw, keys, looks)
     if _draw(draw, stopped, "stopped") and looks > 1:
         keys |= _with_a_stop(draw, keys, looks)
     if _draw(draw, futility, "futility") and looks > 1:

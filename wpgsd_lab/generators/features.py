@@ -21,6 +21,7 @@ ALPHAS = (0.025, 0.05, 0.01, 0.1, 0.005, 0.2, 0.001)
 FAMILIES = tuple(spending.FAMILIES)
 CLASSICAL = tuple(name for name, family in spending.FAMILIES.items() if family.formula is None)
 OBSERVED = ("observed counts", "under way", "underrun", "overrun", "unplanned analysis")
+LEVEL_THEN_FUNCTION = "nominal, then a function"
 CHANGING_OVERLAP = ("overlap grows", "overlap shrinks")
 
 # The plainest value of each feature comes first, and counterexamples shrink towards it.
@@ -45,12 +46,13 @@ FEATURES: Features = {
         *("strong", "singular", "negative"),
     ),
     "information": ("planned counts", "matrix", *OBSERVED),
-    "allocation": ("not stated", "equal", "unequal"),
+    "allocation": ("not stated", "equal", "unequal", "by stratum", "beside counts"),
+    "effects": ("not stated", "means", "rates"),
     "spacing": ("even", "early", "late", "by hypothesis", *CHANGING_OVERLAP),
-    "spending": (*FAMILIES, "by hypothesis"),
-    "spending time": ("information", "given", "minimum"),
+    "spending": (*FAMILIES, LEVEL_THEN_FUNCTION, "by hypothesis"),
+    "spending time": ("information", "given", "minimum", "another hypothesis", "calendar"),
     "skipped analysis": ("none", "first", "middle", "last"),
-    "look-back": ("yes", "no"),
+    "look-back": ("yes", "no", "by hypothesis"),
     "stopped hypothesis": ("no", "yes"),
     "futility": ("no", "yes"),
     "alpha": ALPHAS,
@@ -65,12 +67,12 @@ OPTIONAL: frozenset[Choice] = frozenset(
         ("graph", "entangled"),
         *(("information", course) for course in OBSERVED),
         ("information", "matrix"),
-        ("allocation", "equal"),
-        ("allocation", "unequal"),
-        ("spending time", "minimum"),
+        *((name, value) for name in ("allocation", "effects") for value in FEATURES[name][1:]),
+        *(("spending time", rule) for rule in ("minimum", "another hypothesis", "calendar")),
+        ("look-back", "by hypothesis"),
         ("stopped hypothesis", "yes"),
         ("futility", "yes"),
-        *(("spending", family) for family in CLASSICAL),
+        *(("spending", family) for family in (*CLASSICAL, LEVEL_THEN_FUNCTION)),
     }
 )
 
@@ -95,6 +97,9 @@ _FEWEST_HYPOTHESES: Mapping[Choice, int] = {
     ("blocks", 3): 3,
     **{("spacing", value): 2 for value in ("by hypothesis", *CHANGING_OVERLAP)},
     ("spending", "by hypothesis"): 2,
+    ("spending time", "another hypothesis"): 2,
+    ("look-back", "by hypothesis"): 2,
+    ("allocation", "beside counts"): 2,
     ("stopped hypothesis", "yes"): 2,
 }
 _FEWEST_ANALYSES: Mapping[Choice, int] = {
@@ -110,17 +115,28 @@ _FEWEST_ANALYSES: Mapping[Choice, int] = {
         for value in FEATURES[name][1:]
     },
     ("skipped analysis", "middle"): 3,
+    ("spending", LEVEL_THEN_FUNCTION): 3,
     **{("information", value): 2 for value in ("under way", "overrun", "unplanned analysis")},
 }
 _SHARING = tuple(value for value in FEATURES["correlation"] if value != "independent")
-# For each of these choices: another feature, and the only values that the feature may then take.
-_NEEDS: Mapping[Choice, tuple[str, tuple[Value, ...]]] = {
-    ("graph", "sequence"): ("weights", ("some zero",)),
-    ("method", "fixed"): ("spending", ("points",)),
-    ("method", "overall"): ("spending", FAMILIES),
-    ("information", "matrix"): ("allocation", ("not stated",)),
-    ("spending time", "minimum"): ("information", OBSERVED),
-    **{("spacing", value): ("correlation", _SHARING) for value in CHANGING_OVERLAP},
+_COUNTED = tuple(value for value in FEATURES["information"] if value != "matrix")
+# For each of these choices: other features, and the only values that they may then take.
+_NEEDS: Mapping[Choice, Features] = {
+    ("graph", "sequence"): {"weights": ("some zero",)},
+    ("method", "fixed"): {"spending": ("points",)},
+    ("method", "overall"): {"spending": (*FAMILIES, LEVEL_THEN_FUNCTION)},
+    ("information", "matrix"): {"allocation": ("not stated",), "effects": ("not stated",)},
+    ("allocation", "beside counts"): {"blocks": (2, 3)},
+    ("spending time", "minimum"): {"information": OBSERVED},
+    ("spending time", "another hypothesis"): {"information": _COUNTED},
+    # The dates come from a survival model, in which every cell has the same hazard.
+    ("spending time", "calendar"): {
+        "information": _COUNTED,
+        "allocation": ("equal", "unequal"),
+        "effects": ("not stated",),
+        "spacing": ("even", "early", "late"),
+    },
+    **{("spacing", value): {"correlation": _SHARING} for value in CHANGING_OVERLAP},
 }
 # These choices fix the spend of each planned analysis, so they allow no unplanned analysis.
 _BY_ANALYSIS: frozenset[Choice] = frozenset(
@@ -144,7 +160,7 @@ def _rules_out(choice: Choice, other: Choice) -> bool:
         return int(value) < _FEWEST_ANALYSES.get(choice, 1)
     if other == ("information", "unplanned analysis") and choice in _BY_ANALYSIS:
         return True
-    return choice in _NEEDS and feature == _NEEDS[choice][0] and value not in _NEEDS[choice][1]
+    return choice in _NEEDS and value not in _NEEDS[choice].get(feature, (value,))
 
 
 def clash(one: Choice, other: Choice) -> bool:
@@ -190,6 +206,10 @@ def work(recipe: Recipe) -> float:
     if recipe.get("method") == "bonferroni":
         solving /= 4  # not 0, since a black box may solve a parametric method all the same
     reading = (count * analyses) ** 2 / 300 if recipe.get("information") == "matrix" else 0.0
+    if recipe.get("effects", PLAIN["effects"]) != PLAIN["effects"] or (
+        recipe.get("allocation") == "by stratum" or recipe.get("spending time") == "calendar"
+    ):
+        reading += count * largest * analyses / 20  # their covariance is derived pair by pair
     return float(solving + reading + count * analyses / 12)
 
 
@@ -199,7 +219,8 @@ def recipe_cost(recipe: Recipe) -> float:
     The cost adds penalties to the running time for choices that could hide a fault. It is infinite
     if the choices cannot all take effect in one design.
     """
-    correlation, blocks = recipe.get("correlation"), recipe.get("blocks", 1)
+    correlation = recipe.get("correlation")
+    blocks = recipe.get("blocks", 2 if recipe.get("allocation") == "beside counts" else 1)
     planned = as_planned(recipe)
     if planned is not recipe and any(
         _rules_out(choice, ("analyses", planned["analyses"])) for choice in planned.items()

@@ -11,7 +11,7 @@ are rejected. A valid procedure therefore reaches alpha, and a small excess can 
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +24,7 @@ from wpgsd_lab.design.spending import FAMILIES
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.generators.features import (
     CHANGING_OVERLAP,
+    LEVEL_THEN_FUNCTION,
     OBSERVED,
     PLAIN,
     Recipe,
@@ -37,6 +38,9 @@ Keys = dict[str, Any]
 
 # The final events of the smallest cell. It is divisible by every number of analyses from 1 to 6.
 _CELL_EVENTS = 60
+# Under an allocation by stratum, stratum s has a twin s + _TWIN with thrice the controls. It is
+# even, so that both have the same response rate.
+_TWIN = 100
 
 
 def usual_spending(
@@ -50,6 +54,9 @@ def usual_spending(
     level = alpha / max(25, analyses**2)  # leaves the last analysis half of alpha or more
     if family == "haybittle_peto":
         return keys | {"interim": level}
+    if family == LEVEL_THEN_FUNCTION:
+        inner = usual_spending(pick(["hsd", "ldof"]), alpha, analyses, pick)
+        return {"family": "nominal", "levels": [level], "inner": inner}
     if family == "nominal":
         return keys | {"levels": [level * k for k in range(1, max(analyses, 2))]}
     return keys | {key: pick(values) for key, values in FAMILIES[family].usual.items()}
@@ -241,13 +248,82 @@ def matrix_of(shared: Ints | Floats) -> list[list[float]]:
     return list((covariance / np.sqrt(variance[:, None] * variance)).tolist())
 
 
-def _events_table(events: Mapping[_Cell, Ints]) -> Keys:
-    """Return the cells' events nested by endpoint, arm and stratum, as the key `trial` has them."""
+def _events_table(events: Mapping[_Cell, Ints], blocks: int) -> Keys:
+    """Return the first blocks' events by endpoint, arm and stratum, as the key `trial` has them."""
     table: Keys = {}
     for cell, row in events.items():
+        if cell.block >= blocks:
+            continue
         by_stratum = table.setdefault(f"endpoint {cell.block + 1}", {}).setdefault(cell.arm, {})
         by_stratum[f"stratum {cell.stratum}"] = row.tolist()
     return table
+
+
+def _size(stratum: int) -> int:
+    return 9 if stratum % _TWIN == 0 else 1
+
+
+def _arm_size(allocation: Mapping[str, int], arm: str, stratum: int) -> int:
+    return allocation[arm] * (3 if arm == "C" and stratum >= _TWIN else 1)
+
+
+def survival_keys(
+    patients: int, allocation: Mapping[str, int], endpoints: Iterable[str], analyses: Sequence[Keys]
+) -> Keys:
+    """Return a table `survival` in which half of the patients have an event by about date 18."""
+    hazards = {"median": 12, "hazard_ratio": {arm: 1 for arm in allocation if arm != "C"}}
+    return {
+        "enrolment": {"durations": [12], "rates": [Fraction(patients, 12)]},
+        "allocation": allocation,
+        "endpoints": dict.fromkeys(endpoints, hazards),
+        "analyses": analyses,
+    }
+
+
+def dates_held(held: int, analyses: int) -> list[Fraction] | None:
+    """Return observed dates for `survival_keys`: evenly spaced, and so unlike the planned ones."""
+    return [Fraction(18 * k, analyses) for k in range(1, held + 1)] or None
+
+
+def _survival(
+    events: Mapping[_Cell, Ints], allocation: Mapping[str, int], name: str, targets: Sequence[int]
+) -> Keys:
+    """Return a survival model that expects these events when hypothesis `name` has `targets`."""
+    sizes = {f"stratum {cell.stratum}": _size(cell.stratum) for cell in events}
+    cell, row = next(iter(events.items()))
+    smallest = int(row[-1]) // (allocation[cell.arm] * _size(cell.stratum))
+    patients = 2 * smallest * sum(sizes.values()) * sum(allocation.values())
+    endpoints = (f"endpoint {cell.block + 1}" for cell in events)
+    analyses = [{"events": n, "hypothesis": name} for n in targets]
+    prevalences = dict(zip(sizes, _normalised(list(sizes.values())), strict=True))
+    return survival_keys(patients, allocation, endpoints, analyses) | {"strata": prevalences}
+
+
+def _control_rate(comparison: _Comparison, block: int, events: Mapping[_Cell, Ints]) -> Fraction:
+    """Return a population's response rate, if that is 10% in odd strata and 40% in even ones."""
+    sizes = {s: int(events[_Cell(block, comparison.control, s)][-1]) for s in comparison.strata}
+    return Fraction(
+        sum(n * (1 if s % 2 else 4) for s, n in sizes.items()), 10 * sum(sizes.values())
+    )
+
+
+def effects_keys(kind: str, control_rates: Mapping[str, Fraction], held: int) -> Keys:
+    """Return the design keys for "means" or "rates" whose variances change the correlation.
+
+    Every second hypothesis has a margin. The variances at the `held` analyses differ from the plan.
+    """
+    effects: Keys = {}
+    observed: Keys = {}
+    for name, rate in control_rates.items():
+        if kind == "means":
+            effects[name] = {"difference": 1, "sd": {"treatment": 2, "control": 4}}
+            observed[name] = {"sd": {"treatment": [4] * held, "control": [3] * held}}
+        else:
+            effects[name] = {"rates": {"treatment": rate + Fraction(1, 10), "control": rate}}
+            seen = [rate * Fraction(4, 5)] * held
+            observed[name] = {"rates": {"treatment": seen, "control": seen}}
+    null = dict.fromkeys(list(effects)[::2], Fraction(-1, 20))
+    return {"effects": effects, "null": null, "observed_effects": observed if held else None}
 
 
 def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
@@ -259,6 +335,10 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
         for block in range(blocks)
         for comparison in _comparisons(recipe["correlation"], block_of.count(block), random)
     ]
+    if recipe["allocation"] == "by stratum":
+        comparisons = [
+            c._replace(strata=(*c.strata, *(s + _TWIN for s in c.strata))) for c in comparisons
+        ]
     # Count the hypotheses that use each cell, and then give every cell its cumulative events.
     cells = Counter(
         _Cell(block, arm, stratum)
@@ -276,18 +356,20 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
             _cumulative_events("by hypothesis", analyses, random) if separate_rates else common
         )
         progress = _with_overlap(recipe["spacing"], progress, cell in in_common)
-        events[cell] = progress * allocation[cell.arm] * (9 if cell.stratum == 0 else 1)
+        events[cell] = (
+            progress * _arm_size(allocation, cell.arm, cell.stratum) * _size(cell.stratum)
+        )
     slips = random.choice([-0.3, 0.3], analyses) * np.where(
         np.arange(analyses) < analyses - 1, 1, 0.5
     )
     planned, observed = _planned_and_observed(recipe["information"], events, in_common, slips)
 
-    def counts(events: Mapping[_Cell, Ints]) -> Keys:
+    def counts(events: Mapping[_Cell, Ints], first_block: int = 0) -> Keys:
         shared = _shared_counts(comparisons, block_of, events)
         return {
             labels.label(sorted({i, j}), names): shared[i, j].tolist()
             for i, j in itertools.combinations_with_replacement(range(len(names)), 2)
-            if block_of[i] == block_of[j]
+            if block_of[i] == block_of[j] >= first_block
         }
 
     # Write the information in the form that the recipe asks for: a matrix, counts or a trial.
@@ -315,6 +397,14 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
             "observed_counts": counts(observed) if under_way else None,
         }
     else:
+        described = blocks - (recipe["allocation"] == "beside counts")
+        in_trial = [
+            (name, c, block)
+            for name, c, block in zip(names, comparisons, block_of, strict=True)
+            if block < described
+        ]
+        strata = sorted({cell.stratum for cell in cells if cell.block < described})
+        arms = {cell.arm: allocation[cell.arm] for cell in cells if cell.block < described}
         keys["trial"] = {
             "comparisons": {
                 name: {
@@ -323,16 +413,34 @@ def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generat
                     "control": c.control,
                     "population": f"population {name}",
                 }
-                for name, c, block in zip(names, comparisons, block_of, strict=True)
+                for name, c, block in in_trial
             },
             "populations": {
-                f"population {name}": [f"stratum {s}" for s in c.strata]
-                for name, c in zip(names, comparisons, strict=True)
+                f"population {name}": [f"stratum {s}" for s in c.strata] for name, c, _ in in_trial
             },
-            "allocation": allocation,
-            "events": _events_table(planned),
+            "allocation": arms,
+            "events": _events_table(planned, described),
         }
-        keys["observed_events"] = _events_table(observed) if under_way else None
+        keys["observed_events"] = _events_table(observed, described) if under_way else None
+        if described < blocks:
+            keys["counts"] = counts(planned, described)
+            keys["observed_counts"] = counts(observed, described) if under_way else None
+        if recipe["allocation"] == "by stratum":
+            keys["trial"]["allocation"] = {
+                f"stratum {s}": {arm: _arm_size(arms, arm, s) for arm in arms} for s in strata
+            }
+    held = len(next(iter(observed.values()))) if under_way else 0
+    if recipe["spending time"] == "calendar":
+        del keys["trial"]["allocation"], keys["trial"]["events"]
+        targets = counts(planned)[names[-1]]
+        keys["survival"] = _survival(planned, allocation, names[-1], targets)
+        keys["observed_dates"] = dates_held(held, int(recipe["analyses"]))
+    if recipe["effects"] != "not stated":
+        rates = {
+            name: _control_rate(c, block, planned)
+            for name, c, block in zip(names, comparisons, block_of, strict=True)
+        }
+        keys |= effects_keys(str(recipe["effects"]), rates, held)
     return keys
 
 
@@ -355,8 +463,8 @@ def _spending(recipe: Recipe, names: Sequence[str], random: np.random.Generator)
         keys["spending"] = function(recipe["spending"])
     if recipe["spending time"] == "given":  # by the calendar, which runs ahead of the events
         keys["spending_time"] = [Fraction(k + 1, analyses + 1) for k in range(1, analyses + 1)]
-    if recipe["spending time"] == "minimum":
-        keys["spending_time"] = "minimum"
+    if recipe["spending time"] in ("minimum", "calendar"):
+        keys["spending_time"] = recipe["spending time"]
     return keys
 
 
@@ -364,6 +472,8 @@ def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generato
     """Return the design keys for look-back, stopped hypotheses and skipped analyses."""
     analyses, skipped = int(recipe["analyses"]), recipe["skipped analysis"]
     keys: Keys = {"look_back": recipe["look-back"] == "yes"}
+    if recipe["look-back"] == "by hypothesis":
+        keys["look_back"] = dict.fromkeys(names[int(random.integers(2)) :: 2], False)
     others = list(names[:-1])
     if recipe["stopped hypothesis"] == "yes":
         stopped = others.pop(random.integers(len(others)))
@@ -373,7 +483,7 @@ def _monitoring(recipe: Recipe, names: Sequence[str], random: np.random.Generato
     if skipped == "last":
         gone, skipping = analyses, [_pick(random, others or names[-1:])]
     elif skipped == "first":  # if others skipped, the last hypothesis would get weight late
-        gone, skipping = 1, [names[-1], *(others[:1] if keys["look_back"] else [])]
+        gone, skipping = 1, [names[-1], *(others[:1] if keys["look_back"] is True else [])]
         skipping = skipping[: random.integers(1, 3)]
     else:
         gone = int(random.integers(2, analyses))
@@ -386,6 +496,13 @@ def with_an_interim(keys: Keys, analyses: int) -> dict[str, Sequence[int]]:
     """Return the analyses at which each hypothesis is tested, for those tested more than once."""
     tested_at, every = keys.get("tested_at", {}), range(1, analyses + 1)
     return {h: at for h in keys["hypotheses"] if len(at := tested_at.get(h, every)) > 1}
+
+
+def following_one(keys: Keys, analyses: int) -> Keys:
+    """Return the design key by which all spend at the times of one that is tested longest."""
+    tested_at = keys.get("tested_at", {})
+    leader = max(keys["hypotheses"], key=lambda name: tested_at.get(name, [analyses])[-1])
+    return {"spending_time": leader}
 
 
 def futility_at_zero(name: str, tested_at: Sequence[int]) -> Keys:
@@ -404,6 +521,8 @@ def design_from(recipe: Recipe, variant: int) -> Design:
     keys |= _graph(recipe, random[0]) | _information(recipe, names, random[1])
     plan = as_planned(recipe)
     keys |= _spending(plan, names, random[2]) | _monitoring(plan, names, random[3])
+    if recipe["spending time"] == "another hypothesis":
+        keys |= following_one(keys, int(plan["analyses"]))
     if recipe["futility"] == "yes" and (tested_at := with_an_interim(keys, int(plan["analyses"]))):
         keys |= futility_at_zero(*tested_at.popitem())
     with collecting():  # warnings about a generated design are of no use to the user

@@ -9,7 +9,7 @@ trial is enough to replay a failure.
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -22,14 +22,18 @@ from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import (
+    LookBack,
     counted,
     crossable,
     decide,
+    is_mixed,
     looked_back,
     p_among,
     rejected_by_closure,
 )
 from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
+
+T = TypeVar("T")
 
 # A violation counts only if it survives this relative change in the p-values, which is larger than
 # the numerical error of any bound.
@@ -97,12 +101,17 @@ def _with_later_counts_tripled(design: Design) -> list[Design]:
     def tripled(k: int) -> Design:
         # With an allocation, only the trial gives the counts.
         if as_planned and keys.get("trial", {}).get("events"):
-            events = _tripled_after(keys["trial"]["events"], k)
-            return design.replace(trial=keys["trial"] | {"events": events}, **common)
-        return design.replace(counts=_tripled_after(counts, k), **common)
+            trial = keys["trial"] | {"events": _tripled_after(keys["trial"]["events"], k)}
+            beside = _tripled_after(keys.get("counts", {}), k) or None
+            return design.replace(trial=trial, counts=beside, **common)
+        return design.replace(counts=_tripled_after(counts, k), trial=None, survival=None, **common)
 
     last = len(design.analyses) - 1
-    return [tripled(k) for k in (last, *range(last))]
+    try:
+        return [tripled(k) for k in (last, *range(last))]
+    except InputError:  # the planned variances need not fit other counts, or counts without arms
+        common |= {"effects": None, "null": None}
+        return [tripled(k) for k in (last, *range(last))]
 
 
 class Violation(NamedTuple):
@@ -150,6 +159,30 @@ class Probe(NamedTuple):
         for t, i, k in self.implication_failures(other, self.reject):
             yield Violation(t, f"{self.name(i, k)} is not rejected, but it is {how}", required)
 
+    def by_look_back(
+        self,
+        decisions: Callable[[Floats, LookBack], Bools],
+        compare: Callable[[Decisions], Iterator[T]],
+    ) -> Iterator[T]:
+        """Yield the failures that `compare` finds in `decisions`, under the procedure's look-back.
+
+        If only some hypotheses look back, `design.look_back` is False, and a procedure that reads
+        only that is valid. So a trial that it decides as it would without look-back is judged so.
+        """
+        design = self.design
+        failures = list(compare(lambda p: decisions(p, design.looks_back)))
+        if not failures or not is_mixed(design.looks_back):
+            return iter(failures)
+        plain = design.replace(look_back=False)
+
+        def either(p: Floats) -> Bools:
+            same = (self.reject(p) == self.guarded.reject(plain, p)).all(axis=(1, 2))
+            return np.where(
+                same[:, None, None], decisions(p, False), decisions(p, design.looks_back)
+            )
+
+        return compare(either) if self.guarded.takes(plain) else iter(failures)
+
     def adjusted(self) -> Iterator[tuple[int, Floats]]:
         """Yield the adjusted p-values of the first trials, where they are sure to be defined."""
         design = self.design
@@ -176,16 +209,17 @@ def consonance(probe: Probe) -> Iterator[Violation]:
     """Check that every rejected intersection contains a rejected hypothesis."""
     design, member = probe.design, member_table(len(probe.design.hypotheses))
 
-    def fallen(p: Floats) -> Bools:
+    def fallen(p: Floats, look_back: LookBack) -> Bools:
         def standing(chosen: Bools) -> Bools:
             return ~probe.guarded.crossings(design, p_among(p, chosen))
 
-        local = ~looked_back(~probe.guarded.crossings(design, p), design.looks_back, standing)
-        if not design.look_back:
+        local = ~looked_back(~probe.guarded.crossings(design, p), look_back, standing)
+        if not np.all(look_back):
             local[:, 1:] |= (member @ probe.reject(p)).transpose(1, 2, 0)[:, :-1]
         return rejected_by_closure(local, member).transpose(2, 0, 1)
 
-    for t, row, k in probe.implication_failures(fallen, lambda p: member @ probe.reject(p)):
+    compare = partial(probe.implication_failures, conclusion=lambda p: member @ probe.reject(p))
+    for t, row, k in probe.by_look_back(fallen, compare):
         name = labels.label(np.flatnonzero(member[row]), design.hypotheses)
         yield Violation(
             t,
@@ -334,10 +368,11 @@ def bounds_agree(probe: Probe) -> Iterator[Violation]:
     design, required = probe.design, "decisions, bounds and adjusted p-values agree"
     if (bounds := probe.guarded.bounds(design)) is not None:
         member = member_table(len(design.hypotheses))
-        yield from probe.differences(
-            lambda p: decide(p, crossable(bounds), member, design.looks_back),
-            "by the closure of the declared bounds",
-            required,
+        yield from probe.by_look_back(
+            lambda p, look_back: decide(p, crossable(bounds), member, look_back),
+            partial(
+                probe.differences, how="by the closure of the declared bounds", required=required
+            ),
         )
     for t, adjusted in probe.adjusted():
         clear = np.abs(adjusted / design.alpha - 1) > _SLACK
@@ -359,18 +394,19 @@ def shortcut(probe: Probe) -> Iterator[Violation]:
     by_set = np.zeros((2**count, *design.tested.shape))  # the bounds, by the hypotheses left
     by_set[member_table(count) @ bits] = np.nan_to_num(np.asarray(probe.guarded.bounds(design)))
 
-    def stepwise(p: Floats) -> Bools:
+    def stepwise(p: Floats, look_back: LookBack) -> Bools:
         rejected, left = np.zeros(p.shape, bool), np.ones(p.shape[:2], bool)
         for k in range(p.shape[2]):
-            counts = counted(k, design.looks_back)
+            counts = counted(k, look_back)
             for _ in range(count):
                 bounds = by_set[left @ bits][..., : k + 1] * counts
                 left &= ~((p[..., : k + 1] <= bounds) & (bounds > 0)).any(axis=2)
             rejected[..., k] = ~left
         return rejected
 
-    yield from probe.differences(
-        stepwise, "by the shortcut", "rejecting one hypothesis at a time gives the closure"
+    required = "rejecting one hypothesis at a time gives the closure"
+    yield from probe.by_look_back(
+        stepwise, partial(probe.differences, how="by the shortcut", required=required)
     )
 
 

@@ -227,7 +227,8 @@ class Run:
         options = [choice for choice in case.recipe.items() if choice in OPTIONAL]
         unreadable = [choice for choice in options if choice in self._unreadable]
         sizes = range(len(options) - len(unreadable) + 1)
-        others = [choice for choice in options if choice not in unreadable]
+        # Later features go first. Removing an earlier one may remove them too, and take the blame.
+        others = [choice for choice in reversed(options) if choice not in unreadable]
         # The procedure's error message for each set of further features that was removed.
         raised: dict[frozenset[Choice], str] = {}
         for removed in itertools.chain(*(itertools.combinations(others, size) for size in sizes)):
