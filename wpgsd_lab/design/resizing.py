@@ -79,7 +79,8 @@ def _longer_enrolment(timeline: Timeline, factor: float) -> SurvivalModel:
 def _longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
     """Return the model with the date of the last analysis multiplied by `factor`.
 
-    Each event target stays the same fraction of the events expected at the last analysis.
+    Each event target stays the same fraction of the events expected at the last analysis. A least
+    time after the previous analysis is kept, unless it is all that times the last one.
     """
     model, before = timeline.model, timeline.dates[-1]
 
@@ -89,8 +90,15 @@ def _longer_study(timeline: Timeline, factor: float) -> SurvivalModel:
 
     *interims, last = _with_targets(model.analyses, growth)
     follow_up = before * factor - model.forecast.enrolment.end
-    if "events" not in last:
+    gaps = [rule for rule in last.get("latest", ()) if "after_previous" in rule]
+    if "after_previous" in last:
+        previous = dataclasses.replace(
+            timeline, model=model.replace(analyses=[*interims, {"date": before * factor}])
+        )
+        last = {"after_previous": before * factor - previous.dates[-2]}
+    elif "events" not in last:
         last = {"follow_up": follow_up} if "follow_up" in last else {"date": before * factor}
+        last = {"latest": [last, *gaps]} if gaps else last
     return model.replace(analyses=[*interims, last])
 
 
@@ -126,7 +134,10 @@ def with_survival_model(design: Design, model: SurvivalModel) -> Design:
     """
     assert design.survival is not None
     growth = sympy.Rational(f"{model.patients / design.survival.patients:.{_DIGITS}g}")
-    resized = design.replace(survival=model, **_typed_counts(design, growth))
+    changes, trial = _typed_counts(design, growth), design.plan.information.keys()["trial"]
+    if trial and trial.get("events"):
+        changes["trial"] = {**trial, "events": _multiplied(trial["events"], growth)}
+    resized = design.replace(survival=model, **changes)
     return _with_grown_drifts(resized, design)
 
 

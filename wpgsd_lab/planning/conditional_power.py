@@ -237,11 +237,13 @@ def conditional_power(
     scales = _futility_scales(design)
     standardized = standardized_difference is not None or scales == [STANDARDIZED_DIFFERENCE]
 
-    def read(seen: Design) -> tuple[Floats, bool]:
+    def read(seen: Design) -> tuple[Floats, bool, Design]:
         reported = read_reported(seen, p, null, standardized)
-        return as_observed(seen, reported.p), reported.has_effects
+        return as_observed(seen, reported.p), reported.has_effects, reported.design
 
-    so_far, has_effects = read_interim(design, read)
+    so_far, has_effects, informed = read_interim(design, read)
+    if informed.observed.effects != design.observed.effects:  # the results gave rates or deviations
+        design = design.replace(observed_effects=informed.to_dict()["observed_effects"])
     held = so_far.shape[1]
     if held > last_tests(design).max():
         raise InputError(

@@ -17,7 +17,7 @@ from wpgsd_lab.inference.futility_bounds import futility_bounds
 from wpgsd_lab.inference.procedure_calls import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.simulation.expected_sizes import SizedOutcomeCounts, sizes_by_analysis
+from wpgsd_lab.simulation.expected_sizes import sizes_by_analysis
 from wpgsd_lab.simulation.monte_carlo import Estimated, GeneratedTrials, Generator, Simulation
 from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success
 from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
@@ -85,7 +85,7 @@ def power_of(
     law = true_law(design, effects, stated.get("correlation"), stated.get("between"), like)
     futility = futility_bounds(design, effects)
     deciders = simulation.deciders(design, futility)
-    outcome_counts = SizedOutcomeCounts(
+    outcome_counts = OutcomeCounts(
         design,
         effects.true_nulls(design),
         simulation.success,

@@ -28,7 +28,7 @@ from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.planning.power import drift_variables
 from wpgsd_lab.progress import progress
-from wpgsd_lab.simulation.expected_sizes import SizedOutcomeCounts, sizes_by_analysis
+from wpgsd_lab.simulation.expected_sizes import sizes_by_analysis
 from wpgsd_lab.simulation.measurements import (
     MeasuredEndpoint,
     measured_endpoints,
@@ -333,7 +333,7 @@ def simulated_patients(
                 observed_bounds.prepare(
                     per_replicate * REPLICATES, np.random.default_rng([seed, 0])
                 )
-        outcome_counts = SizedOutcomeCounts(
+        outcome_counts = OutcomeCounts(
             design,
             effects.true_nulls(design),
             simulation.success,

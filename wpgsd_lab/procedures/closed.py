@@ -171,7 +171,8 @@ def from_local_test(
         return rejected
 
     def analyze(design: Design, observed: Observed) -> xr.Dataset:
-        p, (variables, names) = read_reported(design, observed).p, _layout(design)
+        design, p, _, _ = read_reported(design, observed)
+        variables, names = _layout(design)
         local = lasting = repeated(design, p[None])[..., 0]
         if is_mixed(design.looks_back):
             lasting = repeated(design, p_among(p[None], design.looks_back))[..., 0]

@@ -1,14 +1,10 @@
-"""The expected duration and patients of a trial that ends once every hypothesis is decided."""
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+"""The date and the patients of each analysis, whose expectations `power` estimates."""
 
 import numpy as np
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.simulation.outcomes import ByReplicate, OutcomeCounts, Outcomes, last_tests
 
 
 def sizes_by_analysis(design: Design, effects: Effects) -> dict[str, Floats]:
@@ -42,28 +38,3 @@ def _all_patients(design: Design) -> Floats | None:
     rows = [n for path, n in trial.events.items() if any(trial.uses(c, path) for c in comparisons)]
     analyses = range(len(design.analyses))
     return np.array([float(sum(row[min(k, len(row) - 1)] for row in rows)) for k in analyses])
-
-
-@dataclass(frozen=True, eq=False)
-class SizedOutcomeCounts(OutcomeCounts):
-    """Also counts each of `sizes`, which go by analysis, at the analysis that ends the trial."""
-
-    sizes: Mapping[str, Floats] = field(default_factory=dict)
-
-    def totals(self, outcomes: Outcomes, replicates: int = 1) -> ByReplicate:
-        """Return each variable's sum over the trials of each replicate."""
-        totals = super().totals(outcomes, replicates)
-        if not self.sizes:
-            return totals
-        decided = outcomes.rejected
-        if outcomes.stopped is not None:
-            decided = decided | outcomes.stopped
-        per_replicate, last = outcomes.trials / replicates, last_tests(self.design)
-        reaching = np.zeros((decided.shape[1], replicates))
-        reaching[0] = per_replicate
-        for k in range(last.max()):
-            over = np.bitwise_count(np.bitwise_and.reduce(decided[k < last, k]))
-            reaching[k + 1] = per_replicate - over.reshape(replicates, -1).sum(axis=1)
-        return totals | {
-            name: np.diff(size, prepend=0.0) @ reaching for name, size in self.sizes.items()
-        }

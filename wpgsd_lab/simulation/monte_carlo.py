@@ -83,14 +83,6 @@ def decider_for(
     return Decider(design, None if procedure is reject else procedure, futility)
 
 
-def _estimates(*means: ByReplicate) -> Variables:
-    """Return `estimates`, in which an expected size is one number for the whole trial."""
-    return {
-        name: (dims if values.ndim else (), values)
-        for name, (dims, values) in estimates(*means).items()
-    }
-
-
 def _name(decider: Decider) -> str:
     return name_of(decider.procedure) if decider.procedure else decider.design.method
 
@@ -141,7 +133,7 @@ class Simulation:
         if self.trials is None:
             exact = [integrated_means(law, decider, outcome_counts) for decider in deciders]
             if all(exact):
-                return _estimates(*filter(None, exact)), 0
+                return estimates(*filter(None, exact)), 0
         return self.run(normal_trials.NormalTrials(law, deciders, int(self.seed)), outcome_counts)
 
     def run(self, source: Trials, outcome_counts: OutcomeCounts) -> tuple[Variables, int]:
@@ -165,14 +157,13 @@ class Simulation:
                         sums[n] = {key: before.get(key, 0.0) + new for key, new in totals.items()}
                 done, trials = blocks, blocks * source.block
                 per_replicate = trials / source.replicates
-                variables = _estimates(
+                variables = estimates(
                     *(
                         {k: s / per_replicate for k, s in by_name.items()}
                         for by_name in sums.values()
                     )
                 )
-                # The target is for chances, and not for an expected size, which has no dimension.
-                worst = worst_error({name: v for name, v in variables.items() if v[0]})
+                worst = worst_error(variables)
                 if self.trials or worst < self.standard_error:
                     return variables, trials
                 if done == source.most_blocks:

@@ -11,7 +11,7 @@ for random points.
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,8 +37,11 @@ _DIMENSIONS = {  # the others are by analysis
     "stop_futility": BY_HYPOTHESIS,
     "expected_analysis": ("hypothesis",),
     "expected_events": ("hypothesis",),
+    "expected_duration": (),
+    "expected_patients": (),
 }
 _DIFFERENCE = "_difference"
+_NOT_CHANCES = ("expected_analysis", "expected_events", "expected_duration", "expected_patients")
 
 
 def pack(flags: Bools) -> Bits:
@@ -152,12 +155,15 @@ class OutcomeCounts:
 
     `true_nulls` marks the true hypotheses; if it is None, `fwer` is not counted. `success` is a
     user's rule, as for `power`. `scale` multiplies the design's counts in `expected_events`.
+    Each of `sizes` goes by analysis, and is counted at the analysis that ends the trial, which is
+    the first by which every hypothesis is decided.
     """
 
     design: Design
     true_nulls: Bools | None = None
     success: Success | None = None
     scale: float = 1.0
+    sizes: Mapping[str, Floats] = field(default_factory=dict)
 
     def totals(self, outcomes: Outcomes, replicates: int = 1) -> ByReplicate:
         """Return each variable's sum over the trials of each replicate.
@@ -191,16 +197,19 @@ class OutcomeCounts:
             counts = self.scale * design.information[..., None]
             later = ((counts[:, 1:] - counts[:, :-1]) * going_on[:, :-1]).sum(axis=1)
             totals["expected_events"] = per_replicate * counts[:, 0] + later
-        if design.plan.futility:
-            futile = np.zeros_like(totals["power"]) if stopped is None else count(stopped)
-            totals["stop_futility"] = np.diff(futile, axis=1, prepend=0.0)
+        if design.plan.futility or self.sizes:
             over = [
                 count(np.bitwise_and.reduce(decided[at, k]))
                 if at.any()
                 else np.full(replicates, per_replicate)
                 for k, at in enumerate(may_go_on.T)
             ]
-            totals["stop_trial"] = np.diff(over, axis=0, prepend=0.0)
+            ending = np.diff(over, axis=0, prepend=0.0)
+            if design.plan.futility:
+                futile = np.zeros_like(totals["power"]) if stopped is None else count(stopped)
+                totals["stop_futility"] = np.diff(futile, axis=1, prepend=0.0)
+                totals["stop_trial"] = ending
+            totals |= {name: size @ ending for name, size in self.sizes.items()}
         return totals
 
     def _successes(self, rule: Success, outcomes: Outcomes) -> Bits:
@@ -258,7 +267,7 @@ def worst_error(variables: Variables) -> float:
     errors = [
         values.ravel()
         for name, (_, values) in variables.items()
-        if name.endswith("_se") and not name.startswith(("expected_events", "expected_analysis"))
+        if name.endswith("_se") and not name.startswith(_NOT_CHANCES)
     ]
     # A mean over rare rejections could take millions of trials more.
     common = variables["power"][1][:, -1] >= 0.5

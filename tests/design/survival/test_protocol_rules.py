@@ -153,3 +153,23 @@ def test_a_gap_after_a_fraction_meets_both_rules():
     plan = wl.timeline(pair(survival, None, counts={"H2": [50, 100]}))
     assert_allclose(plan.date[1] - plan.date[0], 9)
     assert_allclose(plan.events[0, 0] / plan.events[0, 1], 0.7)
+
+
+@pytest.mark.parametrize("is_a_floor", [False, True])
+def test_a_longer_study_keeps_its_rule_of_a_gap(is_a_floor):
+    gap = {"after_previous": 6}
+    last = {"latest": [{"events": 300}, gap]} if is_a_floor else gap
+    result = wl.sample_size(
+        single(SIMPLE | {"analyses": [{"date": 20}, last]}), 0.9, solve_for="study_duration"
+    )
+    assert "after_previous" in str(wl.design_of(result).survival.analyses[-1])
+    assert result.power.values[0, -1] == pytest.approx(0.9, abs=1e-3)
+
+
+def test_patients_by_cell_grow_with_the_model():
+    keys = with_response(STRATIFIED).to_dict()
+    design = wl.Design.from_dict(
+        keys | {"counts": None, "trial": keys["trial"] | {"events": BY_CELL}}
+    )
+    result = wl.sample_size(design.replace(method="bonferroni"), 0.8, "OS", between=0)
+    assert_allclose(result.counts.sel(hypothesis="ORR"), result.patients.item() * 400 / 600)
