@@ -1,6 +1,7 @@
 """A hypothesis that is rejected after its last test is shown as it now stands."""
 
 import wpgsd_lab as wl
+from tests.helpers import STUDY_DATA
 from wpgsd_lab.reports.result_tables import effect_tables
 
 DESIGN = wl.Design(
@@ -31,3 +32,13 @@ def test_the_forest_plot_has_the_latest_bound_and_decision():
         axes, side = wl.plot_forest(result, analysis).axes
         assert axes.get_yticklabels()[0].get_text() == f"PFS\nanalysis 1{label}"
         assert side.texts[1].get_text() == bound
+
+
+def test_one_hypothesis_s_estimate_leaves_the_margin_of_another():
+    design = wl.load_design(STUDY_DATA / "non_inferiority.toml").replace(
+        observed_counts={"MACE": [210, 420], "Bleeding": [150, 290]}
+    )
+    bleeding = {"p": [None, 0.01], "hazard_ratio": [None, 0.761], "events": [None, 290]}
+    # Against 1.3, p = 0.4 is a hazard ratio of 1.27, which is beyond the futility bound of 1.2.
+    page = wl.report(design, {"MACE": [None, 0.4], "Bleeding": bleeding})
+    assert "futility" in page[page.index("<li>") : page.index("</li>")]

@@ -25,6 +25,7 @@ Records = tuple[Sequence[str], Sequence[Sequence[Any]]]  # the columns, and the 
 FOR_A_PAPER = tuple(table_formats.SUFFIXES.values())
 # Notes under a table are wrapped at this many characters in the terminal.
 _WIDTH = 88
+_MANY_COLUMNS = 9  # with more, the headings are wrapped
 
 
 class Exact(str):
@@ -43,7 +44,10 @@ def print_tables(*tables: TextTable) -> None:
     for n, shown in enumerate(tables):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for c, name in enumerate(shown.columns):
-            table.add_column(Text(visible(name)), justify="left" if c < shown.labels else "right")
+            heading = visible(name)
+            if len(shown.columns) > _MANY_COLUMNS:
+                heading = textwrap.fill(heading, 12, break_long_words=False, break_on_hyphens=False)
+            table.add_column(Text(heading), justify="left" if c < shown.labels else "right")
         for row in shown.rows:
             table.add_row(*(Text(visible(cell)) for cell in row))
         console.print(Text("\n" * bool(n) + visible(shown.title), style="bold"))

@@ -242,7 +242,7 @@ def protocol(
     tolerance: options.Tolerance = None,
 ) -> None:
     """Tabulate each hypothesis's bounds at each level that it can hold."""
-    from wpgsd_lab.reports.dataset_tables import frame_table
+    from wpgsd_lab.reports.protocol_layout import protocol_tables
 
     options.check_output(output, design_file, counts)
     check_format(form, output, netcdf=False)
@@ -258,7 +258,7 @@ def protocol(
     frame = wl.protocol_table(design, tolerance=tolerance, **effects)
     if form in _RECORDS:
         return print_records(form, (list(frame.columns), frame.to_numpy(object).tolist()))
-    return show([frame_table(frame)], form, output)
+    return show(protocol_tables(frame), form, output)
 
 
 def report(

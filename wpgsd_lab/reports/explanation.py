@@ -136,7 +136,7 @@ def with_observed_nulls(result: Result, assumed: Effects) -> Effects:
     if "hazard_ratio" not in result.variables:
         return assumed
     is_hazard_ratio = ~np.isnan(result["hazard_ratio"]).all(axis=1)
-    null = np.exp(-np.where(is_hazard_ratio, result["null"], 0))
+    null = np.exp(-np.where(is_hazard_ratio, result["null"], np.nan))
     return assumed.with_null(HAZARD_RATIO, null)
 
 

@@ -266,6 +266,7 @@ def _contents(
     `effects` holds the keyword arguments for `power` that the caller of `report` gave.
     """
     result = None if p is None else analysis_of(design, p, tolerance)
+    design = result.design if result else design  # with any variances that the results gave
     assumed = protocol_effects(design, effects)
     in_force = with_observed_nulls(result, assumed) if result else assumed
     plan = planned_bounds(design, in_force, tolerance)

@@ -145,14 +145,6 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
         notes.append(f"The correlation between blocks is taken as {power.attrs['between']:g}.")
     if design.plan.futility:
         notes.append("Futility is obeyed.")
-    sizes = [
-        f"the {name.replace('_', ' ')} {'is' if name == 'expected_duration' else 'are'} "
-        f"{float(power[name]):.1f}"
-        for name in EXPECTED_SIZES
-        if name in power
-    ]
-    if sizes:
-        notes.append(f"If the trial ends once every hypothesis is decided, {' and '.join(sizes)}.")
     cells = [
         [label, *(to_places(value, 3) for value in row.values)]
         for label, row in zip(labels, rows, strict=True)

@@ -317,7 +317,7 @@ def effect_tables(result: Result | xr.Dataset) -> list[TextTable]:
     after_a_stop = _interval_table(
         view,
         "stagewise",
-        {"stagewise_p": "stage-wise p", "stagewise_stopped": "stopped"},
+        {"stagewise_p": "stage-wise p", "stagewise_stopped": "stops if alone"},
         f"Median-unbiased estimates and {_two_sided(view)} intervals, each hypothesis alone",
         stagewise_note(view.attrs["alpha"]),
     )

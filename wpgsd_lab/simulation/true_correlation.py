@@ -243,11 +243,11 @@ def _completed(law: NormalLaw, between: Number | None, like: Design | None) -> N
         if not law.open:
             return law
         is_unlinked = law.design.survival and "correlation" not in law.filled_by
-        link = ", or link PFS and OS with survival.illness_death" if is_unlinked else ""
+        link = ". If two endpoints are PFS and OS, survival.illness_death can link them"
         caution(
             AssumptionWarning(
                 "The design leaves some correlations open, and they are taken as 0. State them "
-                f"with between{link}."
+                f"with between{link if is_unlinked else ''}."
             )
         )
     else:
