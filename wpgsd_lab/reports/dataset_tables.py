@@ -36,7 +36,15 @@ _MOST_VARIABLES = 6  # side by side, under headings of several words
 # The decimal places of variables that are always shown with the same number of them.
 _MOST_PLACES = 6
 # These variables are shown with enough digits to tell on which side of alpha they lie.
-_BESIDE_ALPHA = ("nominal_p", "repeated_p", "sequential_p", "adjusted_p", "stagewise_p", "fwer")
+_BESIDE_ALPHA = (
+    "nominal_p",
+    "repeated_p",
+    "sequential_p",
+    "look_back_p",
+    "adjusted_p",
+    "stagewise_p",
+    "fwer",
+)
 # A variable taken out of its Dataset no longer records alpha, so the nearest of these usual levels
 # stands in for it.
 _USUAL_ALPHAS = (0.001, 0.005, 0.01, 0.0125, 0.025, 0.05, 0.1)
