@@ -156,12 +156,16 @@ class NormalLaw:
         paths = steps * (np.arange(steps.shape[1]) <= self.analysis[:, None])
         return np.asarray(paths / np.maximum(np.linalg.norm(paths, axis=1, keepdims=True), 1e-300))
 
-    def completed(self, between: float) -> Floats:
-        """Fill the open entries, as if each analysis's new data had the correlation `between`."""
-        filling = between * self._paths @ self._paths.T
+    def completed(self, between: float | Floats) -> Floats:
+        """Fill the open entries, as if each analysis's new data had the correlation `between`.
+
+        That is one number, or a matrix over the hypotheses whose known entries are not read.
+        """
+        pairs = np.broadcast_to(between, (len(self.seen),) * 2)[np.ix_(self.owner, self.owner)]
+        filling = pairs * (self._paths @ self._paths.T)
         return np.where(np.isnan(self.covariance), filling, self.covariance)
 
-    def is_possible(self, between: float) -> bool:
+    def is_possible(self, between: float | Floats) -> bool:
         """Return True if filling the unknown entries by `between` gives a correlation matrix."""
         return bool(np.linalg.eigvalsh(self.completed(between))[0] > -_ROUNDING)
 

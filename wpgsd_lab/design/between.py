@@ -1,0 +1,111 @@
+"""Reading the argument `between`: the true correlation that a design leaves open."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wpgsd_lab.design.normal_law import NormalLaw
+from wpgsd_lab.errors import InfeasibleError, InputError
+from wpgsd_lab.exact import labels
+from wpgsd_lab.exact.numbers import Number, read_float
+from wpgsd_lab.numeric.arrays import Floats
+
+Between: TypeAlias = Number | ArrayLike
+
+_ROUNDING = 1e-9
+_TWO_PLACES = 0.005 + _ROUNDING  # a known correlation may be repeated to two decimal places
+
+
+def read_between(law: NormalLaw, between: Between) -> float | Floats:
+    """Return `between` as `law.completed` takes it, having checked that a trial can have it.
+
+    It is one number, or a matrix over the hypotheses: nested lists, an array, or a DataFrame or
+    DataArray labelled by their names. Where the law knows the correlation, an entry is NaN or
+    repeats the value at one of the analyses. Such entries are returned as NaN.
+    """
+    if not isinstance(between, list | tuple) and not getattr(between, "ndim", 0):
+        item = getattr(between, "item", None)  # a NumPy or xarray scalar
+        return _possible_number(law, read_float(item() if item else between, "between"))
+    names = law.design.hypotheses
+    matrix = _square(between, names)
+    opened = np.full(matrix.shape, math.nan)
+    for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
+        value, mirrored = matrix[i, j], matrix[j, i]
+        has = f"between has {value:g} for {names[i]} with {names[j]}"
+        if not np.isclose(value, mirrored, rtol=0, atol=_ROUNDING, equal_nan=True):
+            raise InputError(
+                f"{has}, but {mirrored:g} for {names[j]} with {names[i]}. It must be symmetric."
+            )
+        if abs(value) > 1 + _ROUNDING:
+            raise InputError(f"{has}. A correlation lies between -1 and 1.")
+        known = _known_values(law, i, j)
+        if np.isnan(known).any():
+            if math.isnan(value):
+                raise InputError(f"{has}, which the design leaves open. Give a number.")
+            opened[i, j] = opened[j, i] = value
+        elif np.abs(known - value).min() > _TWO_PLACES:
+            raise InputError(f"{has}, but the design gives {known[-1]:.4g}. Give that, or NaN.")
+    if not law.is_possible(opened):
+        raise InfeasibleError(
+            "between is impossible: with the design's own correlations, the matrix is not positive "
+            "semidefinite. Give entries nearer to 0, or more digits if they were rounded."
+        )
+    return opened
+
+
+def _possible_number(law: NormalLaw, value: float) -> float:
+    """Return one number for every open correlation, or raise an error that gives its range."""
+    if law.is_possible(value):
+        return value
+    advice = "Give the"
+    if law.extremes:
+        advice = f"Give one from about {law.extremes[0]:g} to {law.extremes[-1]:g}, or the"
+    raise InfeasibleError(
+        f"between = {value:g} is impossible beside the design's own correlations. {advice} whole "
+        "matrix as correlation."
+    )
+
+
+def _known_values(law: NormalLaw, i: int, j: int) -> Floats:
+    """Return two hypotheses' correlation at each analysis they share, with NaN if it is open.
+
+    If they share none, return that of their last statistics.
+    """
+    rows, columns = law.owner == i, law.owner == j
+    values = law.covariance[np.ix_(rows, columns)]
+    if np.isnan(values).any():
+        return np.array([math.nan])
+    together = law.analysis[rows][:, None] == law.analysis[columns]
+    return np.asarray(values[together] if together.any() else values[-1, -1:])
+
+
+def _square(given: Any, names: Sequence[str]) -> Floats:
+    """Return a matrix as floats, in the order of the hypotheses."""
+    frame = labels.as_frame(given) if getattr(given, "ndim", None) == 2 else None
+    cells = np.array(given if frame is None else frame.to_numpy(), object)
+    if cells.shape != (len(names),) * 2:
+        raise InputError(
+            f"between must be one number, or a {len(names)} by {len(names)} matrix with a row and "
+            f"a column for each of {', '.join(names)}."
+        )
+
+    def entry(value: Any) -> float:
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            return math.nan
+        return read_float(value, "An entry of between")
+
+    matrix = np.array([[entry(value) for value in row] for row in cells])
+    sides = [] if frame is None else [frame.index, frame.columns]
+    places = [
+        [labels.position(name, names, "between") for name in side]
+        for side in sides
+        if not labels.counts_from_zero(side)
+    ]
+    if any(len(set(side)) < len(names) for side in places):
+        raise InputError("between must name each hypothesis once, among its rows and its columns.")
+    # Labels on one side only, as from a file with a header, serve for both.
+    return matrix[np.ix_(np.argsort(places[0]), np.argsort(places[-1]))] if places else matrix
