@@ -86,12 +86,18 @@ def equal_allocation(arms: Iterable[str]) -> Allocation:
     return dict.fromkeys(arms, sympy.S.One)
 
 
+def balance(ratio: sympy.Expr) -> sympy.Expr:
+    """Return q (1 - q) for the treated fraction q, which is the information in one count."""
+    return ratio / (1 + ratio) ** 2
+
+
 def is_equal(allocation: Allocation) -> bool:
     return len(set(allocation.values())) <= 1
 
 
 # A trial that names no arms is treated as one arm, which all of its comparisons use alike.
 ALL_ARMS = Contrast(("",), ())
+TWO_ARMS = Contrast(("treatment",), ("control",))  # stands in where both sides are needed
 
 
 class Cell(NamedTuple):

@@ -17,7 +17,7 @@ import numpy as np
 import sympy
 
 from wpgsd_lab.design import cells
-from wpgsd_lab.design.cells import Allocation, Contrast, equal_allocation
+from wpgsd_lab.design.cells import TWO_ARMS, Allocation, Contrast, equal_allocation
 from wpgsd_lab.design.counts import (
     CountLists,
     are_numbers,
@@ -39,7 +39,6 @@ Pair: TypeAlias = tuple[int, int]
 _Sides: TypeAlias = BySide[sympy.Expr]
 _Counts: TypeAlias = dict[Pair, sympy.Expr]  # at one analysis, or added by one period
 _ONE = sympy.S.One
-_TWO_ARMS = Contrast(("treatment",), ("control",))  # stands in where a design names no arms
 _ROUNDING = 1e-12  # how far below 0 an eigenvalue of a correlation matrix may be computed
 _ROUNDED_RATE = 0.005  # a protocol rounds a rate to a whole percentage
 
@@ -82,6 +81,25 @@ def covariance_of(
     return _Adjustment(variances, planned_positions).covariance()
 
 
+def final_variances(
+    plan: PlannedInformation,
+    observed: Observations,
+    counts: CountLists,
+    ratios: Sequence[sympy.Expr | None],
+) -> dict[int, tuple[str | None, sympy.Expr]]:
+    """Return "rates" or "sd", and one patient's variance, for each hypothesis that has them.
+
+    The variance is that in the contrast under the null, at the last test for which it is known.
+    """
+    variances = _Variances(plan, observed, counts, [ratio or _ONE for ratio in ratios])
+    return {
+        i: (variances.kind(i), variances.of_contrast(i, k))
+        for i, tested in enumerate(plan.tested_at)
+        for k in range(tested[-1] + 1)
+        if variances.of(i, k)
+    }
+
+
 def allocation_ratio(trial: Trial, i: int) -> sympy.Expr:
     """Return hypothesis i's treated patients per control, in a trial allocated by stratum.
 
@@ -101,7 +119,7 @@ def allocation_ratio(trial: Trial, i: int) -> sympy.Expr:
         )
     for stratum, _ in trial.strata_in_period(comparison, comparison, _totals(trial)):
         ratio = contrast.ratio(cells.sizes_of(stratum, stratum))
-        information = cells.mean_events(stratum, stratum) * _balance(ratio)
+        information = cells.mean_events(stratum, stratum) * cells.balance(ratio)
         treated.append(information * ratio / (1 + ratio))
         control.append(information / (1 + ratio))
     return sympy.Add(*treated) / sympy.Add(*control)
@@ -117,11 +135,6 @@ def _ratios_by_stratum(trial: Trial, comparison: Comparison) -> set[sympy.Expr]:
 
 def _totals(trial: Trial) -> Period:
     return {path: row[-1] for path, row in trial.events.items()}
-
-
-def _balance(ratio: sympy.Expr) -> sympy.Expr:
-    """Return q (1 - q) for the treated fraction q, which is the information in one count."""
-    return ratio / (1 + ratio) ** 2
 
 
 def _check_observed_effects(plan: PlannedInformation, observed: Observations) -> None:
@@ -219,6 +232,13 @@ class _Variances:
             within = (share * getattr(self.of(n, k, True), side) for n, share in inner.items())
             variances[side] = sympy.Add(rest * rate * (1 - rate), *within)
         return BySide(**variances)
+
+    def of_contrast(self, i: int, k: int) -> sympy.Expr:
+        """Return the variance of hypothesis i's contrast, relative to patients of variance 1."""
+        sides, ratio = self.of(i, k, self.is_stratified(i)), self.ratios[i]
+        assert sides is not None
+        slope, _ = self.boundary(i)
+        return (sides.treatment + ratio * slope**2 * sides.control) / (1 + ratio)
 
     def between(self, sides: Mapping[int, str], k: int) -> sympy.Expr:
         """Return what an overlap adds to a covariance by having a rate unlike its two populations.
@@ -359,13 +379,6 @@ class _Adjustment:
         same_kind = self.variances.kind(i) == self.variances.kind(j)
         return same_kind and all(self.variances.of(n, k) for n in pair)
 
-    def _own_variance(self, i: int, k: int) -> sympy.Expr:
-        """Return the variance of hypothesis i's contrast, relative to patients of variance 1."""
-        sides, ratio = self.variances.of(i, k, self.variances.is_stratified(i)), self._ratio(i)
-        assert sides is not None
-        slope, _ = self.variances.boundary(i)
-        return (sides.treatment + ratio * slope**2 * sides.control) / (1 + ratio)
-
     def _ratio(self, i: int) -> sympy.Expr:
         return self.variances.ratios[i]
 
@@ -382,7 +395,7 @@ class _Adjustment:
         def variance(n: int, arm: str) -> sympy.Expr:
             return getattr(self.variances.of(n, k, stratified), _side(contrasts[n], arm))
 
-        own = self._own_variance(pair[0], k) * self._own_variance(pair[1], k)
+        own = self.variances.of_contrast(pair[0], k) * self.variances.of_contrast(pair[1], k)
         relative, guessed = {}, False
         for arm in contrasts[pair[0]].signs.keys() & contrasts[pair[1]].signs.keys():
             known = [n for n in sources if arm in contrasts[n].signs]
@@ -425,7 +438,7 @@ class _Adjustment:
             return plain
         if pair[0] == pair[1] and len(_ratios_by_stratum(trial, one)) <= 1:
             return plain
-        contrasts = {n: c.arms or _TWO_ARMS for n, c in trial.by_position.items()}
+        contrasts = {n: c.arms or TWO_ARMS for n, c in trial.by_position.items()}
         first, second = contrasts[pair[0]], contrasts[pair[1]]
         relative = None
         if self._have_variances(pair, k):
@@ -447,7 +460,8 @@ class _Adjustment:
         def correlation(sizes: Allocation) -> sympy.Expr:
             """Return what one count in a stratum with these sizes adds to the covariance."""
             balances = [
-                _balance(contrasts[n].ratio(sizes)) / _balance(self._ratio(n)) for n in pair
+                cells.balance(contrasts[n].ratio(sizes)) / cells.balance(self._ratio(n))
+                for n in pair
             ]
             own = [cells.arm_covariance(c, c, sizes) for c in (first, second)]
             scale = numbers.square_root(balances[0] * balances[1] / (own[0] * own[1]))
@@ -522,10 +536,10 @@ class _Adjustment:
         sources = [n for n, m in (pair, pair[::-1]) if within(n, m)]
         sizes = {"treatment": self._ratio(i), "control": _ONE}
         relative, guessed = self._relative_variances(
-            pair, k, dict.fromkeys(pair, _TWO_ARMS), sources
+            pair, k, dict.fromkeys(pair, TWO_ARMS), sources
         )
-        as_overlap = cells.arm_covariance(_TWO_ARMS, _TWO_ARMS, sizes, relative)
-        as_overlap /= cells.arm_covariance(_TWO_ARMS, _TWO_ARMS, sizes)
+        as_overlap = cells.arm_covariance(TWO_ARMS, TWO_ARMS, sizes, relative)
+        as_overlap /= cells.arm_covariance(TWO_ARMS, TWO_ARMS, sizes)
         self._note_planned(pair, k, len(sources) == 2)
         if sources or any(within(i, n) and within(j, n) for n in range(len(self.names))):
             if guessed:

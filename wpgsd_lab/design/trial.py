@@ -367,6 +367,14 @@ class Trial:
         strata = self._finest_strata(one, other, events)
         return [(filled(one, each), filled(other, each)) for each in strata]
 
+    def events_in(self, comparison: Comparison, patients: Sum, events: Period) -> sympy.Expr | None:
+        """Return a comparison's events in a set of patients, or None if the table lacks any."""
+        try:
+            by_arm = self._by_arm(events, comparison, comparison.contrast.signs, patients)
+        except InputError:
+            return None
+        return sympy.Add(*by_arm.values())
+
     def _by_arm(
         self, events: Period, comparison: Comparison, arms: Iterable[str], patients: Sum
     ) -> dict[str, sympy.Expr]:
