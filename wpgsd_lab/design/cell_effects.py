@@ -97,20 +97,31 @@ def _counted_rows(design: Design) -> Iterator[tuple[int, _Row]]:
     The record names no strata, but its counts are those of real patients. So statistics that end at
     one analysis are tied just as far as their correlation is singular.
     """
-    plan, counted = design.state.planned, _only_counted(design)
-    for block in plan.blocks if counted else ():
-        for k in range(plan.analyses):
-            group = [i for i in block if i in counted and plan.tested_at[i][-1] == k]
-            values, vectors = np.linalg.eigh(correlation_at(design, group, k))
+    tested_at, counted = design.state.planned.tested_at, _only_counted(design)
+    for k in sorted({tested_at[i][-1] for i in counted}):
+        ending, errors = [i for i in counted if tested_at[i][-1] == k], _standard_errors(design)
+        for group, correlation in known_correlations(design, ending, k):
+            values, vectors = np.linalg.eigh(correlation)
             for i, weights in zip(group, vectors[:, values > _NEGLIGIBLE], strict=True):
-                error = _standard_errors(design)[i]
-                yield i, {(block, k, n): error * weight for n, weight in enumerate(weights)}
+                yield i, {(*group, n): errors[i] * weight for n, weight in enumerate(weights)}
 
 
-def correlation_at(design: Design, group: list[int], k: int) -> Floats:
-    """Return the correlation of some hypotheses that analysis k tests."""
-    position = np.cumsum(design.tested.T).reshape(design.tested.T.shape)[k, group] - 1
-    return np.asarray(design.correlation.to_numpy()[np.ix_(position, position)])
+def known_correlations(
+    design: Design, members: list[int], k: int
+) -> Iterator[tuple[list[int], Floats]]:
+    """Yield groups of the members whose correlation at analysis k is known, each with it."""
+    position = np.cumsum(design.tested.T).reshape(design.tested.T.shape)[k] - 1
+    correlation = design.correlation.to_numpy()[np.ix_(position, position)]
+    for block in design.state.planned.blocks:
+        groups: list[list[int]] = []
+        for i in (i for i in block if i in members and design.tested[i, k]):
+            joined = next((g for g in groups if not np.isnan(correlation[i, g]).any()), None)
+            if joined is None:
+                groups.append([i])
+            else:
+                joined.append(i)
+        for group in groups:
+            yield group, correlation[np.ix_(group, group)]
 
 
 class _Strata:

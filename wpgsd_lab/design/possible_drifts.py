@@ -102,14 +102,14 @@ class PossibleDrifts:
 
         This concerns only hypotheses whose patients the design does not describe.
         """
-        design, plan = self.design, self.design.state.planned
-        known, information = cell_effects.described(design), design.information
-        for block in (block for block in plan.blocks if not known.issuperset(block)):
-            for k in sorted({plan.tested_at[i][-1] for i in block}):
-                group = [i for i in block if design.tested[i, k]]
-                last = [information[i, plan.tested_at[i][-1]] for i in group]
-                means = np.asarray(drift, float)[group] * np.sqrt(information[group, k] / last)
-                values, vectors = np.linalg.eigh(cell_effects.correlation_at(design, group, k))
+        design, information = self.design, self.design.information
+        last = np.array([at[-1] for at in design.state.planned.tested_at])
+        effect = np.asarray(drift, float) / np.sqrt(information[np.arange(len(last)), last])
+        bare = sorted(set(range(len(last))) - cell_effects.described(design))
+        for k in sorted(set(last[bare].tolist())):
+            for group, correlation in cell_effects.known_correlations(design, bare, k):
+                means = effect[group] * np.sqrt(information[group, k])
+                values, vectors = np.linalg.eigh(correlation)
                 singular = vectors[:, values < _ROUNDING]
                 involved = np.abs(singular @ (means @ singular)) > 1e-6
                 if involved.any():
