@@ -28,7 +28,7 @@ def unadjusted(design, p):
     ("procedure", "message"),
     [
         (lambda design, p: 1 / 0, "ZeroDivisionError.*test_verify.py line"),
-        (lambda design, p: p[:, :, -1] < 0.01, "returns booleans in the shape of p"),
+        (lambda design, p: p[:, 0, 0] < 0.01, "returns booleans in the shape of p"),
         (lambda design, p: sys.exit(0), "SystemExit"),
         (lambda design, p: p, "returned float64"),
         (wl.from_local_test(lambda intersection, p: np.full(len(p), np.nan)), "holds NaN"),

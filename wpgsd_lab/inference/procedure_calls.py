@@ -1,15 +1,20 @@
 """The type of a user's testing procedure, and how to name and call such a procedure safely."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
+from wpgsd_lab.inference.procedure_inputs import INPUTS, Trials
 from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.warning_log import caution
 
-Reject: TypeAlias = Callable[[Design, Floats], Any]
+# A function of a design, p-values and any of `INPUTS`.
+Reject: TypeAlias = Callable[..., Any]
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def name_of(function: object) -> str:
@@ -17,13 +22,106 @@ def name_of(function: object) -> str:
     return str(getattr(function, "__name__", type(function).__name__))
 
 
-def rejections(procedure: Reject, design: Design, p: Floats) -> Bools:
-    """Call a procedure on a copy of `p`, and check that it returns decisions of the same shape."""
-    answer = np.asarray(procedure(design, p.copy(order="K")))
+def relays_inputs(function: F) -> F:
+    """Mark a wrapper of a user's function, which is given every supplied input to pass on."""
+    function._relays_inputs = True  # type: ignore[attr-defined]
+    return function
+
+
+def _parameters(function: Reject) -> tuple[list[inspect.Parameter], list[inspect.Parameter]]:
+    """Return the parameters that take the design and p, and the other required parameters."""
+    try:
+        # A decorator may itself fill the parameters of what it wraps, so only its own count.
+        listed = list(inspect.signature(function, follow_wrapped=False).parameters.values())
+    except (TypeError, ValueError):  # some compiled functions have no signature
+        return [], []
+    leading = [q for q in listed[:2] if q.kind not in (q.KEYWORD_ONLY, q.VAR_KEYWORD)]
+    named = [q for q in listed[len(leading) :] if q.kind not in (q.VAR_POSITIONAL, q.VAR_KEYWORD)]
+    return leading, [q for q in named if q.default is q.empty]
+
+
+def _misnamed(function: Reject, leading: list[inspect.Parameter]) -> str | None:
+    """Return a message if the parameter that takes the p-values is named for another input."""
+    if len(leading) < 2 or leading[1].name not in INPUTS:
+        return None
+    first, second = (parameter.name for parameter in leading)
+    return (
+        f"The second parameter of {name_of(function)} is named {second}, but a second positional "
+        f"parameter receives the p-values. To receive {second}, write ({first}, *, {second}). "
+        "Otherwise name it p."
+    )
+
+
+def caution_if_misnamed(function: Reject) -> None:
+    """Warn if a function of two parameters seems to expect another input in place of p."""
+    leading, further = _parameters(function)
+    if not further and (message := _misnamed(function, leading)):
+        caution(AssumptionWarning(message))
+
+
+class Request(NamedTuple):
+    """What a user's function asks for: p or not, and inputs by position and by keyword."""
+
+    function: Reject
+    takes_p: bool
+    positional: tuple[str, ...]
+    keywords: tuple[str, ...]
+
+    @classmethod
+    def of(cls, function: Reject) -> "Request":
+        """Read a function's signature. Its required parameters after the first two name inputs."""
+        leading, further = _parameters(function)
+        for parameter in further:
+            if parameter.name not in INPUTS:
+                error = unknown("input", parameter.name, INPUTS, name_of(function))
+                raise InputError(
+                    f"{error} The p-values go to the second positional parameter, and any other "
+                    "parameter needs a default."
+                )
+        if message := _misnamed(function, leading):
+            if further:
+                raise InputError(message)
+            caution(AssumptionWarning(message))
+        open_ended = any(q.kind is q.VAR_POSITIONAL for q in leading)
+        return cls(
+            function,
+            len(leading) == 2 or open_ended or not further,
+            tuple(q.name for q in further if q.kind is not q.KEYWORD_ONLY),
+            tuple(q.name for q in further if q.kind is q.KEYWORD_ONLY),
+        )
+
+    def call(self, first: object, trials: Trials, copy: Callable[[Floats], Floats]) -> Any:
+        """Call the function on `first`, and on what `copy` makes of each array that it asks for."""
+        arrays = [trials.p] * self.takes_p + [trials[name] for name in self.positional]
+        keywords = {name: copy(trials[name]) for name in self.keywords}
+        return self.function(first, *map(copy, arrays), **keywords)
+
+
+def rejections(procedure: Reject, design: Design, p: Floats, **supplied: Any) -> Bools:
+    """Call a procedure on copies of its inputs, and return its decisions in the shape of `p`.
+
+    `supplied` holds any of `INPUTS` that are not to be derived from the p-values. The procedure
+    receives only those that it asks for.
+    """
+    if getattr(procedure, "_relays_inputs", False) is True:
+        answer = procedure(design, p.copy(order="K"), **supplied)
+    else:
+        trials = Trials(design, p, supplied)
+        answer = Request.of(procedure).call(design, trials, lambda array: array.copy(order="K"))
+    answer = np.asarray(answer)
+    fault = f"{name_of(procedure)} returned {answer.dtype} of shape {answer.shape}."
+    if answer.shape == p.shape[:2]:
+        if len(design.analyses) > 1:
+            raise InputError(
+                f"{fault} That does not say at which of the design's {len(design.analyses)} "
+                "analyses a hypothesis is rejected. Return booleans (trial, hypothesis, analysis). "
+                "If the procedure is for one analysis, verify it with domain=wl.Domain(analyses=1)."
+            )
+        answer = answer[:, :, None]
     zeros_and_ones = answer.dtype.kind in "iu" and np.isin(answer, (0, 1)).all()
     if answer.shape != p.shape or not (answer.dtype == bool or zeros_and_ones):
         raise InputError(
-            f"{name_of(procedure)} returned {answer.dtype} of shape {answer.shape}. A procedure "
-            f"returns booleans in the shape of p, (trial, hypothesis, analysis) = {p.shape}."
+            f"{fault} A procedure returns booleans in the shape of p, (trial, hypothesis, "
+            f"analysis) = {p.shape}."
         )
-    return answer.astype(bool, copy=False)
+    return np.asarray(answer, bool)

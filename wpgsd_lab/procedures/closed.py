@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from wpgsd_lab.inference import results
 from wpgsd_lab.inference.closed_test import sequential_p_values
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.inference.p_value_input import Observed, as_observed
-from wpgsd_lab.inference.procedure_calls import name_of
+from wpgsd_lab.inference.procedure_calls import Request, caution_if_misnamed, name_of, relays_inputs
+from wpgsd_lab.inference.procedure_inputs import Trials
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
-from wpgsd_lab.numeric.closure import batches, close, crossable, decide, is_mixed, p_among
+from wpgsd_lab.numeric.closure import batches, close, crossable, decide, is_mixed
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import ANY_DESIGN, Procedure
 
@@ -106,16 +108,15 @@ def _checked(answer: Any, shape: tuple[int, ...], needed: Any, what: str) -> Flo
     return np.asarray(np.minimum(values, 1.0), float)
 
 
-def from_local_test(
-    test: Callable[[Intersection, Floats], Any], *, domain: Domain = ANY_DESIGN
-) -> Procedure:
+def from_local_test(test: Callable[..., Any], *, domain: Domain = ANY_DESIGN) -> Procedure:
     """Make the closed procedure of a test of one intersection.
 
     Parameters
     ----------
     test : callable
         From an `Intersection` and its members' p-values so far, as (trial, member, analysis), to
-        each trial's repeated p-value at the latest of those analyses.
+        each trial's repeated p-value at the latest of those analyses. Like the function of a
+        `Procedure`, it may ask for `z`, `stage_z` or `stage_p`, and gets them in that shape.
     domain : Domain, optional
         The designs that the procedure is meant for.
 
@@ -143,39 +144,45 @@ def from_local_test(
     array([0.006, 0.04 , 1.   ])
     """
     name = name_of(test)
+    caution_if_misnamed(test)
 
-    def repeated(design: Design, p: Floats) -> Floats:
+    def repeated(trials: Trials) -> Floats:
         """Return repeated p-values (intersection, analysis, trial), with 1 where untested."""
-        listed = _intersections(design)
+        listed, p, request = _intersections(trials.design), trials.p, Request.of(test)
         table = np.ones((len(listed), p.shape[2], len(p)))
         for row, (members, intersection) in enumerate(listed):
             for k in np.flatnonzero(intersection.tested[:, : p.shape[2]].any(axis=0)):
                 what = f"The answer of {name} for {intersection.label} at analysis {k + 1}"
-                table[row, k] = _checked(
-                    test(intersection, p[:, members, : k + 1]), (len(p),), True, what
-                )
+                so_far = itemgetter((slice(None), members, slice(k + 1)))
+                answer = request.call(intersection, trials, so_far)
+                table[row, k] = _checked(answer, (len(p),), True, what)
         return table
 
     def crossings(design: Design, p: Floats) -> Bools:
-        return repeated(design, p) <= design.alpha
+        return repeated(Trials(design, p, {})) <= design.alpha
 
-    def reject(design: Design, p: Floats) -> Bools:
+    @relays_inputs
+    def reject(design: Design, p: Floats, **supplied: Any) -> Bools:
         member, rejected = member_table(p.shape[1]), np.empty(p.shape, bool)
+        every = Trials(design, p, supplied)
         for batch in batches(len(p), 8 * len(member) * p.shape[2]):
-            # `close` takes and returns True for "not rejected", hence the negations.
-            def standing(chosen: Bools, trials: Floats = p[batch]) -> Bools:
-                return ~crossings(design, p_among(trials, chosen))
+            trials = every.part(batch)
 
-            retained = close(~crossings(design, p[batch]), member, design.looks_back, standing)
+            # `close` takes and returns True for "not rejected".
+            def standing(chosen: Bools, trials: Trials = trials) -> Bools:
+                return repeated(trials.among(chosen)) > design.alpha
+
+            retained = close(repeated(trials) > design.alpha, member, design.looks_back, standing)
             rejected[batch] = ~retained.transpose(2, 0, 1)
         return rejected
 
     def analyze(design: Design, observed: Observed) -> xr.Dataset:
         design, p, _, _ = read_reported(design, observed)
         variables, names = _layout(design)
-        local = lasting = repeated(design, p[None])[..., 0]
+        trial = Trials(design, p[None], {})
+        local = lasting = repeated(trial)[..., 0]
         if is_mixed(design.looks_back):
-            lasting = repeated(design, p_among(p[None], design.looks_back))[..., 0]
+            lasting = repeated(trial.among(design.looks_back))[..., 0]
             variables["look_back_p"] = (results.BY_INTERSECTION, lasting)
         adjusted = close(local, member_table(len(p)), design.looks_back, lambda _: lasting)
         variables |= {

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exact.weights import IntersectionWeights, Weighting, checked_weights
 from wpgsd_lab.inference import analysis
 from wpgsd_lab.inference.p_value_input import Observed, read_trials
-from wpgsd_lab.inference.procedure_calls import Reject, name_of, rejections
+from wpgsd_lab.inference.procedure_calls import Reject, caution_if_misnamed, name_of, rejections
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import METHODS, MethodName
@@ -41,7 +41,9 @@ class Procedure:
     ----------
     reject : callable
         From a design and p-values (trial, hypothesis, analysis) to booleans of that shape. The
-        p-values are NaN where no test is planned, and 1 where a planned test was called off.
+        p-values are NaN where no test is planned, and 1 where a planned test was called off. To get
+        other inputs in that shape, give it required keyword-only parameters named `z`, `stage_z`
+        or `stage_p`; it may then leave out p. With one analysis it may return (trial, hypothesis).
     domain : Domain, optional
         The designs that the procedure is meant for. Other designs are refused.
     boundaries : callable, optional
@@ -61,6 +63,12 @@ class Procedure:
     from_local_test, from_bounds, from_weights, from_spending : Build a procedure from one part.
     verify : Searches for faults in a procedure.
 
+    Notes
+    -----
+    `z` holds the cumulative Z statistics. `stage_z` holds the standard normal statistic of the data
+    added since the hypothesis's previous test, and `stage_p` its p-value. They are derived from
+    the p-values, unless the call supplies them, as in ``procedure(design, p, stage_z=...)``.
+
     Examples
     --------
     >>> def at_the_end(design, p):
@@ -69,6 +77,11 @@ class Procedure:
     >>> procedure = wl.Procedure(at_the_end, domain=wl.Domain(skipped_analyses=False))
     >>> procedure(wl.example_design(), [[[0.001, 0.001], [0.5, 0.5], [0.5, 0.5]]])[0, 0]
     array([False,  True])
+    >>> def twice_significant(design, *, stage_p):
+    ...     return np.cumsum(stage_p <= 0.05, axis=2) >= 2
+    >>> p = [[[0.04, 0.001], [0.001, 0.001], [0.5, 0.5]]]
+    >>> wl.Procedure(twice_significant)(wl.example_design(), p)[0, :, -1]
+    array([ True, False, False])
     """
 
     reject: Reject
@@ -79,12 +92,14 @@ class Procedure:
     name: str = ""
     local_decisions: Callable[[Design, Floats], Bools] | None = None
     method: MethodName | None = None
+    _relays_inputs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not callable(self.reject):
             raise InputError(
                 f"A procedure is a function of (design, p), and {self.reject!r} is not."
             )
+        caution_if_misnamed(self.reject)  # now, since `verify` hides the warnings of each call
         for attribute in ("name", "__name__"):
             object.__setattr__(self, attribute, self.name or name_of(self.reject))
         # Make `boundaries` and `analyze` check the domain. `dataclasses.replace` passes in
@@ -99,9 +114,9 @@ class Procedure:
         return f"<procedure {self.name}>"
 
     @warns_once
-    def __call__(self, design: Design, p: ArrayLike) -> Bools:
+    def __call__(self, design: Design, p: ArrayLike, **supplied: Any) -> Bools:
         require_domain(self.domain, self.name, design)
-        return rejections(self.reject, design, read_trials(design, p))
+        return rejections(self.reject, design, read_trials(design, p), **supplied)
 
 
 @dataclass(frozen=True)

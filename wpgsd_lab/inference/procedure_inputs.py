@@ -1,0 +1,135 @@
+"""The inputs that a procedure may ask for by name, and how they follow from the p-values."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from wpgsd_lab.design.design import Design
+from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.numeric.closure import p_among
+
+# A p-value of 0 stands for this Z in an increment. It is that of the least positive float.
+_LARGEST_Z = float(-special.ndtri(np.finfo(float).smallest_subnormal))
+_NO_GAIN = 1e-12  # a smaller relative gain in information is rounding
+_MATRIX_ROUNDING = 1e-6  # how far a given correlation may be from that of independent increments
+
+
+class Trials:
+    """The inputs of some trials, by name. Each is derived when it is first asked for.
+
+    An input in `supplied` is used as it is, in place of what the p-values imply.
+    """
+
+    def __init__(self, design: Design, p: Floats, supplied: Mapping[str, Any]) -> None:
+        self.design, self.p = design, p
+        self.supplied = {name: self._checked(name, value) for name, value in supplied.items()}
+        self._known = dict(self.supplied)
+
+    def _checked(self, name: str, value: Any) -> Floats:
+        if name not in INPUTS:
+            raise unknown("input", name, INPUTS)
+        array = np.asarray(value)
+        if array.shape != self.p.shape or array.dtype.kind not in "fiu":
+            raise InputError(
+                f"{name} must be numbers in the shape of p, (trial, hypothesis, analysis) = "
+                f"{self.p.shape}; it is {array.dtype} of shape {array.shape}."
+            )
+        lowest, highest = INPUTS[name].limits
+        if not ((array >= lowest) & (array <= highest) | np.isnan(self.p)).all():
+            raise InputError(f"{name} must be from {lowest:g} to {highest:g} at every test.")
+        return np.where(np.isnan(self.p), np.nan, array)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._known:
+            self._known[name] = INPUTS[name].derive(self)
+        return self._known[name]
+
+    def part(self, batch: slice) -> "Trials":
+        """Return some of the trials."""
+        supplied = {name: value[batch] for name, value in self.supplied.items()}
+        return Trials(self.design, self.p[batch], supplied)
+
+    def among(self, chosen: Bools) -> "Trials":
+        """Return the trials with the tests of all but the chosen hypotheses called off."""
+        supplied = {
+            name: np.where(chosen[:, None], value, INPUTS[name].called_off)
+            for name, value in self.supplied.items()
+        }
+        return Trials(self.design, p_among(self.p, chosen), supplied)
+
+
+def _require_increments(design: Design) -> None:
+    """Raise an InputError if the design's correlation matrix has no independent increments.
+
+    They are independent if a statistic correlates with all earlier ones only through the previous
+    statistic of its own hypothesis. Counts always give such a matrix.
+    """
+    if not design.plan.information.matrix:
+        return
+    corr, information = design.correlation.to_numpy(), design.information
+    analysis, owner = np.nonzero(design.tested.T)
+    for i, name in enumerate(design.hypotheses):
+        for before, now in itertools.pairwise(np.flatnonzero(owner == i)):
+            old, new = information[i, analysis[[before, now]]]
+            fault = ""
+            if min(old, new) == 0:
+                fault = f"an interim statistic of {name} is uncorrelated with its last"
+            else:
+                implied = corr[before] * np.sqrt(old / new)
+                wrong = np.abs(corr[now] - implied) > _MATRIX_ROUNDING
+                for s in np.flatnonzero(wrong & (analysis <= analysis[before]))[:1]:
+                    fault = (
+                        f"{name} at analysis {analysis[now] + 1} and {design.hypotheses[owner[s]]} "
+                        f"at analysis {analysis[s] + 1} have the correlation {corr[now, s]:.7g}, "
+                        f"where independent increments give {implied[s]:.7g}"
+                    )
+            if fault:
+                raise InputError(
+                    "stage_z and stage_p need independent increments, and the design's "
+                    f"correlation matrix has none: {fault}. If it was rounded, give more digits "
+                    "or counts."
+                )
+
+
+def _stage_z(trials: Trials) -> Floats:
+    """Return the standardised increment of each score, Z times the root of its information.
+
+    An increment runs from the hypothesis's latest test that had new data and a p-value below 1. A
+    test without these has the increment -inf, as a test that is called off has the p-value 1.
+    """
+    if "stage_p" in trials.supplied:
+        return np.asarray(-special.ndtri(trials["stage_p"]))
+    design, z = trials.design, trials["z"]
+    _require_increments(design)
+    stages = np.full_like(z, np.nan)
+    for i, tested in enumerate(design.tested[:, : z.shape[2]]):
+        score, reached = np.zeros(len(z)), np.zeros(len(z))
+        for k in np.flatnonzero(tested):
+            information = design.information[i, k]
+            now, gain = (
+                np.minimum(z[:, i, k], _LARGEST_Z) * information**0.5,
+                information - reached,
+            )
+            held = (gain > _NO_GAIN * information) & (now > -np.inf)
+            stages[:, i, k] = np.where(held, now - score, -np.inf) / np.where(held, gain, 1) ** 0.5
+            score, reached = np.where(held, now, score), np.where(held, information, reached)
+    return stages
+
+
+class Input(NamedTuple):
+    """An array (trial, hypothesis, analysis) that a procedure may ask for."""
+
+    derive: Callable[[Trials], Floats]
+    called_off: float  # its value at a test that is called off
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+INPUTS: Mapping[str, Input] = {
+    "z": Input(lambda trials: -special.ndtri(trials.p), -np.inf),
+    "stage_z": Input(_stage_z, -np.inf),
+    "stage_p": Input(lambda trials: special.ndtr(-trials["stage_z"]), 1.0, (0.0, 1.0)),
+}
