@@ -17,6 +17,8 @@ from wpgsd_lab.generators.features import FEATURES, LEVEL_THEN_FUNCTION, PLAIN, 
 from wpgsd_lab.generators.from_features import design_from
 
 EXCESS = (0.02, 0.15)
+# The values that `READERS` can tell from the others.
+_VALUES = {name: [v for v in values if v != "successive"] for name, values in FEATURES.items()}
 
 
 def _weights(design):
@@ -265,7 +267,7 @@ def confirmed_mutant(number):
     while True:
         names = random.choice(list(READERS), 2, replace=False).tolist()
         features = tuple(
-            (name, FEATURES[name][random.integers(len(FEATURES[name]))]) for name in names
+            (name, _VALUES[name][random.integers(len(_VALUES[name]))]) for name in names
         )
         factor = 1 + np.exp(random.uniform(*np.log(EXCESS)))  # small faults are the harder test
         mutant = Mutant(features, random.choice(FAULTS).item(), round(float(factor), 3))

@@ -78,3 +78,22 @@ def test_a_domain_is_covered_from_within(domain):
     assert cases
     assert not any(domain.excludes(case.design) for case in cases)
     assert covering.pairs(case.recipe for case in cases)[1] == []
+
+
+def test_doses_and_populations_with_two_endpoints_come_early():
+    domain = wl.Domain(hypotheses=4, analyses=1, negative_correlation=False, ordered=True)
+    cases = Covering(domain.features(), lambda design: True, 1).cases()
+    seen = set()
+    for design, recipe, _ in itertools.islice(cases, 13):
+        if recipe["graph"] == "successive":
+            primary, secondary = ([design.hypotheses.index(h) for h in b] for b in design.blocks)
+            edges = np.array(design.graph.transitions, float)
+            assert sum(design.graph.weights[i] for i in primary) == 1
+            assert np.array_equal(edges[np.ix_(primary, secondary)] > 0, np.eye(2))
+            correlation = round(design.correlation.to_numpy()[tuple(primary)], 2)
+            seen.add((tuple(primary), correlation, "trial" in design.to_dict()))
+    # Doses that share a control correlate by 1/2, and half a population with all by its root.
+    assert seen >= {
+        *(((0, 1), 0.5, False), ((0, 2), 0.5, True)),
+        *(((0, 1), 0.71, True), ((0, 2), 0.71, False)),
+    }

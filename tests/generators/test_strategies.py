@@ -121,3 +121,18 @@ def test_a_domain_draws_only_what_it_admits(data):
 def test_a_bare_value_is_explained():
     with pytest.raises(wl.InputError, match=r"st.just\(3\)"):
         find(wl.strategies.graphs(hypotheses=3), lambda graph: True, settings=seeded)
+
+
+@pytest.mark.parametrize("graphs", [None, wl.strategies.graphs()])
+def test_two_endpoints_are_drawn_when_asked_for(graphs):
+    seen, some = set(), st.booleans()
+    options = {"graphs": graphs, "rules": some, "variances": some, "skipped": some}
+
+    @settings(seeded, max_examples=100)
+    @given(wl.strategies.designs(endpoints=st.just(True), **options))
+    def draw(design):
+        assert len(design.blocks) == min(len(design.hypotheses), 2)
+        seen.update([*design.to_dict(), tuple(design.blocks[0])])
+
+    draw()
+    assert seen >= {"trial", "counts", "correlation", "effects", ("H1", "H2"), ("H1", "H3")}

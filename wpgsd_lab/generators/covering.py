@@ -39,6 +39,7 @@ _STRONG_PAIR: Recipe = {
     "method": "overall",
     "correlation": "strong",
 }
+_TWO_BY_TWO: Recipe = {"hypotheses": 4, "blocks": 2, "graph": "successive", "weights": "some zero"}
 # Most faults show in at least one of these simple designs, so they come first for every seed.
 _TEXTBOOK: tuple[Recipe, ...] = (
     _STRONG_PAIR,
@@ -53,6 +54,16 @@ _TEXTBOOK: tuple[Recipe, ...] = (
     # A wrong correlation shows best where it is strong, and the interim spends much.
     {**_STRONG_PAIR, "spending time": "given", "spacing": "overlap grows"},
     {**_STRONG_PAIR, "spending time": "given", "information": "underrun"},
+    # Doses and then populations, each with two endpoints, told by counts and by a trial.
+    _TWO_BY_TWO,
+    {**_TWO_BY_TWO, "allocation": "equal", "order": "by comparison", "analyses": 2},
+    {**_TWO_BY_TWO, "correlation": "nested", "allocation": "equal", "method": "overall"},
+    {**_TWO_BY_TWO, "correlation": "nested", "order": "by comparison"},
+    # Variances move the correlation most where arms share a control.
+    {
+        **{"hypotheses": 2, "method": "overall", "allocation": "equal"},
+        **{"effects": "means", "information": "observed counts"},
+    },
 )
 
 

@@ -19,14 +19,16 @@ from wpgsd_lab.design.spending import FAMILIES, Spending, is_named
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.graph import Graph
-from wpgsd_lab.generators.features import ALPHAS, CLASSICAL, LEVEL_THEN_FUNCTION
+from wpgsd_lab.generators.features import ALPHAS, CLASSICAL, LEVEL_THEN_FUNCTION, PLAIN, Value
 from wpgsd_lab.generators.from_features import (
     Keys,
     dates_held,
     effects_keys,
     following_one,
     futility_at_zero,
+    information_keys,
     matrix_of,
+    successive_graph,
     survival_keys,
     usual_spending,
     with_an_interim,
@@ -210,6 +212,18 @@ def _with_rules(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
         if observed := keys.get("observed_events"):
             changes["observed_events"] = {"OS": {a: {"all": row} for a, row in observed.items()}}
     return changes
+
+
+def _two_endpoints(draw: DrawFn, count: int) -> tuple[dict[str, Value], np.random.Generator]:
+    """Draw a recipe for doses or populations with two endpoints, and a source of its details."""
+    choices: Mapping[str, Sequence[Value]] = {
+        "correlation": ("shared control", "nested", "shared control", "overlapping"),
+        "order": ("by endpoint", "by comparison"),
+        "spacing": ("even", "early", "late"),
+    }
+    recipe = {name: draw(st.sampled_from(values)) for name, values in choices.items()}
+    random = np.random.default_rng(draw(st.sampled_from(range(20))))
+    return {**PLAIN, **recipe, "hypotheses": count, "blocks": min(count, 2)}, random
 
 
 def _with_a_stop(draw: DrawFn, keys: Keys, analyses: int) -> Keys:
@@ -426,6 +440,7 @@ def designs(
     entangled: SearchStrategy[bool] | None = None,
     rules: SearchStrategy[bool] = _NEVER,
     variances: SearchStrategy[bool] = _NEVER,
+    endpoints: SearchStrategy[bool] = _NEVER,
 ) -> Design:
     """Draw a design: by default with up to 4 hypotheses and 3 analyses, and any method.
 
@@ -458,6 +473,10 @@ def designs(
         Draws whether it may have means or rates with margins, and their observed variances. A trial
         of several arms may then have an allocation by stratum, or counts beside it. By default it
         never has.
+    endpoints : strategy
+        Draws whether it is a trial of doses or populations with two endpoints, each a block
+        whatever `blocks` draws. Unless `graphs` is given, it has four hypotheses, and each primary
+        passes weight to its own secondary. By default it never is.
 
     Returns
     -------
@@ -475,8 +494,12 @@ def designs(
     'overall'
     """
     entangled = _NEVER if entangled is None else entangled
-    graphs = _GRAPHS if graphs is None else graphs
-    graph, looks = _draw(draw, graphs, "graphs"), _draw(draw, analyses, "analyses")
+    graph = _draw(draw, _GRAPHS if graphs is None else graphs, "graphs")
+    looks, recipe = _draw(draw, analyses, "analyses"), None
+    if _draw(draw, endpoints, "endpoints"):
+        recipe, random = _two_endpoints(draw, 4 if graphs is None else len(graph.hypotheses))
+        if graphs is None:
+            graph = Graph(4, **successive_graph(recipe, random))
     method, alpha = _draw(draw, methods, "methods"), _draw(draw, alphas, "alphas")
     names = graph.hypotheses
     drawn = draw(_counts(hypotheses=st.just(names), analyses=st.just(looks), negative=negative))
@@ -500,16 +523,28 @@ def designs(
     keys |= {"weights": graph.weights, "transitions": graph.transitions}
     if _draw(draw, entangled, "entangled"):
         keys |= _entangled_graphs(draw, graph, _finite_graph(draw, st.just(names)))
-    if _draw(draw, allocation, "allocation"):
-        keys |= _with_allocation(draw, keys, looks, draw(negative))
-    if _draw(draw, observed, "observed"):
-        keys |= _with_observed_counts(draw, keys)
-    elif _draw(draw, matrix, "matrix") and keys["counts"]:
-        keys |= _as_matrix(keys, looks)
-    if _draw(draw, variances, "variances") and "correlation" not in keys:
-        keys |= _with_variances(draw, keys, looks)
-    if _draw(draw, rules, "rules"):
-        keys |= _with_rules(draw, keys, looks)
+    if recipe:
+        recipe |= {"analyses": looks, "skipped analysis": "any" if "tested_at" in keys else "none"}
+        if described := _draw(draw, allocation, "allocation"):
+            recipe["allocation"] = draw(st.sampled_from(["equal", "unequal"]))
+        if _draw(draw, observed, "observed"):
+            recipe["information"] = "observed counts"
+        elif _draw(draw, matrix, "matrix") and not described:
+            recipe["information"] = "matrix"
+        if _draw(draw, variances, "variances") and recipe["information"] != "matrix":
+            recipe["effects"] = draw(st.sampled_from(["means", "rates"]))
+        keys |= {"counts": None} | information_keys(recipe, names, random)
+    else:
+        if _draw(draw, allocation, "allocation"):
+            keys |= _with_allocation(draw, keys, looks, draw(negative))
+        if _draw(draw, observed, "observed"):
+            keys |= _with_observed_counts(draw, keys)
+        elif _draw(draw, matrix, "matrix") and keys["counts"]:
+            keys |= _as_matrix(keys, looks)
+        if _draw(draw, variances, "variances") and "correlation" not in keys:
+            keys |= _with_variances(draw, keys, looks)
+    if _draw(draw, rules, "rules"):  # only a trial of one endpoint is given dates
+        keys |= _with_rules(draw, keys | {"trial": None} if recipe else keys, looks)
     if _draw(draw, stopped, "stopped") and looks > 1:
         keys |= _with_a_stop(draw, keys, looks)
     if _draw(draw, futility, "futility") and looks > 1:

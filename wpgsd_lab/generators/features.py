@@ -30,6 +30,9 @@ FEATURES: Features = {
     "analyses": (1, 2, 3, 4, 5, 6),
     "method": ("bonferroni", "overall", "separate", "fixed"),
     "blocks": (1, 2, 3),
+    # Each block is an endpoint, with the same doses or populations. The hypotheses are listed
+    # either endpoint by endpoint, or with the endpoints of each comparison together.
+    "order": ("by endpoint", "by comparison"),
     "graph": (
         "holm",
         "fallback",
@@ -39,6 +42,7 @@ FEATURES: Features = {
         "random",
         "entangled",
         "no edges",
+        "successive",  # each primary hypothesis passes its weight to its own secondary
     ),
     "weights": ("equal", "unequal", "one large", "some zero", "unspent"),
     "correlation": (
@@ -93,6 +97,8 @@ _FEWEST_HYPOTHESES: Mapping[Choice, int] = {
     **{("weights", value): 2 for value in ("unequal", "one large", "some zero")},
     ("graph", "gatekeeping"): 3,
     ("graph", "epsilon"): 3,
+    ("graph", "successive"): 3,
+    ("order", "by comparison"): 3,
     ("blocks", 2): 2,
     ("blocks", 3): 3,
     **{("spacing", value): 2 for value in ("by hypothesis", *CHANGING_OVERLAP)},
@@ -123,6 +129,8 @@ _COUNTED = tuple(value for value in FEATURES["information"] if value != "matrix"
 # For each of these choices: other features, and the only values that they may then take.
 _NEEDS: Mapping[Choice, Features] = {
     ("graph", "sequence"): {"weights": ("some zero",)},
+    ("graph", "successive"): {"weights": ("some zero",), "blocks": (2, 3)},
+    ("order", "by comparison"): {"blocks": (2, 3)},
     ("method", "fixed"): {"spending": ("points",)},
     ("method", "overall"): {"spending": (*FAMILIES, LEVEL_THEN_FUNCTION)},
     ("information", "matrix"): {"allocation": ("not stated",), "effects": ("not stated",)},
@@ -220,7 +228,8 @@ def recipe_cost(recipe: Recipe) -> float:
     if the choices cannot all take effect in one design.
     """
     correlation = recipe.get("correlation")
-    blocks = recipe.get("blocks", 2 if recipe.get("allocation") == "beside counts" else 1)
+    fewest = max(int(_NEEDS.get(choice, {}).get("blocks", (1,))[0]) for choice in recipe.items())
+    blocks = recipe.get("blocks", fewest)
     planned = as_planned(recipe)
     if planned is not recipe and any(
         _rules_out(choice, ("analyses", planned["analyses"])) for choice in planned.items()

@@ -134,9 +134,41 @@ def _edges(kind: object, weights: Sequence[Fraction], random: np.random.Generato
     return [row(i) for i in range(count)]
 
 
+def _layout(recipe: Recipe) -> list[tuple[int, int]]:
+    """Return each hypothesis's block, which is its endpoint, and its comparison in that block."""
+    count, blocks = int(recipe["hypotheses"]), int(recipe["blocks"])
+    block_of = [i * blocks // count for i in range(count)]
+    places = [(block, block_of[:i].count(block)) for i, block in enumerate(block_of)]
+    return places if recipe["order"] == "by endpoint" else sorted(places, key=lambda p: p[::-1])
+
+
+def successive_graph(recipe: Recipe, random: np.random.Generator) -> Keys:
+    """Return the design keys of a graph in which each comparison's endpoints are tested in turn.
+
+    The primaries start with all the weight, and in some graphs pass half of it to each other. The
+    last endpoint of a comparison passes its weight to the other primaries.
+    """
+    places, shared = _layout(recipe), _pick(random, [0, 0, 1])
+    first = _pick(random, [1, 1, 3])
+
+    def row(block: int, comparison: int) -> list[Fraction]:
+        others = [int(b == 0 and c != comparison) for b, c in places]
+        own = [int(place == (block + 1, comparison)) for place in places]
+        if any(own) and not (shared and block == 0 and any(others)):
+            return _normalised(own)
+        return _normalised([sum(others) * a + b for a, b in zip(own, others, strict=True)])
+
+    return {
+        "weights": _normalised([(b == 0) * (first if c == 0 else 1) for b, c in places]),
+        "transitions": [row(*place) for place in places],
+    }
+
+
 def _graph(recipe: Recipe, random: np.random.Generator) -> Keys:
     """Return the design keys for the recipe's graph."""
     count, kind = int(recipe["hypotheses"]), recipe["graph"]
+    if kind == "successive":
+        return successive_graph(recipe, random)
     weights = _weights(recipe["weights"], count, random)
     if kind == "sequence":
         weights = _normalised([i == 0 for i in range(count)])
@@ -326,15 +358,16 @@ def effects_keys(kind: str, control_rates: Mapping[str, Fraction], held: int) ->
     return {"effects": effects, "null": null, "observed_effects": observed if held else None}
 
 
-def _information(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
+def information_keys(recipe: Recipe, names: Sequence[str], random: np.random.Generator) -> Keys:
     """Return the keys that give the blocks, the information and the correlation."""
     analyses, blocks = int(as_planned(recipe)["analyses"]), int(recipe["blocks"])
-    block_of = [i * blocks // len(names) for i in range(len(names))]
-    comparisons = [
-        comparison
+    places = _layout(recipe)
+    block_of = [block for block, _ in places]
+    by_block = [
+        _comparisons(recipe["correlation"], block_of.count(block), random)
         for block in range(blocks)
-        for comparison in _comparisons(recipe["correlation"], block_of.count(block), random)
     ]
+    comparisons = [by_block[block][n] for block, n in places]
     if recipe["allocation"] == "by stratum":
         comparisons = [
             c._replace(strata=(*c.strata, *(s + _TWIN for s in c.strata))) for c in comparisons
@@ -518,7 +551,7 @@ def design_from(recipe: Recipe, variant: int) -> Design:
     # Each part has its own stream, so that a change to one feature leaves the others as they are.
     random = [np.random.default_rng([variant, part]) for part in range(4)]
     keys: Keys = {"hypotheses": names, "alpha": recipe["alpha"], "method": recipe["method"]}
-    keys |= _graph(recipe, random[0]) | _information(recipe, names, random[1])
+    keys |= _graph(recipe, random[0]) | information_keys(recipe, names, random[1])
     plan = as_planned(recipe)
     keys |= _spending(plan, names, random[2]) | _monitoring(plan, names, random[3])
     if recipe["spending time"] == "another hypothesis":
