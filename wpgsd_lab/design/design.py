@@ -376,7 +376,7 @@ class Design:
         >>> renamed.to_dict()["counts"]["A & all"]
         [100, 200]
         """
-        if self.trial and "counts" in changes:
+        if self.trial and "counts" in changes and changes.get("trial", self.trial) is not None:
             unchanged = as_plain_data(changes["counts"]) == self.to_dict().get("counts")
             changes = {key: v for key, v in changes.items() if key != "counts" or not unchanged}
         keys = changed_keys(self.plan, {"symbols": self.symbols, **self._keys}, changes)
