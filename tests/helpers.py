@@ -47,3 +47,12 @@ def equicorrelated(graph, rho, information=(1,), **keys):
 
 def one_hypothesis(information, **keys):
     return equicorrelated(wl.Graph.holm(1), 1, information, **keys)
+
+
+def pairwise(arms, both_directions=False):
+    """Return a design that compares all pairs of equal arms, at one analysis."""
+    pairs = (itertools.permutations if both_directions else itertools.combinations)(arms, 2)
+    comparisons = {a + b: {"treatment": a, "control": b} for a, b in pairs}
+    trial = {"comparisons": comparisons, "events": {arm: [100] for arm in arms}}
+    graph = wl.Graph.holm(list(comparisons))
+    return wl.Design(graph, alpha=0.025, method="bonferroni", trial=trial)

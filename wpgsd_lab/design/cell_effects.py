@@ -80,7 +80,7 @@ def _standard_errors(design: Design) -> Floats:
 def _may_hide_a_margin(design: Design, effects: Effects, i: int) -> bool:
     """Return True if an effect is a drift, which includes any margin, and its test has a twin."""
     comparisons = design.trial.by_position if design.trial else {}
-    is_repeated = list(comparisons.values()).count(comparisons.get(i)) > 1  # type: ignore[arg-type]
+    is_repeated = sum(each == comparisons.get(i) for each in comparisons.values()) > 1
     return effects.scales[i] is DRIFT and is_repeated
 
 
@@ -234,7 +234,10 @@ class _Strata:
                 n == self.i or k < min(state.planned.tested_at[n][-1] + 1, stopped.get(n, k + 1))
                 for n in pair
             )
-            if same_arms and going_on and not one.contrast.overlaps_partly(other.contrast):
+            # A projection keeps correlations, so its shared counts are not numbers of events.
+            are_events = pair[0] == pair[1] or not 0 < state.held <= k
+            same_sides = same_arms and not one.contrast.overlaps_partly(other.contrast)
+            if same_sides and going_on and are_events:
                 within = self._split(one, other)
                 if set(within) <= set(self.strata) and pair in state.counts:
                     counts = [0, *state.counts[pair]]

@@ -97,6 +97,15 @@ class PossibleDrifts:
         lower, upper = np.where(true, -np.inf, _BARELY_FALSE), np.where(true, 0.0, np.inf)
         return not self.restricted or self._any_within(lower, upper) is not None
 
+    def can_be_the_boundary(self, on_boundary: Bools) -> bool:
+        """Return True if these hypotheses can have a drift of 0 while no other has."""
+        ties = self.ties[:, ~on_boundary]
+        inverse = _inverse(ties)
+        others = inverse @ self.totals
+        is_forced = np.diagonal(inverse @ ties) > 1 - _ROUNDING / 1000
+        solved = np.abs(ties @ others - self.totals).max(initial=0.0) < _ROUNDING
+        return bool(solved and not (is_forced & (np.abs(others) < _ROUNDING)).any())
+
     def contradiction(self, drift: ArrayLike) -> str | None:
         """Return a sentence if the drifts contradict a singular correlation, and otherwise None.
 
@@ -138,7 +147,7 @@ class PossibleDrifts:
         free = (lower < rough) & (rough < upper)
         drift = np.where(free, wish, rough)
         error = self.totals - self.ties @ drift
-        drift[free] += np.linalg.pinv(self.ties[:, free], _ROUNDING) @ error
+        drift[free] += _inverse(self.ties[:, free]) @ error
         drift = np.clip(drift, lower, upper)
         if not self.holds(drift):
             drift = _least_squares(self.ties, self.totals, lower, upper)
@@ -156,6 +165,13 @@ def _demands(wish: Floats) -> Iterator[tuple[Bools, Floats | float, Floats | flo
 def _without_rounding(values: Floats, rounding: float = _ROUNDING) -> Floats:
     """Return the values with exact zeros, since a drift of 1e-16 would make a true null false."""
     return np.where(np.abs(values) < rounding, 0.0, values)
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Return the pseudo-inverse of some columns of the ties, which may hold only rounding."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = values > _ROUNDING
+    return np.asarray((right[kept].T / values[kept]) @ left[:, kept].T)
 
 
 def _least_squares(matrix: Floats, target: Floats, lower: Floats, upper: Floats) -> Floats:

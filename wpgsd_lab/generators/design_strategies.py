@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.strategies import DrawFn, SearchStrategy
 
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.possible_drifts import PossibleDrifts
 from wpgsd_lab.design.spending import FAMILIES, Spending, is_named
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
@@ -599,7 +600,8 @@ def effects(draw: DrawFn, design: Design) -> Floats:
     Parameters
     ----------
     design : Design
-        Gives the number of hypotheses.
+        If it describes its trial, only drifts that can occur together there are drawn. Two null
+        subgroups then have a null union, for example.
 
     Returns
     -------
@@ -617,4 +619,4 @@ def effects(draw: DrawFn, design: Design) -> Floats:
     drift = np.array(_several(draw, sizes, len(design.hypotheses)))
     if drift.min() > 0:
         drift[draw(st.integers(0, len(drift) - 1))] = 0.0
-    return drift
+    return PossibleDrifts.of(design).nearest(drift)
