@@ -130,6 +130,20 @@ def _assignments(values: list[str] | None, option: str, example: str) -> dict[st
     return {name.strip(): value for name, _, value in (v.rpartition("=") for v in values or ())}
 
 
+def read_between(text: str | None) -> float | list[list[float]] | None:
+    """Parse --between: one number, or a matrix with semicolons between its rows."""
+    if text is None:
+        return None
+    try:
+        rows = [[float(entry) for entry in row.split(",")] for row in text.split(";")]
+    except ValueError:
+        raise InputError(
+            f"--between is {text!r}. Give a number, or a row for each hypothesis, like "
+            '"1,0.4;0.4,1". Within a block, an entry may be nan.'
+        ) from None
+    return rows if "," in text or ";" in text else rows[0][0]
+
+
 def check_output(output: Path | None, *inputs: Path | None) -> None:
     """Raise InputError if the output file cannot be written, or is one of the input files.
 

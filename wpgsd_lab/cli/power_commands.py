@@ -46,7 +46,10 @@ Allocation = Annotated[
     str | None, _by_hypothesis("Treatment to control; by default the design's, or 1.")
 ]
 Null = Annotated[str | None, _by_hypothesis("The margins, in place of the design's null.")]
-Between = Annotated[float | None, typer.Option(help="The true correlation between blocks.")]
+Between = Annotated[
+    str | None,
+    typer.Option(help='The true correlation between blocks: a number, or rows like "1,0.4;0.4,1".'),
+]
 Procedure = Annotated[
     str | None, typer.Option(help="A method, module:name or file.py:name, to run instead.")
 ]
@@ -182,7 +185,10 @@ def power(
     )
     keywords |= _procedures(procedure=procedure, against=against)
     keywords |= _without_none(
-        between=between, standard_error=standard_error, trials=trials, seed=seed
+        between=options.read_between(between),
+        standard_error=standard_error,
+        trials=trials,
+        seed=seed,
     )
     keywords |= _without_none(obey_futility=obey_futility, target=target, solve_for=solve_for)
     if patients:
@@ -235,7 +241,9 @@ def conditional_power(
     p = read_interim(
         design, lambda seen: options.observed_values(observed, seen, statistic, sheet, None)
     )
-    keywords = _without_none(under=under, between=between, obey_futility=obey_futility)
+    keywords = _without_none(
+        under=under, between=options.read_between(between), obey_futility=obey_futility
+    )
     keywords |= _without_none(standard_error=standard_error, trials=trials, seed=seed)
     keywords |= _procedures(procedure=procedure, against=against)
     keywords |= stated_effects(

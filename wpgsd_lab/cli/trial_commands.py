@@ -305,7 +305,13 @@ def report(
         null=",".join(null or ()) if for_effects else None,
     )
     page = wl.report(
-        design, p, path=output, title=title, tolerance=tolerance, between=between, **effects
+        design,
+        p,
+        path=output,
+        title=title,
+        tolerance=tolerance,
+        between=options.read_between(between),
+        **effects,
     )
     if output is None:  # in ASCII, whatever the terminal's encoding
         print(page.encode("ascii", "xmlcharrefreplace").decode())

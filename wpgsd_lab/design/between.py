@@ -20,6 +20,11 @@ _ROUNDING = 1e-9
 _TWO_PLACES = 0.005 + _ROUNDING  # a known correlation may be repeated to two decimal places
 
 
+def is_matrix(between: Between) -> bool:
+    """Return True if `between` is given as more than one number."""
+    return isinstance(between, list | tuple) or bool(getattr(between, "ndim", 0))
+
+
 def read_between(law: NormalLaw, between: Between) -> float | Floats:
     """Return `between` as `law.completed` takes it, having checked that a trial can have it.
 
@@ -27,7 +32,7 @@ def read_between(law: NormalLaw, between: Between) -> float | Floats:
     DataArray labelled by their names. Where the law knows the correlation, an entry is NaN or
     repeats the value at one of the analyses. Such entries are returned as NaN.
     """
-    if not isinstance(between, list | tuple) and not getattr(between, "ndim", 0):
+    if not is_matrix(between):
         item = getattr(between, "item", None)  # a NumPy or xarray scalar
         return _possible_number(law, read_float(item() if item else between, "between"))
     names = law.design.hypotheses
@@ -85,6 +90,17 @@ def _known_values(law: NormalLaw, i: int, j: int) -> Floats:
 
 def _square(given: Any, names: Sequence[str]) -> Floats:
     """Return a matrix as floats, in the order of the hypotheses."""
+
+    def entry(value: Any) -> float:
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            return math.nan
+        return read_float(value, "An entry of between")
+
+    return np.array([[entry(value) for value in row] for row in in_order(given, names)])
+
+
+def in_order(given: Any, names: Sequence[str]) -> Any:
+    """Return a matrix as an array in the order of the hypotheses, with its entries unread."""
     frame = labels.as_frame(given) if getattr(given, "ndim", None) == 2 else None
     cells = np.array(given if frame is None else frame.to_numpy(), object)
     if cells.shape != (len(names),) * 2:
@@ -92,13 +108,6 @@ def _square(given: Any, names: Sequence[str]) -> Floats:
             f"between must be one number, or a {len(names)} by {len(names)} matrix with a row and "
             f"a column for each of {', '.join(names)}."
         )
-
-    def entry(value: Any) -> float:
-        if value is None or (isinstance(value, float) and math.isnan(value)):
-            return math.nan
-        return read_float(value, "An entry of between")
-
-    matrix = np.array([[entry(value) for value in row] for row in cells])
     sides = [] if frame is None else [frame.index, frame.columns]
     places = [
         [labels.position(name, names, "between") for name in side]
@@ -108,4 +117,4 @@ def _square(given: Any, names: Sequence[str]) -> Floats:
     if any(len(set(side)) < len(names) for side in places):
         raise InputError("between must name each hypothesis once, among its rows and its columns.")
     # Labels on one side only, as from a file with a header, serve for both.
-    return matrix[np.ix_(np.argsort(places[0]), np.argsort(places[-1]))] if places else matrix
+    return cells[np.ix_(np.argsort(places[0]), np.argsort(places[-1]))] if places else cells

@@ -9,6 +9,7 @@ from typing import Any, TypeGuard
 import sympy
 import xarray as xr
 
+from wpgsd_lab.design.between import in_order, is_matrix
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS, has_own_effects
 from wpgsd_lab.design.plan import read_method
@@ -108,7 +109,9 @@ class Study:
         for key, value in options.items():
             if key not in known:
                 raise unknown("option", key, known, "the study")
-            if key in EFFECTS or isinstance(value, sympy.MatrixBase):
+            if key == "between" and is_matrix(value):
+                options[key] = as_plain_data(in_order(value, design.hypotheses).tolist())
+            elif key in EFFECTS or isinstance(value, sympy.MatrixBase):
                 options[key] = as_plain_data(value)
         _checked_procedure(options.get("procedure"))
         self.design, self.options = design, options

@@ -273,6 +273,12 @@ def _procedure(name: Any, where: str) -> Reject | str:
     return known[key]
 
 
+def _study_number(key: str, symbols: Sequence[str], given: Any) -> Any:
+    """Read one number of a study's option. A matrix `between` has gaps within its blocks."""
+    is_gap = given is None or (isinstance(given, float) and math.isnan(given))
+    return None if key == "between" and is_gap else numbers.expression(given, key, symbols)
+
+
 def _evenly_spaced(entry: dict[str, Any], where: str) -> list[Any]:
     """Expand a table { start, stop, count } into exact, evenly spaced values, with both ends."""
     keys = checked_keys(entry, _RANGE_KEYS, where)
@@ -346,8 +352,7 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
         options = checked_keys(mapping.get("study"), known, "the key 'study'")
         grid = options.pop("grid")
         for key in options.keys() & {*EFFECTS, "correlation"}:
-            read = functools.partial(numbers.expression, where=key, symbols=symbols)
-            options[key] = walk(read, options[key])
+            options[key] = walk(functools.partial(_study_number, key, symbols), options[key])
         for key in options.keys() & _PROCEDURES:
             options[key] = _procedure(options[key], f"the key {key!r}")
         study = Study(design, **options)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from scipy import special
 
+from wpgsd_lab.design.between import Between
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import (
     ByHypothesis,
@@ -22,7 +23,6 @@ from wpgsd_lab.design.effects import (
 from wpgsd_lab.design.normal_law import tests_and_futility_looks
 from wpgsd_lab.design.scales import KEYWORD_SCALES, STANDARDIZED_DIFFERENCE, Scale
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.inference.futility_bounds import assumed_mean, futility_bounds
 from wpgsd_lab.inference.p_value_input import Observed, UntestedError, as_observed
 from wpgsd_lab.inference.procedure_calls import Reject
@@ -154,7 +154,7 @@ def conditional_power(
     allocation: ByHypothesis | None = None,
     null: ByHypothesis | None = None,
     correlation: TrueCorrelation | None = None,
-    between: Number | None = None,
+    between: Between | None = None,
     procedure: Reject | str | None = None,
     against: Reject | str | None = None,
     success: Success | None = None,
@@ -183,7 +183,7 @@ def conditional_power(
         As for `power`.
     correlation : Design or matrix, optional
         As for `power`, over all analyses.
-    between : number, optional
+    between : number or matrix, optional
         As for `power`.
     procedure, against : callable or str, optional
         As for `power`.

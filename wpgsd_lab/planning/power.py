@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from wpgsd_lab.design.between import Between
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS, ByHypothesis, Effect, read_effects
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
-from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.inference.futility_bounds import futility_bounds
 from wpgsd_lab.inference.procedure_calls import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
@@ -139,7 +139,7 @@ def power(
     allocation: ByHypothesis | None = None,
     null: ByHypothesis | None = None,
     correlation: TrueCorrelation | None = None,
-    between: Number | None = None,
+    between: Between | None = None,
     generator: Generator | None = None,
     true_nulls: Sequence[str] | None = None,
     procedure: Reject | str | None = None,
@@ -171,8 +171,10 @@ def power(
     correlation : Design or matrix, optional
         The true correlation, if it differs from the design's. A design or a labelled matrix is
         matched by name, and a plain matrix by position.
-    between : number, optional
-        The true correlation of statistics in different blocks.
+    between : number or matrix, optional
+        The true correlation of the data that each analysis adds to hypotheses in different blocks:
+        one number, or a matrix over the hypotheses, plain or labelled. Within a block, its entries
+        are NaN or repeat the design's. The attribute `between` records it, a matrix as JSON text.
     generator : callable, optional
         In place of all the above: ``generator(design, trials, rng)`` returns one-sided p-values
         (trial, hypothesis, analysis), drawn with the NumPy generator `rng`.

@@ -22,6 +22,7 @@ from matplotlib.figure import Figure
 
 from wpgsd_lab.atomic import PathLike, writable, write_text
 from wpgsd_lab.design import summary
+from wpgsd_lab.design.between import Between
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.effects import (
     ByHypothesis,
@@ -317,7 +318,7 @@ def report(
     standardized_difference: Effect | None = None,
     allocation: ByHypothesis | None = None,
     null: ByHypothesis | None = None,
-    between: float | None = None,
+    between: Between | None = None,
 ) -> str:
     """Make the report of a trial, as one HTML page that loads nothing and runs no script.
 

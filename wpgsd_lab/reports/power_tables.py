@@ -7,6 +7,7 @@ each point of a grid. For a paper, these results are tabulated like any other, b
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -142,7 +143,8 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
         else "By numerical integration over normal statistics."
     ]
     if "between" in power.attrs:
-        notes.append(f"The correlation between blocks is taken as {power.attrs['between']:g}.")
+        between = _between_in_words(power.attrs["between"], design.hypotheses)
+        notes.append(f"The correlation between blocks is taken as {between}.")
     if design.plan.futility:
         notes.append("Futility is obeyed.")
     cells = [
@@ -151,6 +153,18 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
     ]
     title = "Cumulative power of the whole procedure, by analysis"
     return TextTable(title, ["", *design.analyses], cells, 1, notes)
+
+
+def _between_in_words(between: float | str, names: Sequence[str]) -> str:
+    """Return a result's attribute `between`, which is a number or a matrix as JSON text."""
+    if not isinstance(between, str):
+        return f"{between:g}"
+    return "; ".join(
+        f"{value:g} for {names[i]} with {names[j]}"
+        for i, row in enumerate(json.loads(between))
+        for j, value in enumerate(row)
+        if i < j and value is not None
+    )
 
 
 def sweep_summary(result: xr.Dataset, hypotheses: Sequence[str]) -> xr.Dataset:

@@ -9,19 +9,21 @@ statistic and its correlation with other rates.
 import dataclasses
 import functools
 import itertools
+import json
 import math
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
+from wpgsd_lab.design.between import Between, in_order, is_matrix, read_between
 from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
 from wpgsd_lab.design.scales import SCALES, RateScale
-from wpgsd_lab.errors import AssumptionWarning, InfeasibleError, InputError
+from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact.correlation import count_array
-from wpgsd_lab.exact.numbers import Number, read_float
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.simulation.illness_death import with_illness_death
 from wpgsd_lab.warning_log import caution, collecting
@@ -175,7 +177,7 @@ def true_law(
     design: Design,
     effects: Effects,
     correlation: TrueCorrelation | None,
-    between: Number | None,
+    between: Between | None,
     like: Design | None = None,
 ) -> NormalLaw:
     """Return the joint normal distribution of the statistics under these effects.
@@ -192,7 +194,7 @@ def _correlated(
     design: Design,
     effects: Effects,
     source: TrueCorrelation,
-    between: Number | None,
+    between: Between | None,
     like: Design | None,
 ) -> NormalLaw:
     """Return the law with the effects' means, unit variances and the correlation of `source`."""
@@ -211,7 +213,7 @@ def _correlated(
     in_source = np.array([source.hypotheses.index(name) for name in design.hypotheses])[hypothesis]
     seen_in_source = np.zeros(source.tested.shape, bool)
     seen_in_source[in_source, analysis] = True
-    law = _completed(NormalLaw.of(source, seen_in_source), between, like)
+    law = _completed(NormalLaw.of(source, seen_in_source), between, like, design.hypotheses)
     order = (np.cumsum(seen_in_source.T) - 1).reshape(seen_in_source.T.shape)[analysis, in_source]
     matrix = law.covariance[np.ix_(order, order)]
     return dataclasses.replace(law, design=design, seen=seen, mean=mean, covariance=matrix)
@@ -236,8 +238,13 @@ def _read_matrix(design: Design, seen: Bools, correlation: Floats) -> Floats:
     return matrix
 
 
-def _completed(law: NormalLaw, between: Number | None, like: Design | None) -> NormalLaw:
-    """Fill in the unknown correlations: with `between`, or an illness-death model, or else 0."""
+def _completed(
+    law: NormalLaw, between: Between | None, like: Design | None, names: Sequence[str]
+) -> NormalLaw:
+    """Fill in the unknown correlations: with `between`, or an illness-death model, or else 0.
+
+    A plain matrix has the order of `names`, which the law's design may list in another order.
+    """
     if between is None:
         law = with_illness_death(law, like)
         if not law.open:
@@ -257,13 +264,20 @@ def _completed(law: NormalLaw, between: Number | None, like: Design | None) -> N
                 "The design gives every correlation, so between has none to fill. To change "
                 "them, pass correlation."
             )
-    value = 0.0 if between is None else read_float(between, "between")
-    if not law.is_possible(value):
-        advice = "Give the"
-        if law.extremes:
-            advice = f"Give one from about {law.extremes[0]:g} to {law.extremes[-1]:g}, or the"
-        raise InfeasibleError(
-            f"between = {value:g} is impossible beside the design's own correlations. {advice} "
-            "whole matrix as correlation."
-        )
-    return law.with_covariance(law.completed(value), between=value)
+        if is_matrix(between):
+            order = [names.index(name) for name in law.design.hypotheses]
+            between = in_order(between, names)[np.ix_(order, order)]
+    value = read_between(law, 0.0 if between is None else between)
+    return law.with_covariance(law.completed(value), between=_recorded(value, law.design, names))
+
+
+def _recorded(between: float | Floats, source: Design, names: Sequence[str]) -> float | str:
+    """Return `between` for a result's attributes. A matrix is JSON text, in the order of `names`.
+
+    Text passes unchanged through netCDF, a sweep and its store.
+    """
+    if isinstance(between, float):
+        return between
+    order = [source.hypotheses.index(name) for name in names]
+    rows = between[np.ix_(order, order)].tolist()
+    return json.dumps([[None if math.isnan(value) else value for value in row] for row in rows])
