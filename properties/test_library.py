@@ -10,6 +10,7 @@ LIBRARY = [
     wl.truncated_hochberg([2, 2], 0.7),
     wl.group_sequential_hochberg(),
     wl.delayed_recycling(2),
+    wl.shaffer(),
 ]
 
 

@@ -60,6 +60,7 @@ from .procedures.published import common_constant as common_constant
 from .procedures.published import delayed_recycling as delayed_recycling
 from .procedures.published import group_sequential_hochberg as group_sequential_hochberg
 from .procedures.published import hochberg as hochberg
+from .procedures.published import shaffer as shaffer
 from .procedures.published import simes as simes
 from .reports.explanation import explain as explain
 from .reports.graph_plot import plot_graph as plot_graph

@@ -262,6 +262,7 @@ def _known_procedures() -> dict[str, Reject | str]:
         "common_constant": published.common_constant,
         "group_sequential_hochberg": published.group_sequential_hochberg(),
         "delayed_recycling": published.delayed_recycling(),
+        "shaffer": published.shaffer(),
     }
 
 

@@ -1,21 +1,26 @@
 """Published procedures, built from the same public functions that users have.
 
 In order, they are the step-up tests of Simes and Hochberg, group sequential Hochberg, the
-parametric test with a common constant, and delayed recycling. Stored sweeps identify these
-procedures by the `__name__` of their functions, so those names must not change.
+parametric test with a common constant, delayed recycling, and Shaffer's step-down. Stored sweeps
+identify these procedures by the `__name__` of their functions, so those names must not change.
 """
 
 import functools
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from scipy import optimize, special
 
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.possible_drifts import PossibleDrifts
 from wpgsd_lab.design.spending import is_named
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact.numbers import to_float
-from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.inference.p_value_input import Observed, as_observed
+from wpgsd_lab.inference.reported_results import read_reported
+from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
+from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import counted
 from wpgsd_lab.procedures.closed import Intersection, from_bounds, from_local_test
 from wpgsd_lab.procedures.crossing_probabilities import crossing_probability, next_bound
@@ -456,3 +461,132 @@ def delayed_recycling(start: int | None = None) -> Procedure:
         return np.array([bounds(design, design.hypotheses.index(h), w, start) for h, w in listed])
 
     return from_bounds(rule)
+
+
+def _largest_without(sizes: Ints) -> Ints:
+    """Return, for each set of hypotheses, the greatest of the `sizes` of the sets that avoid it.
+
+    A set is the index whose bit i says whether it holds hypothesis i.
+    """
+    largest = sizes.reshape((2,) * (len(sizes).bit_length() - 1))
+    for axis in range(largest.ndim):
+        largest = np.maximum.accumulate(largest, axis)
+    return largest.ravel()[::-1]
+
+
+@functools.lru_cache(maxsize=64)
+def _shaffer_divisors(design: Design, _trial: str, equalities: bool) -> Ints:
+    """Return the divisor of alpha once each set of hypotheses is rejected.
+
+    `_trial` keeps apart designs with equal counts, which compare equal whatever they describe.
+    """
+    possible, size = PossibleDrifts.of(design), len(design.hypotheses)
+    sets = (np.arange(2**size)[:, None] >> np.arange(size)) % 2 == 1
+    sizes = sets.sum(axis=1)
+    can_be_true = np.array([possible.can_be_the_true_nulls(each) for each in sets])
+    divisors = _largest_without(sizes * can_be_true)
+    if equalities:
+        can_be_false = _largest_without(can_be_true.astype(int)) > 0
+        equal = _largest_without(sizes * [possible.can_be_the_boundary(each) for each in sets])
+        by_number = [equal[can_be_false & (sizes == n)].max(initial=0) for n in range(size + 1)]
+        divisors = np.array(by_number)[sizes]
+    return np.maximum(divisors, 1)  # even a hypothesis that must be false needs its own evidence
+
+
+def shaffer(equalities: bool = False) -> Procedure:
+    """Return Shaffer's step-down procedure, for pairwise comparisons and other tied hypotheses.
+
+    It is Holm's procedure, but divides alpha by the most hypotheses that can still be true
+    together. The design's `trial` says which can. Without one, this is Holm's procedure.
+
+    Parameters
+    ----------
+    equalities : bool
+        Whether to use the levels that Shaffer published for null hypotheses of equality. They
+        are higher, but are not proved to allow for a rejection in the wrong direction.
+
+    Returns
+    -------
+    Procedure
+        With `analyze`. It uses neither the design's graph nor its method. Its domain is one
+        analysis and up to 12 hypotheses, with any correlation.
+
+    Raises
+    ------
+    InputError
+        If `equalities` is not True or False.
+
+    Warns
+    -----
+    AssumptionWarning
+        With `equalities`, where control of the one-sided FWER rests on simulation.
+
+    See Also
+    --------
+    worst_fwer : Searches the effects that can occur in a trial.
+
+    Notes
+    -----
+    Hypotheses are one-sided, so to compare two arms in both directions, list both. By default, the
+    divisor is the size of the largest set that can be true if those rejected so far are false.
+    Until the first error, that is at least the number of true hypotheses, so Bonferroni's
+    inequality bounds the FWER.
+
+    With `equalities`, only hypotheses exactly on their boundary are counted, and only the number
+    of rejections matters. The divisors are then 3, 1, 1 for all pairs of three arms and 6, 3, 3, 3,
+    2, 1 for four, or twice those if both directions are listed. That bounds the chance of calling
+    equal arms different.
+
+    References
+    ----------
+    - Shaffer (1986), Modified sequentially rejective multiple test procedures, Journal of the
+      American Statistical Association 81, 826-831.
+
+    Examples
+    --------
+    If A is better than C, then A is better than B or B is better than C. So H2 is tested at alpha,
+    where Holm's procedure has half of that:
+
+    >>> pairs = {"H1": "AC", "H2": "AB", "H3": "BC"}
+    >>> trial = {
+    ...     "comparisons": {h: {"treatment": a, "control": b} for h, (a, b) in pairs.items()},
+    ...     "events": {"A": [100], "B": [100], "C": [100]},
+    ... }
+    >>> design = wl.Design(wl.Graph.holm(3), alpha=0.025, method="bonferroni", trial=trial)
+    >>> p = {"H1": [0.002], "H2": [0.015], "H3": [0.24]}
+    >>> wl.shaffer().analyze(design, p).adjusted_p.values.ravel()
+    array([0.006, 0.015, 0.24 ])
+    """
+    if not isinstance(equalities, bool | np.bool_):
+        raise InputError(f"equalities is {equalities!r}. Give True or False.")
+    if equalities:
+        caution(
+            AssumptionWarning(
+                "Shaffer's levels for equalities are not proved to control rejections in the wrong "
+                "direction. Check them on your design with worst_fwer."
+            )
+        )
+    name = "shaffer(equalities=True)" if equalities else "shaffer"
+
+    def adjusted(design: Design, p: Floats) -> Floats:
+        order = np.argsort(p, axis=1)
+        rejected_before = (1 << order).cumsum(axis=1) - (1 << order)
+        divisors = _shaffer_divisors(design, design.to_json(), bool(equalities))[rejected_before]
+        steps = np.maximum.accumulate(np.take_along_axis(p, order, 1) * divisors, axis=1)
+        return np.take_along_axis(np.minimum(steps, 1.0), np.argsort(order, axis=1), 1)
+
+    @named(name)
+    def reject(design: Design, p: Floats) -> Bools:
+        return adjusted(design, p) <= design.alpha
+
+    def analyze(design: Design, observed: Observed) -> xr.Dataset:
+        design, p, _, _ = read_reported(design, observed)
+        adjusted_p = adjusted(design, p[None])[0]
+        variables: Variables = {
+            "nominal_p": (BY_HYPOTHESIS, as_observed(design, p)),
+            "adjusted_p": (BY_HYPOTHESIS, adjusted_p),
+            "rejected": (BY_HYPOTHESIS, adjusted_p <= design.alpha),
+        }
+        return Result(design, 1, variables, procedure=name).dataset()
+
+    return Procedure(reject, domain=Domain(hypotheses=(1, 12), analyses=1), analyze=analyze)
