@@ -177,7 +177,7 @@ def test_a_survival_model_s_own_effects_can_occur():
         },
         survival={
             "enrolment": {"durations": [12], "rates": [50]},
-            "allocation": {"C": 1, "E": 2},
+            "allocation": {"C": 1, "E": 1},
             "strata": {"a": 0.3, "b": 0.7},
             "analyses": [{"events": 300, "hypothesis": "H3"}],
             "endpoints": {"OS": {"hazard": 0.05, "hazard_ratio": {"E": {"a": 0.6, "b": 0.9}}}},
