@@ -134,6 +134,12 @@ def test_verify_fails_saves_and_replays(run, tmp_path):
     assert "PASSED" in run("verify", "wpgsd_lab:reject", "--replay", tmp_path / "fwer.toml")
 
 
+def test_verify_takes_several_designs(run, tmp_path):
+    wl.save_design(zhao().replace(alpha=0.05), tmp_path / "other.toml")
+    designs = ["--design", DESIGN, "--design", tmp_path / "other.toml"]
+    assert "2 of the 2 given" in run("verify", "bonferroni", "--check", "no_later_data", *designs)
+
+
 def test_long_work_shows_progress_on_a_terminal_and_ctrl_c_stops_it(tmp_path):
     graph = wl.Graph.holm(12, [n / 78 for n in range(1, 13)])
     wl.save_design(equicorrelated(graph, 0.5, [1, 2, 3, 4]), tmp_path / "d.toml")

@@ -115,7 +115,9 @@ def verify(
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed repeats the search.")] = 0,
     effort: Annotated[float, typer.Option(help="Scales the length of the search.")] = 1.0,
-    design: Annotated[Path | None, typer.Option(help="Check on this design alone.")] = None,
+    design: Annotated[
+        list[Path] | None, typer.Option(help="Check on this design alone; repeat for more.")
+    ] = None,
     against: Annotated[
         str | None, typer.Option(help="The procedure that it should dominate.")
     ] = None,
@@ -144,12 +146,13 @@ def verify(
         names = (
             [name.strip() for listed in checks for name in listed.split(",")] if checks else None
         )
+        designs = [wl.load_design(path) for path in design or ()]
         report = wl.verify(
             candidate,
             names,
             seed=seed,
             effort=effort,
-            design=wl.load_design(design) if design else None,
+            design=designs[0] if len(designs) == 1 else designs or None,
             against=comparator,
             time_limit=time_limit,
         )

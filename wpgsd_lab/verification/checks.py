@@ -118,13 +118,17 @@ class InvariantCheck:
 
     def suits(self, case: Case) -> bool:
         """Return True if the check should be run on this case."""
-        design, needs = case.design, self._invariant.needs
         if self._one_design:
             return True
         enough = self.designs >= (1 if self._guarded.budget.cut else _REMARK_DESIGNS * self._effort)
+        spared = self._remark and (enough or work(case.recipe) > _REMARK_WORK)
+        return not spared and self.applies_to(case.design)
+
+    def applies_to(self, design: Design) -> bool:
+        """Return True if the check means something on a design that the user did not pick."""
+        needs = self._invariant.needs
         return not (
-            (self._remark and (enough or work(case.recipe) > _REMARK_WORK))
-            or any(len(getattr(design, size)) < 2 for size in _SIZES if size in needs)
+            any(len(getattr(design, size)) < 2 for size in _SIZES if size in needs)
             or ("counts" in needs and not design.counts)
             # Such claims are known to fail where the design's own bounds can fall as alpha rises.
             or ("well ordered" in needs and not known_to_be_well_ordered(design))

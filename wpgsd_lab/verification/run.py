@@ -22,6 +22,7 @@ from wpgsd_lab.progress import progress
 from wpgsd_lab.verification.checks import InvariantCheck, NoSuchDesign, why_skipped
 from wpgsd_lab.verification.findings import Counterexample, Coverage, Outcome, Report
 from wpgsd_lab.verification.fwer_check import FwerCheck
+from wpgsd_lab.verification.given_designs import Family, Given, values_among
 from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
 from wpgsd_lab.verification.search import climb, shrink
 
@@ -36,6 +37,9 @@ _ONE_DESIGN_PRECISION = 8
 # The fractions of the time limit at which the three stages end: the check "dominates", the other
 # checks, and the shrinking of counterexamples. The rest lets the procedure's last call return.
 _COMPARING, _SEARCHING, _SHRINKING = 0.3, 0.8, 0.92
+# A user's strategy is drawn from this often for each unit of effort, in at most this part of the
+# time that is left for a search.
+_DRAWS, _DRAWING = 40, 0.25
 
 
 class _Finding(NamedTuple):
@@ -88,6 +92,7 @@ class Run:
         self._guarded = GuardedProcedure(procedure, self._budget, seed)
         self._findings: dict[str, _Finding] = {}
         self._unreadable: dict[Choice, str] = {}
+        self._unfinished: dict[str, str] = {}  # by check: how far it got in a list of designs
 
     def _check(self, name: str, remark: bool, one_design: bool) -> Check:
         """Create the check with this name."""
@@ -101,7 +106,7 @@ class Run:
         """Run a counterexample's check on that counterexample alone, and report the outcome."""
         counterexample = replace(counterexample, design=for_simulation(counterexample.design))
         name, design = counterexample.check, counterexample.design
-        reason = why_skipped(name, self._procedure, self._against, design)
+        reason = self._why_skipped(name, design)
         if outside := self._procedure.domain.excludes(design):
             reason = f"The design is outside the domain: {outside}."
         check = self._check(name, remark=False, one_design=True)
@@ -114,13 +119,21 @@ class Run:
             outcome = Outcome(name, "passed", passed)
         return Report(self._procedure.name, self._seed, (outcome,))
 
-    def verify(self, names: Sequence[str], remarks: Sequence[str], design: Design | None) -> Report:
-        """Run the named checks on the given design, or on generated designs if there is none.
+    def verify(self, names: Sequence[str], remarks: Sequence[str], given: Given | None) -> Report:
+        """Run the named checks on the given designs, or on generated designs if there are none.
 
         The checks in `remarks` are reported, but cannot fail the procedure.
         """
-        skipped = {n: why_skipped(n, self._procedure, self._against, design) for n in names}
-        checks = {n: self._check(n, n in remarks, bool(design)) for n in names if not skipped[n]}
+        listed = given if isinstance(given, list) else []
+
+        def why_not(name: str) -> str | None:
+            if not listed:
+                return self._why_skipped(name, None)
+            reasons = [self._why_skipped(name, design) for design in listed]
+            return reasons[0] if all(reasons) else None
+
+        skipped = {name: why_not(name) for name in names}
+        checks = {n: self._check(n, n in remarks, bool(listed)) for n in names if not skipped[n]}
         standalone, coverage = (
             [check for check in checks.values() if check.name != "dominates"],
             None,
@@ -129,13 +142,15 @@ class Run:
         if self._against and "dominates" in checks:  # on the designs that both procedures take
             parties = [self._procedure, self._against]
             until = _COMPARING if standalone else _SEARCHING
-            coverage = self._search([checks["dominates"]], parties, design, until)
+            coverage = self._search([checks["dominates"]], parties, given, until)
         if standalone:
-            coverage = self._search(standalone, [self._procedure], design, _SEARCHING)
+            coverage = self._search(standalone, [self._procedure], given, _SEARCHING)
 
         def outcome(name: str) -> Outcome:
             if name in self._findings:
                 return _outcome(self._findings[name], name in remarks)
+            if name in self._unfinished and name not in remarks:
+                return Outcome(name, "skipped", self._unfinished[name], out_of_time=True)
             if name in checks and checks[name].designs:
                 return Outcome(name, "passed", checks[name].summary())
             if self._budget.cut and not skipped[name]:
@@ -149,6 +164,9 @@ class Run:
         outcomes = tuple(map(outcome, names))
         return Report(self._procedure.name, self._seed, outcomes, coverage, self._budget.cut)
 
+    def _why_skipped(self, name: str, design: Design | None) -> str | None:
+        return why_skipped(name, self._procedure, self._against, design)
+
     def _cases(self, covering: Covering) -> Iterator[Case]:
         """Yield a full covering for each whole unit of effort, and part of one for any fraction."""
         for _ in range(int(self._effort)):
@@ -158,19 +176,28 @@ class Run:
         )
 
     def _search(
-        self, checks: list[Check], parties: list[Procedure], design: Design | None, until: float
+        self, checks: list[Check], parties: list[Procedure], given: Given | None, until: float
     ) -> Coverage:
         """Put designs through the checks, and return a record of what was tried.
 
         The search stops when every check has a finding, when the designs run out, or when the
         fraction `until` of the time limit has passed.
         """
-        covering, raised = (None, []) if design else _covering(parties, self._seed, self._budget)
+        covering, family = None, None
+        raised: list[Exception] = []
+        if given is None:
+            designs, (covering, raised) = [], _covering(parties, self._seed, self._budget)
+        elif isinstance(given, list):
+            designs = given
+        else:
+            size = math.ceil(_DRAWS * self._effort)
+            family = Family(given, parties, size, self._seed, self._budget)
+            now = self._budget.elapsed() / self._budget.seconds
+            designs = family.draw(now + _DRAWING * (until - now))
         if covering:
             cases, total = self._cases(covering), math.ceil(self._effort * covering.expected_size)
         else:
-            assert design is not None
-            cases, total = iter([Case(design, {})]), 1
+            cases, total = (Case(design, {}) for design in designs), len(designs)
         fwer = next((check for check in checks if isinstance(check, FwerCheck)), None)
         done: list[Recipe] = []
         with self._budget.stage(until), progress("Checking designs", total) as advance:
@@ -185,6 +212,11 @@ class Run:
                     break
             if fwer and fwer.name not in self._findings:
                 self._climb(fwer, covering)
+        if family:
+            for check in checks:
+                self._shrink_drawn(check, family)
+        elif len(done) < len(designs):
+            self._note_unfinished(checks, designs)
         if raised and not done and not self._budget.cut:
             raise InputError(f"The domain's predicate raised {raised[0]!r}.") from raised[0]
         pairs, missed = covering.pairs(done) if covering else (0, [])
@@ -192,8 +224,44 @@ class Run:
             name: tuple(_in_order([v for v in values if any(r[name] == v for r in done)]))
             for name, values in (covering.features.items() if covering else ())
         }
+        if done and (family or len(designs) > 1):
+            source = [f"{len(done)} of the {len(designs)} {'drawn' if family else 'given'}"]
+            if family and family.outside:
+                source.append(f"leaving out {len(family.outside)} outside the domain")
+            values = {"designs": tuple(source), **values_among(designs[: len(done)])}
         rates = (fwer.highest(), fwer.unseen()) if fwer else (None, None)
         return Coverage(len(done), values, pairs, tuple(missed), self._unreadable, *rates)
+
+    def _note_unfinished(self, checks: list[Check], designs: list[Design]) -> None:
+        """Record the checks that got only part of the way through the designs that were listed."""
+        for check in checks:
+            wanted = sum(not self._why_skipped(check.name, design) for design in designs)
+            if 0 < check.designs < wanted:
+                detail = f"The time ran out after {check.designs} of the {wanted} designs given."
+                self._unfinished[check.name] = detail
+
+    def _shrink_drawn(self, check: Check, family: Family) -> None:
+        """Replace any finding by one of the same kind on the simplest design of the strategy."""
+        if (first := self._findings.get(check.name)) is None:
+            return
+        found = {first.counterexample.design: first}
+
+        def still_fails(design: Design) -> bool:
+            case, again = Case(design, {}), None
+            if isinstance(check, FwerCheck) or check.applies_to(design):
+                with contextlib.suppress(NoSuchDesign):
+                    examine = partial(check.examine_like, case, first.counterexample)
+                    again = _attempt(check.name, design, examine)
+            if again and again.is_error == first.is_error:
+                found[design] = again
+            return design in found
+
+        simplest = None
+        with self._budget.stage(_SHRINKING):
+            simplest = family.shrink(first.counterexample.design, still_fails)
+        finding = found[simplest or next(reversed(found))]
+        if finding is not first:
+            self._keep(check, Case(finding.counterexample.design, {}), None, finding)
 
     def _examine(self, checks: list[Check], case: Case, covering: Covering | None) -> Case:
         """Put a case through every check that has no finding yet.
@@ -203,6 +271,8 @@ class Run:
         """
         for check in checks:
             if check.name in self._findings or not check.suits(case):
+                continue
+            if not covering and self._why_skipped(check.name, case.design):
                 continue
             self._budget.left()
             try:

@@ -7,14 +7,17 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from wpgsd_lab.design.design import Design, for_simulation
+from hypothesis.strategies import SearchStrategy
+
+from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.domain import Domain
-from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
+from wpgsd_lab.procedures.procedure import Procedure, as_procedure
 from wpgsd_lab.verification.checks import CHECKS, DEFAULT_CHECKS, REMARKS
 from wpgsd_lab.verification.findings import Counterexample, Report
+from wpgsd_lab.verification.given_designs import read_designs
 from wpgsd_lab.verification.run import Run
 from wpgsd_lab.warning_log import collecting
 
@@ -49,7 +52,7 @@ def verify(
     *,
     seed: int = 0,
     effort: float = 1.0,
-    design: Design | None = None,
+    design: Design | Sequence[Design] | SearchStrategy[Design] | None = None,
     domain: Domain | None = None,
     against: Reject | str | None = None,
     time_limit: float | None = None,
@@ -70,8 +73,9 @@ def verify(
         The same seed repeats the same search, unless the time limit cuts it.
     effort : float
         Scales the number of designs tried, and above 1 also the trials simulated on each.
-    design : Design, optional
-        Check on this design alone, instead of on generated ones.
+    design : Design, list of Design or Hypothesis strategy, optional
+        Check on these designs, instead of on generated ones. A strategy is drawn from 40 times for
+        each unit of effort, within the domain, and Hypothesis shrinks a design that fails.
     domain : Domain, optional
         In place of the procedure's own.
     against : callable or str, optional
@@ -88,8 +92,8 @@ def verify(
     Raises
     ------
     InputError
-        If an option is wrong, or `design` is outside the domain. A procedure that raises gets
-        the outcome "error" instead.
+        If an option is wrong, a listed design is outside the domain, or a strategy draws no
+        design within it. A procedure that raises gets the outcome "error" instead.
 
     See Also
     --------
@@ -119,13 +123,11 @@ def verify(
         raise InputError("domain must be a Domain, like wl.Domain(hypotheses=2).")
     tested = replace(tested, domain=domain) if domain else tested
     other = None if against is None else as_procedure(against)
-    for party in (tested, other):
-        if design is not None and party:
-            require_domain(party.domain, party.name, design)
     with collecting(), one_thread():  # cautions about generated designs are no news to the user
+        given = read_designs(design, [tested, other] if other else [tested])
         run = Run(tested, other, int(seed), float(effort), float(limit))
         remarks = REMARKS if checks is None else ()
-        return run.verify(names, remarks, design and for_simulation(design))
+        return run.verify(names, remarks, given)
 
 
 def replay(
