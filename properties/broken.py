@@ -155,6 +155,50 @@ def one_wrong_step(design, p):
     return p <= np.where(passed, ordered, -1).max(axis=1, keepdims=True)
 
 
+def _better_dose_first(design, p):
+    """Two doses, two endpoints. After both primaries, the better dose's secondary gets alpha.
+
+    If each secondary follows its own primary, the FWER is that of the larger of two statistics.
+    No single correlation for all pairs across the endpoints shows the fault.
+    """
+    p = p[:, :, 0]
+    primary = p[:, :2] <= design.alpha / 2
+    first = np.where(p[:, 0] <= p[:, 1], p[:, 2], p[:, 3]) <= design.alpha
+    secondary = (primary.all(axis=1) & first)[:, None] & (p[:, 2:] <= design.alpha)
+    return np.hstack([primary, secondary])[:, :, None]
+
+
+better_dose_first = wl.Procedure(
+    _better_dose_first,
+    domain=wl.Domain(hypotheses=4, analyses=1, negative_correlation=False, ordered=True),
+    name="better_dose_first",
+)
+
+
+def _tested_when_the_trial_stops(design, p):
+    """A fixed sequence. If H1 falls at once, H3 is tested at alpha when H2 stops the trial.
+
+    That needs an overwhelming H1, for an early rejection, and a middling H2 that is correlated
+    with H3. Otherwise each hypothesis spends a thousandth of alpha at each interim analysis.
+    """
+    analyses = p.shape[2]
+    bound = design.alpha * np.append(np.full(analyses - 1, 1e-3), 1 - 1e-3 * (analyses - 1))
+    rejected = np.logical_and.accumulate(np.logical_or.accumulate(p <= bound, axis=2), axis=1)
+    at_once = p[:, 0, :1] <= 1e-9
+    second = np.logical_or.accumulate(p[:, 1] <= design.alpha / analyses, axis=1)
+    stops = np.diff(second, axis=1, prepend=False)
+    third = np.logical_or.accumulate(stops & (p[:, 2] <= design.alpha), axis=1)
+    rejected[:, 1:] = np.where(at_once[:, None], np.stack([second, third], axis=1), rejected[:, 1:])
+    return rejected
+
+
+tested_when_the_trial_stops = wl.Procedure(
+    _tested_when_the_trial_stops,
+    domain=wl.Domain(hypotheses=3, analyses=(2, 4), skipped_analyses=False, ordered=True),
+    name="tested_when_the_trial_stops",
+)
+
+
 BREAK_FWER = [
     wl.Procedure(lifts_small_weights),
     wl.Procedure(forgets_after_a_skip),
@@ -170,6 +214,8 @@ BREAK_FWER = [
     wl.Procedure(one_wrong_step, domain=wl.Domain(analyses=1)),
     simes_at_negative_correlation,
     declared_a_thousandth_loose,
+    better_dose_first,
+    tested_when_the_trial_stops,
 ]
 
 

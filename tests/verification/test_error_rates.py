@@ -13,10 +13,9 @@ from wpgsd_lab.verification.importance_sampling import (
     FwerEstimate,
     Points,
     Sampler,
-    Scenario,
     add_trials,
 )
-from wpgsd_lab.verification.search import climb
+from wpgsd_lab.verification.scenarios import Scenario
 
 ALPHA = 0.025
 APART = wl.Design(wl.Graph.holm(3), alpha=ALPHA, method="bonferroni")
@@ -82,8 +81,9 @@ def test_the_climb_goes_from_a_sound_scenario_to_an_unsound_one():
     counts = {"H1": [1], "H2": [1], "H1 & H2": [0]}
     design = wl.Design(wl.Graph.holm(2), alpha=ALPHA, method="bonferroni", counts=counts)
     check = FwerCheck(GuardedProcedure(wl.Procedure(loosely_gated), Budget(math.inf), 0), 0, 1)
-    assert check.examine_at(Case(design, {}), (0.75, 0.0)) < 1
-    _, found = climb(check, None, check.examine_at, 60, 0)
+    start = wl.Counterexample("fwer", design, "", "", drift={"H1": 0.75, "H2": 0.0})
+    assert check.replay(start) is None
+    found = check.examine_above(Case(design, {}), [Scenario((0.75, 0.0))])
     assert found.drift["H1"] > 1.13
 
 
@@ -147,7 +147,7 @@ def test_a_curve_takes_the_worst_open_correlation():
         ({"drift": [0, math.nan]}, "finite"),
         ({"drift": 2}, "list"),
         ({"others": {"H1": 1}}, "varies"),
-        ({"between": -0.9}, "from -0.5 to 1"),
+        ({"between": -0.9}, "from about -0.5 to 1"),
     ],
 )
 def test_a_curve_refuses_bad_input(options, message):

@@ -18,6 +18,12 @@ _ROUNDING = 1e-10  # how far below 0 an eigenvalue of a correlation matrix may b
 _GRID = np.arange(-20, 21) / 20  # the values of `between` that are tried
 
 
+def matrix_root(matrix: Floats) -> Floats:
+    """Return a factor F of a covariance matrix F F', which is exact even if that is singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
 def tests_and_futility_looks(design: Design) -> Bools:
     """Return booleans (hypothesis, analysis): where there is a test or a futility bound."""
     if design.plan.futility is None:
@@ -188,11 +194,10 @@ class NormalLaw:
         return {}
 
     def root(self, between: float) -> tuple[Floats, Floats]:
-        """Return the completed matrix and a factor of it, which is exact even if it is singular."""
+        """Return the completed matrix and a factor of it."""
         if between not in self._roots:
             matrix = self.completed(between)
-            values, vectors = np.linalg.eigh(matrix)
-            self._roots[between] = matrix, vectors * np.sqrt(np.maximum(values, 0.0))
+            self._roots[between] = matrix, matrix_root(matrix)
         return self._roots[between]
 
     def given(self, z: Floats) -> "NormalLaw":

@@ -77,6 +77,7 @@ _COUNTEREXAMPLE_KEYS = {
     "p": Key(dict[str, list[Any]], "a table of p-values by hypothesis"),
     "drift": Key(dict[str, float], "a table of numbers by hypothesis"),
     "between": Key(float, "a correlation"),
+    "correlation": Key(list[list[float]], "a matrix of numbers"),
 }
 
 
@@ -432,6 +433,7 @@ def load_counterexample(path: PathLike) -> Counterexample:
     ...     wl.load_counterexample(f"{folder}/found.toml").check
     'fwer'
     """
+    from wpgsd_lab.verification.completions import assumed_law, read_whole
     from wpgsd_lab.verification.findings import Counterexample
 
     mapping = read_mapping(path)
@@ -443,6 +445,10 @@ def load_counterexample(path: PathLike) -> Counterexample:
         keys = checked_keys(table, _COUNTEREXAMPLE_KEYS, "counterexample")
         del keys["format_version"]
         by_hypothesis(keys.get("drift", {}), design.hypotheses, "drift")
+        if "correlation" in keys:
+            keys["correlation"] = read_whole(
+                assumed_law(design), keys["correlation"]
+            ).matrix.tolist()
         if "p" in keys:
             p = checked_p_values(
                 design, {h: [None if v == "NA" else v for v in row] for h, row in keys["p"].items()}

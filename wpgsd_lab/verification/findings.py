@@ -9,15 +9,19 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.possible_drifts import PossibleDrifts
 from wpgsd_lab.design.schema import walk
 from wpgsd_lab.errors import unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.generators.features import Choice, Value
 from wpgsd_lab.text_table import TextTable
+from wpgsd_lab.verification.completions import Completions, assumed_law, by_pair
 
 Status = Literal["passed", "failed", "remark", "skipped", "error"]
 
@@ -67,6 +71,66 @@ def _describe(facts: Mapping[str, object], design: Design) -> str:
     return "\n".join([*lines, "design:", *keys])
 
 
+def _open_correlation(found: "Counterexample | ErrorRate") -> str | None:
+    """Return the correlation between blocks in words: one number, or one for each open pair."""
+    if found.between is not None or found.correlation is None:
+        return None if found.between is None else f"{found.between:.4g}"
+    law, names = assumed_law(found.design), found.design.hypotheses
+    pairs = by_pair(law, np.array(found.correlation)).round(3) + 0.0
+    listed = [f"{names[i]} & {names[j]} {pairs[i, j]:g}" for i, j in Completions(law).open_pairs()]
+    when = ", at the last analysis of each pair" if len(law.design.analyses) > 1 else ""
+    return ", ".join(listed) + when
+
+
+def _scenario_facts(found: "Counterexample | ErrorRate") -> dict[str, object]:
+    """Return the lines that give the true state of the trial, and any doubt about it."""
+    if not found.drift:
+        return {}
+    drift = [found.drift.get(name, 0.0) for name in found.design.hypotheses]
+    return {
+        "drift": {name: float(f"{value:.4g}") for name, value in found.drift.items()},
+        "correlation between blocks": _open_correlation(found),
+        "caution": PossibleDrifts.of(found.design).contradiction(drift),
+    }
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorRate:
+    """The FWER in one scenario, as the search estimated it.
+
+    Attributes
+    ----------
+    fwer, limit : float
+        The estimate, and its approximate upper 99% confidence limit. Beside a counterexample they
+        come from fresh trials. After a pass they are the highest of many, and so biased upwards.
+    design : Design
+        Where it was found.
+    drift, between, correlation
+        The true state of the trial, as in a `Counterexample`.
+    """
+
+    fwer: float
+    limit: float
+    design: Design
+    drift: dict[str, float]
+    between: float | None
+    correlation: list[list[float]] | None = None
+
+    def _place(self) -> str:
+        """Return the scenario in one line."""
+        place = f"drift {', '.join(f'{drift:.4g}' for drift in self.drift.values())}"
+        between = _open_correlation(self)
+        return f"{place}, correlation between blocks {between}" if between else place
+
+    def _design_in_brief(self) -> str:
+        count, analyses = self.design.tested.shape
+        return f"hypotheses {count}, analyses {analyses}, {self.design.method}"
+
+    def __repr__(self) -> str:
+        figure = f"{self.fwer:.4g}, upper limit {self.limit:.4g}"
+        return _describe({"FWER": figure, **_scenario_facts(self)}, self.design)
+
+
 @dataclass(frozen=True, repr=False)
 class Counterexample:
     """A design on which a check fails. `save_counterexample` and `replay` take it.
@@ -84,7 +148,13 @@ class Counterexample:
     drift : dict or None
         E[Z] at each hypothesis's last analysis, where the failure is of the error rate.
     between : float or None
-        The true correlation between blocks, where there are several.
+        The true correlation between blocks, where one number serves for every pair.
+    correlation : list of lists or None
+        The whole true correlation, where the design leaves some of it open. The statistics go as
+        in ``design.correlation``. `replay` uses it if `between` is None.
+    highest : ErrorRate or None
+        The highest FWER that the search went on to find, relative to alpha, with its design and
+        scenario. It is estimated on fresh trials, and is not saved to a file.
 
     See Also
     --------
@@ -104,46 +174,27 @@ class Counterexample:
     p: dict[str, list[float]] | None = None
     drift: dict[str, float] | None = None
     between: float | None = None
+    correlation: list[list[float]] | None = None
+    highest: ErrorRate | None = field(default=None, compare=False)
+
+    def _highest_in_words(self) -> str | None:
+        if not (rate := self.highest):
+            return None
+        where = "on this design"
+        if rate.design is not self.design:
+            where = f"on another design ({rate._design_in_brief()}; see .highest)"
+        return (
+            f"{rate.fwer:.4g} on fresh trials, or {rate.fwer / rate.design.alpha:.3f} times alpha "
+            f"= {rate.design.alpha}, {where}, at {rate._place()}"
+        )
 
     def __repr__(self) -> str:
         facts = {
             "observed": self.observed,
             "required": self.required,
             "p": self.p,
-            "drift": self.drift,
-            "correlation between blocks": self.between,
-        }
-        return _describe(facts, self.design)
-
-
-@dataclass(frozen=True, repr=False)
-class ErrorRate:
-    """The FWER in one scenario, as the search estimated it.
-
-    Attributes
-    ----------
-    fwer, limit : float
-        The estimate, and its approximate upper 99% confidence limit. The highest of many
-        estimates is biased upwards: `worst_fwer` scores its maximum afresh.
-    design : Design
-        Where it was found.
-    drift : dict
-        E[Z] at each hypothesis's last analysis.
-    between : float or None
-        The true correlation between blocks, where there are several.
-    """
-
-    fwer: float
-    limit: float
-    design: Design
-    drift: dict[str, float]
-    between: float | None
-
-    def __repr__(self) -> str:
-        facts = {
-            "FWER": f"{self.fwer:.4g}, upper limit {self.limit:.4g}",
-            "drift": self.drift,
-            "correlation between blocks": self.between,
+            **_scenario_facts(self),
+            "highest FWER found": self._highest_in_words(),
         }
         return _describe(facts, self.design)
 
@@ -166,7 +217,8 @@ class Coverage:
         What the procedure raised, by (feature, value), where it could not read one way to write
         a design down. It was tried without that value, whose pairs are among those missed.
     highest : ErrorRate or None
-        The scenario with the highest upper limit of the FWER, relative to alpha.
+        The scenario with the highest upper limit of the FWER, relative to alpha. If the check
+        failed, it is the counterexample's `highest`.
     unseen : float or None
         The relative excess over alpha that is not ruled out in the typical scenario: the median
         over the scenarios with an FWER above 0.9 alpha.
@@ -199,11 +251,7 @@ class Coverage:
         for (feature, value), error in self.unreadable.items():
             rows.append(("not covered", f"{feature} {value}, where the procedure raised {error}"))
         if rate := self.highest:
-            count, analyses = rate.design.tested.shape
-            place = f"hypotheses {count}, analyses {analyses}, {rate.design.method}"
-            place += f", drift {', '.join(f'{drift:g}' for drift in rate.drift.values())}"
-            if rate.between is not None:
-                place += f", correlation between blocks {rate.between:g}"
+            place = f"{rate._design_in_brief()}, {rate._place()}"
             figure = f"{rate.fwer:.4g} at alpha = {rate.design.alpha}, upper limit {rate.limit:.4g}"
             rows.append(("highest FWER", f"{figure} ({place})"))
         return rows

@@ -1,13 +1,13 @@
 """The checks of the family-wise error rate: by simulation, and by integrating declared bounds.
 
-A scenario is a drift for each hypothesis and a value for any correlation left open. Many are
+A scenario is a drift for each hypothesis and a way to fill any correlation left open. Many are
 screened on a few Sobol points, and those near alpha on more. The worst is then tested on fresh,
 independent trials. Only that test, or an integral, can fail a procedure.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats
 from wpgsd_lab.numeric.crossing import total_crossing
+from wpgsd_lab.verification.climb import Climb
+from wpgsd_lab.verification.completions import (
+    Completion,
+    Filling,
+    assumed_law,
+    by_pair,
+    read_whole,
+    root_of,
+)
 from wpgsd_lab.verification.findings import Counterexample, ErrorRate
 from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
 from wpgsd_lab.verification.importance_sampling import (
@@ -24,10 +33,14 @@ from wpgsd_lab.verification.importance_sampling import (
     FwerEstimate,
     Points,
     Sampler,
-    Scenario,
     add_trials,
 )
-from wpgsd_lab.verification.scenarios import thorough_scenarios, usual_scenarios
+from wpgsd_lab.verification.scenarios import (
+    Scenario,
+    Unknowns,
+    thorough_scenarios,
+    usual_scenarios,
+)
 
 # The probability that simulation fails a valid procedure, summed over all the tests of a run.
 _FALSE_ALARM = 5e-7
@@ -58,6 +71,9 @@ _THOROUGH_SETS = 14
 # On a generated design, at most this many local tests are integrated, each with at most this many
 # statistics.
 _QUICK_TESTS, _QUICK_STATISTICS = 8, 6
+_CORNERS = 4  # the extreme completions at which bounds that span blocks are integrated
+# The trials for each scenario of a climb, its step lengths, and the trials that score its top.
+_CLIMB, _REFINEMENTS, _SCORE = 2**11, 2, 2**16
 
 
 _SLACK = 2e-4  # an excess this small, relatively, may be the numerical error of a bound
@@ -70,7 +86,6 @@ class Screened(NamedTuple):
     scenario: Scenario
     fwer: float
     limit: float
-    open: bool  # whether the design leaves a correlation open
 
     @property
     def ratio(self) -> float:
@@ -94,6 +109,12 @@ class FwerCheck:
         self.screened: list[Screened] = []
         self.designs = self._tests = self._trials = self._integrals = 0
         self._excess: dict[float, float] = {}  # by alpha: the first relative excess proved
+        self.failures: list[tuple[Case, Scenario]] = []  # where an excess was proved, in order
+        self.worst: ErrorRate | None = None  # the highest FWER, once a counterexample is found
+        self._climbs = 0
+        # For the summary, in order: the kinds of effects tried, and what else it should say.
+        self._effects: dict[str, None] = {}
+        self._open, self._replayed = False, ""
         self.hurried = False  # if so, only a scenario that looks above alpha is followed up
 
     def suits(self, case: Case) -> bool:
@@ -102,48 +123,100 @@ class FwerCheck:
     def examine(self, case: Case) -> Counterexample | None:
         """Try a design under many effects and correlations, and return any counterexample."""
         sampler = Sampler(self._guarded, case.design)
+        unknowns = sampler.unknowns
         if self.hurried or (case.recipe and self.designs >= _THOROUGH_DESIGNS):
-            scenarios = usual_scenarios(sampler.law, self._random)
+            scenarios = usual_scenarios(unknowns, self._random)
         else:
-            scenarios = thorough_scenarios(sampler.law, self._random, _THOROUGH_SETS)
-        counterexample = self._integrate(sampler.law, case) or self._screen(
-            sampler, case, scenarios
-        )
+            scenarios = thorough_scenarios(unknowns, self._random, _THOROUGH_SETS)
+        counterexample = self._integrate(unknowns, case) or self._screen(sampler, case, scenarios)
         self.designs += 1
+        self._effects[unknowns.drifts.described] = None
+        self._open |= sampler.law.open
         return counterexample
 
-    def examine_at(self, case: Case, drift: Sequence[float]) -> Counterexample | float:
-        """Try one vector of drifts. Return a counterexample, or else the highest `score`."""
+    def examine_above(self, case: Case, starts: Sequence[Scenario]) -> Counterexample | None:
+        """Climb from each of these scenarios of a design, and try the tops."""
         sampler = Sampler(self._guarded, case.design)
-        scenarios = [Scenario(tuple(drift), between) for between in sampler.law.extremes]
-        counterexample = self._screen(sampler, case, scenarios)
-        return counterexample or max(
-            screened.score for screened in self.screened[-len(scenarios) :]
-        )
+        for start in starts:
+            climb = self._new_climb(sampler)
+            try:
+                top = climb.top(start)
+            finally:
+                self._trials += sum(estimate.trials for estimate in climb.tried.values())
+            self._climbs += 1
+            if counterexample := self._screen(sampler, case, [top]):
+                return counterexample
+        return None
+
+    def examine_near(self, case: Case, like: Screened) -> Counterexample | None:
+        """Try a design under the scenario of another that has as many hypotheses."""
+        sampler = Sampler(self._guarded, case.design)
+        return self._screen(sampler, case, _carried(sampler.unknowns, like.case, like.scenario))
 
     def examine_like(self, case: Case, original: Counterexample) -> Counterexample | None:
-        """Try a simplified design, under scenarios that include the counterexample's drifts."""
-        sampler, count = Sampler(self._guarded, case.design), len(case.design.hypotheses)
-        drift = tuple((original.drift or {}).values())
-        scenarios = thorough_scenarios(sampler.law, self._random, 6)
-        for kept in (drift[:count], drift[-count:]):
-            if len(kept) == count and min(kept) <= 0:
-                scenarios += [Scenario(kept, between) for between in sampler.law.extremes]
+        """Try a simplified design, under scenarios that include the latest counterexample's."""
+        sampler = Sampler(self._guarded, case.design)
+        scenarios = thorough_scenarios(sampler.unknowns, self._random, 6)
+        if self.failures:
+            scenarios += _carried(sampler.unknowns, *self.failures[-1])
         # At a new alpha no minimum excess is required, because a counterexample at a usual alpha is
         # preferred even if its excess is small.
         least = min(self._excess.get(case.design.alpha, 0.0) / 2, _CLEAR)
-        return self._integrate(sampler.law, case) or self._screen(
+        return self._integrate(sampler.unknowns, case) or self._screen(
             sampler, case, list(dict.fromkeys(scenarios)), least
         )
 
     def replay(self, original: Counterexample) -> Counterexample | None:
-        """Try a counterexample's design again, at its drifts and correlation."""
+        """Try a counterexample's design again, at its drifts and correlation.
+
+        Drifts that cannot occur are replaced by the nearest that can, and the summary says so.
+        """
         sampler, case = Sampler(self._guarded, original.design), Case(original.design, {})
+        unknowns = sampler.unknowns
         drift = tuple((original.drift or {}).get(name, 0.0) for name in original.design.hypotheses)
-        lowest, highest = sampler.law.extremes[0], sampler.law.extremes[-1]
-        scenario = Scenario(drift, min(max(original.between or 0.0, lowest), highest))
+        filling: Filling = original.between or 0.0
+        if original.between is None and original.correlation is not None:
+            filling = read_whole(sampler.law, original.correlation)
+        scenario = unknowns.scenario(drift, unknowns.completions.allowed(filling))
+        if scenario.drift != drift:
+            self._replayed = (
+                " The counterexample's drifts cannot occur in this trial, so the nearest that can "
+                f"were tried: {', '.join(f'{value:.4g}' for value in scenario.drift)}."
+            )
         self.designs += 1
-        return self._integrate(sampler.law, case) or self._screen(sampler, case, [scenario])
+        return self._integrate(unknowns, case) or self._screen(sampler, case, [scenario])
+
+    def survey(self, case: Case, like: tuple[Case, Scenario]) -> Screened:
+        """Return a design's highest scenario at a glance, without testing any."""
+        sampler = Sampler(self._guarded, case.design)
+        scenarios = [
+            *_carried(sampler.unknowns, *like),
+            *usual_scenarios(sampler.unknowns, self._random),
+        ]
+        climb = self._new_climb(sampler)
+        best = climb.estimate(climb.best(scenarios[0], scenarios[1:]))
+        return Screened(case, best.mixture.scenario, best.fwer, best.limit)
+
+    def top_above(self, case: Case, start: Scenario) -> Screened:
+        """Return the top of a climb from a scenario, without testing it."""
+        climb = self._new_climb(Sampler(self._guarded, case.design))
+        top = climb.estimate(climb.top(start))
+        return Screened(case, top.mixture.scenario, top.fwer, top.limit)
+
+    def score_worst(self, case: Case, scenario: Scenario) -> None:
+        """Set `worst` from trials that no search has seen, so that it is not biased upwards."""
+        sampler = Sampler(self._guarded, case.design)
+        estimate = FwerEstimate(sampler.mixtures([scenario])[0], 0)
+        trials = _SCORE // _FEWER**2 if self._guarded.slow else _SCORE
+        add_trials(sampler, Points(self._random), [estimate], trials)
+        facts = _facts(sampler.law, scenario)
+        self.worst = ErrorRate(estimate.fwer, estimate.limit, case.design, **facts)
+
+    def _new_climb(self, sampler: Sampler) -> Climb:
+        trials = _CLIMB * min(self._precision, 4)
+        if self.hurried or self._guarded.slow:
+            trials = _CLIMB // _FEWER
+        return Climb(sampler, self._points, self._random, trials, _REFINEMENTS)
 
     def _screen(
         self, sampler: Sampler, case: Case, scenarios: Sequence[Scenario], least: float = 0.0
@@ -179,19 +252,20 @@ class FwerCheck:
         finally:  # what is known so far counts, even if the time has run out
             self._trials += sum(estimate.trials for estimate in estimates)
             self.screened += [
-                Screened(case, e.mixture.scenario, e.fwer, e.limit, sampler.law.open)
-                for e in estimates
+                Screened(case, e.mixture.scenario, e.fwer, e.limit) for e in estimates
             ]
         suspects = [e for e in estimates if z(e) > 2.5]
         if not suspects:
             return None
-        # The excess in standard deviations of one trial says how soon a test would confirm it.
-        # Scenarios are listed simplest first, so take the first with half the best value or more.
-        clearness = [(e.fwer - e.error - level) / max(e.deviation, 1e-9) for e in suspects]
-        worst = next(e for e, c in zip(suspects, clearness, strict=True) if c >= max(clearness) / 2)
-        return self._test(sampler, worst)
+        # Drifts that contradict a singular correlation make a doubtful case, so they come last.
+        contradiction = sampler.unknowns.drifts.contradiction
+        doubtful = [e for e in suspects if contradiction(e.mixture.scenario.drift)]
+        for group in ([e for e in suspects if e not in doubtful], doubtful):
+            if group and (found := self._test(sampler, case, _clearest(group, level))):
+                return found
+        return None
 
-    def _test(self, sampler: Sampler, suspect: FwerEstimate) -> Counterexample | None:
+    def _test(self, sampler: Sampler, case: Case, suspect: FwerEstimate) -> Counterexample | None:
         """Draw independent trials until they prove an FWER above alpha, or are unlikely to."""
         law, mixture, alpha = sampler.law, suspect.mixture, sampler.law.design.alpha
         # The n-th test gets 1 / (n (n + 1)) of the risk, and these parts sum to 1.
@@ -220,18 +294,23 @@ class FwerCheck:
                 self._excess.setdefault(alpha, evidence.mean / alpha - 1)
                 observed = (
                     f"FWER {evidence.mean:.4g} on {evidence.trials:,} fresh trials; at least "
-                    f"{lower:.4g} by an exact confidence bound"
+                    f"{lower:.4g} by an exact confidence bound. The trials are importance sampled: "
+                    "most are drawn near a false rejection, and weighted to correct for that"
                 )
+                self.failures.append((case, mixture.scenario))
                 return _counterexample(law, mixture.scenario, observed, "FWER at most")
             deviation = evidence.deviation
             optimistic_fwer = evidence.mean + 3 * deviation / math.sqrt(evidence.trials)
         return None
 
-    def _integrate(self, law: NormalLaw, case: Case) -> Counterexample | None:
+    def _integrate(self, unknowns: Unknowns, case: Case) -> Counterexample | None:
         """Integrate the null probability of crossing the declared bounds of intersections.
 
-        Return a counterexample if a probability exceeds alpha, and otherwise None.
+        Return a counterexample if a probability exceeds alpha, and otherwise None. That is the
+        FWER only if the other hypotheses can have overwhelming effects while the members are on
+        their boundary. Any other intersection is left to the simulation.
         """
+        law = unknowns.law
         bounds, names = self._guarded.bounds(law.design), law.design.hypotheses
         if bounds is None:
             return None
@@ -241,24 +320,28 @@ class FwerCheck:
         every = 1 + len(tests) // _QUICK_TESTS if case.recipe else 1
         for members, p_bound in tests[::every]:
             self._guarded.budget.left()
+            inside = np.isin(range(len(names)), members)
+            drift = np.array(unknowns.scenario(OVERWHELMING * ~inside).drift)
+            if drift[inside].any() or (drift[~inside] < OVERWHELMING / 2).any():
+                continue
             self._integrals += 1
-            if excess := _excessive_level(law, p_bound):
-                drift = tuple(0.0 if i in members else OVERWHELMING for i in range(len(names)))
+            if excess := _excessive_level(unknowns, p_bound, self._random):
+                scenario = unknowns.scenario(drift, excess[1])
                 observed = (
                     f"the bounds of {labels.label(members, names)} are crossed with null "
                     f"probability {excess[0]:.6g}, by integration"
                 )
-                return _counterexample(law, Scenario(drift, excess[1]), observed, "at most")
+                self.failures.append((case, scenario))
+                return _counterexample(law, scenario, observed, "at most")
         return None
 
     def highest(self) -> ErrorRate | None:
-        """Return the scenario with the highest upper limit, relative to alpha."""
-        if not self.screened:
-            return None
-        worst = max(self.screened, key=lambda s: s.limit / s.case.design.alpha)
-        drift = dict(zip(worst.case.design.hypotheses, worst.scenario.drift, strict=True))
-        between = worst.scenario.between if worst.open else None
-        return ErrorRate(worst.fwer, worst.limit, worst.case.design, drift, between)
+        """Return `worst`, or else the scenario with the highest upper limit, relative to alpha."""
+        if self.worst or not self.screened:
+            return self.worst
+        top = max(self.screened, key=lambda s: s.limit / s.case.design.alpha)
+        facts = _facts(assumed_law(top.case.design), top.scenario)
+        return ErrorRate(top.fwer, top.limit, top.case.design, **facts)
 
     def unseen(self) -> float | None:
         """Return the median relative excess not ruled out, among the scenarios near alpha."""
@@ -267,8 +350,8 @@ class FwerCheck:
 
     def summary(self) -> str:
         text = (
-            f"Tried {self._trials:,} trials, in {len(self.screened):,} scenario(s) of effects and "
-            f"correlation on {self.designs} design(s)."
+            f"Tried {self._trials:,} importance-sampled trials, in {len(self.screened):,} "
+            f"scenario(s) on {self.designs} design(s).{self._replayed or self._searched()}"
         )
         if highest := self.highest():
             most = highest.limit / highest.design.alpha - 1
@@ -284,18 +367,65 @@ class FwerCheck:
             )
         return f"{text} Scenarios not tried could hide any excess."
 
+    def _searched(self) -> str:
+        """Return sentences on which effects and correlations were searched."""
+        if not self._effects:
+            return ""
+        text = (
+            " Effects ran from overwhelming harm to overwhelming benefit: "
+            f"{', or '.join(sorted(self._effects))}."
+        )
+        if not self._open:
+            text += " No correlation was left open."
+        else:
+            negative = self._guarded.procedure.domain.negative_correlation
+            text += (
+                " Open correlations were one number for all pairs, or matrices that pair "
+                f"hypotheses across blocks, {'of either sign' if negative else 'never negative'}."
+            )
+        return f"{text} The search climbed from {self._climbs} of the highest scenarios."
+
+
+def _clearest(suspects: Sequence[FwerEstimate], level: float) -> FwerEstimate:
+    """Return the plainest scenario among those whose excess a test would soon confirm."""
+    # The excess in standard deviations of one trial says how soon. Scenarios are listed simplest
+    # first, so take the first with half the best value or more.
+    clearness = [(e.fwer - e.error - level) / max(e.deviation, 1e-9) for e in suspects]
+    return next(e for e, c in zip(suspects, clearness, strict=True) if c >= max(clearness) / 2)
+
+
+def _carried(unknowns: Unknowns, case: Case, scenario: Scenario) -> list[Scenario]:
+    """Return scenarios like one of another design: for its first hypotheses, and for its last."""
+    law, before = unknowns.law, len(scenario.drift)
+    count = len(law.design.hypotheses)
+    if count > before:  # the further hypotheses are true nulls
+        drift = (*scenario.drift, *[0.0] * (count - before))
+        return [unknowns.scenario(drift, between) for between in law.extremes]
+    source = assumed_law(case.design)
+    pairs = by_pair(source, root_of(source, scenario.between)[0])
+    scenarios = []
+    for kept in (slice(count), slice(before - count, None)):
+        if min(scenario.drift[kept]) <= 0:
+            fillings = [*law.extremes, unknowns.completions.nearest(pairs[kept, kept])]
+            scenarios += [unknowns.scenario(scenario.drift[kept], filling) for filling in fillings]
+    return list(dict.fromkeys(scenarios))
+
+
+def _facts(law: NormalLaw, scenario: Scenario) -> dict[str, Any]:
+    """Return a scenario as the fields of a `Counterexample` or an `ErrorRate`."""
+    one_number = law.open and not isinstance(scenario.between, Completion)
+    return {
+        "drift": dict(zip(law.design.hypotheses, scenario.drift, strict=True)),
+        "between": scenario.between if one_number else None,
+        "correlation": root_of(law, scenario.between)[0].tolist() if law.open else None,
+    }
+
 
 def _counterexample(
     law: NormalLaw, scenario: Scenario, observed: str, required: str
 ) -> Counterexample:
-    return Counterexample(
-        "fwer",
-        law.design,
-        observed,
-        f"{required} alpha = {law.design.alpha}",
-        drift=dict(zip(law.design.hypotheses, scenario.drift, strict=True)),
-        between=scenario.between if law.open else None,
-    )
+    required = f"{required} alpha = {law.design.alpha}"
+    return Counterexample("fwer", law.design, observed, required, **_facts(law, scenario))
 
 
 def _local_tests(
@@ -310,21 +440,42 @@ def _local_tests(
             yield members, table * inside
 
 
-def _excessive_level(law: NormalLaw, p_bound: Floats) -> tuple[float, float] | None:
+def _excessive_level(
+    unknowns: Unknowns, p_bound: Floats, random: np.random.Generator
+) -> tuple[float, Filling] | None:
     """Return the null crossing probability and the correlation between blocks, if above alpha.
 
     Return None if no extreme of that correlation gives a level that is clearly above alpha.
     """
+    law, completions = unknowns.law, unknowns.completions
     limit = law.design.alpha * (1 + _SLACK)
-    # By Bonferroni's inequality, such bounds are valid under any correlation.
-    if p_bound.sum() <= limit:
-        return None
-    for between in law.extremes:
-        corr, _ = law.root(between)
+
+    def excess(parts: Sequence[Floats], filling: Filling) -> float | None:
+        """Return the sum of the chances of crossing each part, if it is clearly too high."""
+        corr, _ = root_of(law, filling)
         for rtol in (1e-3, _SLACK / 3, _SLACK / 40):  # finer only while in doubt
-            level, error = total_crossing(p_bound, corr, rtol)
+            level, error = np.sum([total_crossing(part, corr, rtol) for part in parts], axis=0)
             if level + error <= limit:
                 break
-        if level - 3 * error > limit:
-            return level, between
+        return float(level) if level - 3 * error > limit else None
+
+    # By Bonferroni's inequality, over the statistics and then over the blocks, bounds that pass
+    # either test are valid under any correlation.
+    if p_bound.sum() <= limit:
+        return None
+    by_block = [p_bound * np.isin(law.owner, block) for block in completions.blocks]
+    by_block = [part for part in by_block if part.any()]
+    if (level := excess(by_block, 0.0)) is None:
+        return None
+    if len(by_block) == 1:
+        return level, law.extremes[0]
+    corners = [completions.corner(random) for _ in range(_CORNERS)]
+    opposed = [
+        completions.turned(0.0, i, j, -1)
+        for i, j in completions.open_pairs()
+        if p_bound[law.owner == i].any() and p_bound[law.owner == j].any()
+    ]
+    for filling in dict.fromkeys([*law.extremes, *opposed[:_CORNERS], *corners]):
+        if (level := excess([p_bound], filling)) is not None:
+            return level, filling
     return None

@@ -9,10 +9,8 @@ by the inverse of the mixture's density is unbiased, whatever the procedure and 
 scenarios on Sobol points, and `Evidence` gives an exact confidence limit from independent trials.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -21,7 +19,9 @@ from scipy.stats import qmc
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.verification.completions import root_of
 from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
+from wpgsd_lab.verification.scenarios import Scenario, Unknowns
 
 # The parts of the mixture. Sharp cuts lie where one statistic alone brings an error. Wide cuts
 # catch errors that need several small p-values, as in a step-up test, and plain trials any other.
@@ -46,25 +46,6 @@ _BITS = 30
 _STAKES = np.geomspace(2e-4, 0.95, 16)
 
 
-class Scenario(NamedTuple):
-    """The true state of a trial: the drift E[Z] of each hypothesis, and any unknown correlation."""
-
-    drift: tuple[float, ...]  # 0 or below for a true null
-    between: float = 0.0  # the correlation that the design leaves open
-
-
-def _assumed_law(design: Design, negative: bool) -> NormalLaw:
-    """Return the law of the statistics, with NaN for each correlation that no test relies on."""
-    law = NormalLaw.of(design).within_blocks()
-    known = law.covariance.copy()
-    for block in design.state.planned.blocks:
-        inside = np.isin(law.owner, block)
-        # Bonferroni may leave out some pairs of a block, and then it relies on none.
-        if np.isnan(known[inside][:, inside]).any():
-            known[np.outer(inside, inside) & (law.owner[:, None] != law.owner)] = np.nan
-    return dataclasses.replace(law, covariance=known, negative=negative)
-
-
 def _true_nulls(law: NormalLaw, scenario: Scenario) -> np.ndarray:
     """Return the indices of the true nulls' statistics, with the last analysis first."""
     return np.flatnonzero((np.array(scenario.drift) <= 0)[law.owner] & law.observable)[::-1]
@@ -80,7 +61,7 @@ class Mixture:
     def __init__(self, law: NormalLaw, scenario: Scenario, sharp_p: Floats) -> None:
         self.scenario, self._means = scenario, law.means_at(scenario.drift)
         self._nulls = _true_nulls(law, scenario)
-        self._corr, root = law.root(scenario.between)
+        self._corr, root = root_of(law, scenario.between)
         # Sobol points are best in their first coordinates, so the true nulls get those.
         order = np.concatenate([self._nulls, np.setdiff1d(range(law.size), self._nulls)])
         self._root = np.empty_like(root)
@@ -125,7 +106,8 @@ class Sampler:
     """Runs a procedure on simulated trials of one design, and finds its type I errors."""
 
     def __init__(self, guarded: GuardedProcedure, design: Design) -> None:
-        self.law = _assumed_law(design, guarded.procedure.domain.negative_correlation)
+        self.unknowns = Unknowns(design, guarded.procedure.domain.negative_correlation)
+        self.law = self.unknowns.law
         self.most_per_draw = max(_VALUES_PER_CALL // design.tested.size, 64)
         self._guarded = guarded
 

@@ -24,13 +24,11 @@ from wpgsd_lab.verification.findings import Counterexample, Coverage, Outcome, R
 from wpgsd_lab.verification.fwer_check import FwerCheck
 from wpgsd_lab.verification.given_designs import Family, Given, values_among
 from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
-from wpgsd_lab.verification.search import climb, shrink
+from wpgsd_lab.verification.search import climbs, find_worst, shrink
 
 Check: TypeAlias = FwerCheck | InvariantCheck
 
 _MUST_ANSWER = "an answer of the right form for every design in the domain"
-# The number of steps in the search for a higher FWER, for each unit of effort.
-_CLIMBS = 60
 # Among many designs a fault has many chances to show. A single design gives it only one, so the
 # number of trials is multiplied by this factor.
 _ONE_DESIGN_PRECISION = 8
@@ -320,22 +318,12 @@ class Run:
 
     def _climb(self, check: FwerCheck, covering: Covering | None) -> None:
         """Search near the scenarios with the highest FWER, and record any counterexample."""
-        errors: list[_Finding] = []
-
-        def examine(case: Case, drift: tuple[float, ...]) -> Counterexample | float:
-            try:
-                return check.examine_at(case, drift)
-            except ProcedureError as error:
-                # A procedure may be unable to read an optional feature, which is not an error.
-                if not OPTIONAL.isdisjoint(case.recipe.items()):
-                    return 0.0
-                errors.append(_error_finding(check.name, case.design, error))
-                return errors[0].counterexample  # any counterexample ends the climb
-
-        climbed = climb(check, covering, examine, math.ceil(_CLIMBS * self._effort), self._seed)
-        if climbed:
-            case, counterexample = climbed
-            self._keep(check, case, covering, _Finding(counterexample, is_error=bool(errors)))
+        for case, examine in climbs(check, covering, self._effort, self._seed):
+            finding = _attempt(check.name, case.design, examine)
+            # A procedure may be unable to read an optional feature, which is not an error.
+            if finding and (not finding.is_error or OPTIONAL.isdisjoint(case.recipe.items())):
+                self._keep(check, case, covering, finding)
+                return
 
     def _keep(self, check: Check, case: Case, covering: Covering | None, finding: _Finding) -> None:
         """Record a finding, and replace it by simpler ones of the same kind while there is time."""
@@ -359,6 +347,12 @@ class Run:
             if isinstance(check, InvariantCheck):
                 for rounded in check.rounded(self._findings[check.name].counterexample):
                     self._findings[check.name] = _Finding(rounded)
+            elif not finding.is_error:
+                with contextlib.suppress(ProcedureError):  # the finding stands without it
+                    find_worst(check, covering, self._seed)
+        if isinstance(check, FwerCheck) and check.worst:
+            plainest = self._findings[check.name].counterexample
+            self._findings[check.name] = _Finding(replace(plainest, highest=check.worst))
 
 
 def _in_order(values: list[Value]) -> list[Value]:

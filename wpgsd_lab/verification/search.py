@@ -1,141 +1,107 @@
-"""The local search for a higher FWER, and the shrinking of a counterexample to a simple design."""
+"""Where to search for a higher FWER, and the shrinking of a counterexample to a simple design."""
 
 import contextlib
-import contextvars
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 
-import hypothesis
-from hypothesis import strategies as st
+import numpy as np
 
 from wpgsd_lab.generators.covering import VARIANTS, Case, Covering
-from wpgsd_lab.generators.design_strategies import OVERWHELMING, effects
 from wpgsd_lab.generators.features import Features, Recipe, work
+from wpgsd_lab.verification.climb import starts_among
 from wpgsd_lab.verification.findings import Counterexample
 from wpgsd_lab.verification.fwer_check import FwerCheck, Screened
-from wpgsd_lab.verification.guarded_procedure import OutOfTime
+from wpgsd_lab.verification.guarded_procedure import ProcedureError
 
-Drawn = TypeVar("Drawn", bound=Hashable)
-
-# The search starts from this many of the highest scenarios, and as many with a moderate effect.
-_STARTS = 4
-# The changes that one step may make to a moderate drift.
-_NUDGES = (0.0, 0.25, -0.25, 0.5, -0.5, 1.0, -1.0)
+# For each unit of effort, the search climbs from this many of the highest scenarios, and from as
+# many with a middling effect. It then tries the highest on this many similar designs.
+_STARTS, _NEIGHBOURS = 4, 12
 # The search does not move to a design that costs more than this, on the scale of `work`.
 _MOST_WORK = 3.0
+# After a counterexample, this many designs with random changes are tried for a higher FWER.
+_CHANGED = 6
 
 
-class _Found(BaseException):
-    """Ends the search at a counterexample. Hypothesis does not catch a BaseException."""
+def _ranked(screened: list[Screened]) -> list[Screened]:
+    return sorted(screened, key=lambda s: s.score, reverse=True)
 
 
-def _apart_from_any_test(call: Callable[[], None], abandoned: threading.Event) -> None:
-    """Run `call`, on another thread if the caller is itself a Hypothesis test.
+def _starts(screened: list[Screened], each: int) -> list[Screened]:
+    """Return the highest scenarios with a middling effect, then the highest without one."""
+    ranked = [s for s in _ranked(screened) if len(s.scenario.drift) > 1]
+    kinds = ([s for s in ranked if s.scenario.middling == kind] for kind in (True, False))
+    return [s for kind in kinds for s in kind[:each]]
 
-    Hypothesis refuses to nest tests on one thread. `abandoned` is set when the caller stops
-    waiting, as after Ctrl-C, so that the other thread can stop too.
+
+def _random_change(features: Features, most: int, kept: str, random: np.random.Generator) -> Recipe:
+    """Draw values for one feature or more, other than `kept`."""
+    names = [name for name, values in features.items() if name != kept and len(values) > 1]
+    chosen = [names[n] for n in random.permutation(len(names))[: random.integers(most) + 1]]
+    return {name: features[name][random.integers(len(features[name]))] for name in chosen}
+
+
+def _changed(case: Case, change: Recipe, covering: Covering, variant: int) -> Case | None:
+    """Return the nearest case with this change, unless there is none or it costs too much."""
+    recipe = covering.nearest(case.recipe, change)
+    if recipe is None or recipe == case.recipe or work(recipe) > _MOST_WORK:
+        return None
+    return covering.case(recipe, variant)
+
+
+def climbs(
+    check: FwerCheck, covering: Covering | None, effort: float, seed: int
+) -> Iterator[tuple[Case, Callable[[], Counterexample | None]]]:
+    """Yield the steps of the search above the highest scenarios: each a case, and a call to make.
+
+    Every design that the user gave is climbed, the most suspect first, and the highest of the
+    generated ones.
     """
-    if not hypothesis.currently_in_test_context():
-        call()
+    each, given = math.ceil(_STARTS * effort), dict[int, list[Screened]]()
+    for screened in _ranked(check.screened):
+        if not screened.case.recipe:
+            given.setdefault(id(screened.case.design), []).append(screened)
+    for ranked in given.values():
+        starts = starts_among((s.scenario for s in ranked), math.ceil(each / len(given)))
+        yield ranked[0].case, partial(check.examine_above, ranked[0].case, starts)
+    if not covering:
         return
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            pool.submit(contextvars.copy_context().run, call).result()
-        finally:
-            abandoned.set()
+    for start in _starts(check.screened, each):
+        yield start.case, partial(check.examine_above, start.case, [start.scenario])
+    random, tops = np.random.default_rng([seed, 2]), _starts(check.screened, each)
+    for n in range(math.ceil(_NEIGHBOURS * effort) if tops else 0):
+        top = tops[n * (each + 1) % len(tops)]
+        change = _random_change(covering.features, 2, "hypotheses", random)
+        if case := _changed(top.case, change, covering, int(random.integers(VARIANTS))):
+            yield case, partial(check.examine_near, case, top)
 
 
-def _maximise(
-    cases: st.SearchStrategy[Drawn], score: Callable[[Drawn], float], examples: int, seed: int
-) -> None:
-    """Let Hypothesis climb a score. Each case is scored once, however often it is drawn."""
-    scores: dict[Drawn, float] = {}
-    abandoned = threading.Event()
+def find_worst(check: FwerCheck, covering: Covering | None, seed: int) -> None:
+    """After a counterexample, search on for the highest FWER, and leave it in `check.worst`.
 
-    def run() -> None:
-        @hypothesis.seed(seed)
-        @hypothesis.settings(
-            parent=hypothesis.settings.get_profile("default"),
-            max_examples=examples,
-            database=None,
-            deadline=None,
-            derandomize=False,
-            phases=[hypothesis.Phase.generate, hypothesis.Phase.target],
-            suppress_health_check=list(hypothesis.HealthCheck),
-            verbosity=hypothesis.Verbosity.quiet,
-        )
-        @hypothesis.given(cases)
-        def test(case: Drawn) -> None:
-            if abandoned.is_set():
-                raise OutOfTime
-            if case not in scores:
-                scores[case] = score(case)
-            hypothesis.target(scores[case])
-
-        test()
-
-    _apart_from_any_test(run, abandoned)
-
-
-def _starts(screened: list[Screened]) -> list[Screened]:
-    """Return the highest scenarios with a moderate effect to adjust, then the highest of all."""
-    ranked = sorted(screened, key=lambda s: s.score, reverse=True)
-    middling = [s for s in ranked if any(0 < drift < OVERWHELMING for drift in s.scenario.drift)]
-    return [*middling[:_STARTS], *ranked[:_STARTS]]
-
-
-def climb(
-    check: FwerCheck,
-    covering: Covering | None,
-    examine: Callable[[Case, tuple[float, ...]], Counterexample | float],
-    examples: int,
-    seed: int,
-) -> tuple[Case, Counterexample] | None:
-    """Vary the effects and features of the highest scenarios, in search of a higher FWER.
-
-    `examine` returns a counterexample or a score to maximise. Return the first counterexample with
-    its case, or None if none is found in `examples` steps.
+    The climb starts from the plainest counterexample, and from the highest scenario seen. With
+    generated designs, larger and other designs are tried for that first.
     """
-    starts, failures = _starts(check.screened), []
-    features = covering.features if covering else {}
-    choices = [(name, value) for name, values in features.items() for value in values]
-
-    # Every draw is from a short list. Hypothesis mixes constants from whatever modules are
-    # loaded into wider draws, and then a seed would not repeat.
-    @st.composite
-    def nearby(draw: st.DrawFn) -> tuple[int, tuple[int, ...], int, tuple[float, ...]]:
-        start = draw(st.sampled_from(range(len(starts))))
-        changes = (
-            draw(st.lists(st.sampled_from(range(len(choices))), max_size=2)) if choices else []
-        )
-        drift = starts[start].scenario.drift
-        if draw(st.sampled_from([False, False, True])):
-            drift = tuple(draw(effects(starts[start].case.design)).tolist())
-        nudged = [
-            max(d + draw(st.sampled_from(_NUDGES)), 0.25) if 0 < d < OVERWHELMING else d
-            for d in drift
-        ]
-        variant = draw(st.sampled_from(range(VARIANTS))) if changes else 0
-        return start, tuple(changes), variant, tuple(nudged)
-
-    def score(drawn: tuple[int, tuple[int, ...], int, tuple[float, ...]]) -> float:
-        start, changes, variant, drift = drawn
-        case = starts[start].case
-        recipe = {**case.recipe, **dict(choices[n] for n in changes), "hypotheses": len(drift)}
-        if covering and changes and work(recipe) <= _MOST_WORK:
-            case = covering.case(recipe, variant) or case
-        verdict = examine(case, drift)
-        if isinstance(verdict, Counterexample):
-            failures.append((case, verdict))
-            raise _Found
-        return verdict
-
-    if starts:
-        with contextlib.suppress(_Found):
-            _maximise(nearby(), score, examples, seed)
-    return failures[0] if failures else None
+    plainest = check.top_above(*check.failures[-1])
+    check.score_worst(plainest.case, plainest.scenario)  # in case the time runs out
+    seen = [check.survey(check.failures[0][0], check.failures[0]), *check.screened]
+    best = max(seen, key=lambda s: s.score)
+    if covering:
+        random, features = np.random.default_rng([seed, 3]), covering.features
+        for size in ("hypotheses", "analyses") * 2 + (None,) * _CHANGED:
+            if size is None:
+                change = _random_change(features, 4, "alpha", random)
+            elif (larger := int(best.case.recipe[size]) + 1) in features[size]:
+                change = {size: larger}
+            else:
+                continue
+            with contextlib.suppress(ProcedureError):  # it need not read every design
+                if case := _changed(best.case, change, covering, best.case.variant):
+                    other = check.survey(case, (best.case, best.scenario))
+                    best = max(best, other, key=lambda s: s.score)
+    top = check.top_above(best.case, best.scenario)
+    if top.score > plainest.limit / plainest.case.design.alpha:
+        check.score_worst(top.case, top.scenario)
 
 
 def _simplifications(recipe: Recipe, features: Features) -> Iterator[Recipe]:

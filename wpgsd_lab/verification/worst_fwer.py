@@ -1,46 +1,40 @@
 """The error rate on one design: at its worst, and as one effect varies."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from wpgsd_lab.design.between import Between, read_between
 from wpgsd_lab.design.design import Design, for_simulation
-from wpgsd_lab.design.normal_law import NormalLaw
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import read_float
-from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.inference.results import Result, text_array
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
 from wpgsd_lab.progress import track
+from wpgsd_lab.verification.climb import Climb, starts_among
+from wpgsd_lab.verification.completions import Completion, Filling, by_pair, read_whole, root_of
 from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
-from wpgsd_lab.verification.importance_sampling import (
-    FwerEstimate,
-    Points,
-    Sampler,
-    Scenario,
-    add_trials,
-)
-from wpgsd_lab.verification.scenarios import thorough_scenarios
+from wpgsd_lab.verification.importance_sampling import FwerEstimate, Points, Sampler, add_trials
+from wpgsd_lab.verification.scenarios import Scenario, thorough_scenarios
 from wpgsd_lab.verification.verify import require_search
-from wpgsd_lab.warning_log import collecting
+from wpgsd_lab.warning_log import caution, collecting, warns_once
 
 _MOST_SETS = 254  # of true nulls: all of them, for up to eight hypotheses
 # The trials for each scenario when screening, when climbing, when scoring the worst scenario, and
 # at each point of a curve. These and the counts below trade time against precision.
-_SCREEN, _CLIMB, _SCORE, _CURVE = 2**9, 2**13, 2**18, 2**16
+_SCREEN, _CLIMB, _SCORE, _CURVE = 2**9, 2**14, 2**18, 2**16
 # The scenarios kept after screening, and then the scenarios from which to climb. Each count applies
 # separately to scenarios with and without a moderate effect.
 _FINALISTS = 24
-_STARTS = 2  # with a middling effect, and as many without
-_EFFECTS = (0.0, OVERWHELMING, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, -1.0, -3.0, -OVERWHELMING)
-# The step lengths in drift. They become small because under a correlation of 1 the peak is sharp.
-_STEPS = 0.25 / 2 ** np.arange(7)
-_MOST_MOVES = 8  # at one step length
+_STARTS = 3
+_PAIRS = ("hypothesis", "analysis", "other_hypothesis", "other_analysis")
 
 
 class _Simulation:
@@ -58,30 +52,78 @@ class _Simulation:
             GuardedProcedure(self.procedure, Budget(math.inf), seed), for_simulation(design)
         )
         self.law, self._points = self._sampler.law, Points(self.random)
+        self.unknowns = self._sampler.unknowns
         self._seed, self._factor = seed, 2.0 ** round(math.log2(effort))
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Run a block that calls the procedure."""
+        try:
+            with collecting(), one_thread():
+                yield
+        except ProcedureError as error:
+            raise InputError(f"{self.procedure.name} gave no usable answer. {error}") from error
+
+    def _scaled(self, trials: int) -> int:
+        return max(int(trials * self._factor), _SCREEN)
 
     def estimates(
         self, scenarios: Sequence[Scenario], trials: int, fresh: bool = False
     ) -> list[FwerEstimate]:
         """Estimate each scenario's FWER. With `fresh`, use points that the search has not seen."""
         points = Points(self.random) if fresh else self._points
-        try:
-            with collecting(), one_thread():
-                estimates = [
-                    FwerEstimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)
-                ]
-                add_trials(
-                    self._sampler, points, estimates, max(int(trials * self._factor), _SCREEN)
-                )
-        except ProcedureError as error:
-            raise InputError(f"{self.procedure.name} gave no usable answer. {error}") from error
+        estimates = [FwerEstimate(mixture, 0) for mixture in self._sampler.mixtures(scenarios)]
+        add_trials(self._sampler, points, estimates, self._scaled(trials))
         return estimates
 
-    def best(self, scenarios: Sequence[Scenario], trials: int) -> FwerEstimate:
-        """Return the highest estimate, or the first that is within 0.01% of the highest."""
-        estimates = self.estimates(list(dict.fromkeys(scenarios)), trials)
-        highest = max(estimate.fwer for estimate in estimates)
-        return next(e for e in estimates if e.fwer >= highest * (1 - 1e-4))
+    def climb(self, trials: int, fixed_correlation: bool = False) -> Climb:
+        return Climb(
+            self._sampler,
+            self._points,
+            self.random,
+            self._scaled(trials),
+            fixed_correlation=fixed_correlation,
+        )
+
+    def stated(self, between: Between | None, correlation: Any) -> Filling | None:
+        """Return the correlation that the user fixed, or None if it is to be searched."""
+        if between is None and correlation is None:
+            return None
+        name = "correlation" if between is None else "between"
+        if not self.law.open:
+            raise InputError(f"The design leaves no correlation open. Leave out {name}.")
+        if between is None:
+            return read_whole(self.law, correlation)
+        if correlation is not None:
+            raise InputError("correlation gives the whole matrix. Leave between out.")
+        value = read_between(self.law, between)
+        if isinstance(value, float):
+            return value
+        matrix = self.law.completed(value)
+        return Completion(matrix, by_pair(self.law, matrix))
+
+    def number(self, scenario: Scenario) -> float:
+        """Return the one correlation of all open pairs, or NaN if there is no such number."""
+        between = scenario.between
+        return math.nan if isinstance(between, Completion) or not self.law.open else between
+
+    def whole(self, scenario: Scenario) -> xr.DataArray:
+        """Return the correlation of all the statistics, with NaN where there is no test."""
+        law, names = self.law, text_array(self.law.design.hypotheses)
+        table = np.full(law.seen.shape * 2, math.nan)
+        rows = law.owner[:, None], law.analysis[:, None]
+        table[(*rows, law.owner, law.analysis)] = root_of(law, scenario.between)[0]
+        analyses = np.arange(law.seen.shape[1]) + 1
+        return xr.DataArray(table, list(zip(_PAIRS, [names, analyses] * 2, strict=True)))
+
+    def doubt(self, estimates: Sequence[FwerEstimate]) -> None:
+        """Warn if an excess over alpha rests on drifts that contradict a singular correlation."""
+        for estimate in estimates:
+            if estimate.fwer - 3 * _standard_error(estimate) > self.law.design.alpha and (
+                sentence := self.unknowns.drifts.contradiction(estimate.mixture.scenario.drift)
+            ):
+                caution(AssumptionWarning(sentence))
+                return
 
     def attributes(self) -> dict[str, object]:
         design = self.law.design
@@ -94,57 +136,21 @@ def _standard_error(estimate: FwerEstimate) -> float:
     return max(estimate.deviation / math.sqrt(estimate.trials), estimate.error)
 
 
-def _with_drift(scenario: Scenario, i: int, drift: float) -> Scenario:
-    return scenario._replace(drift=(*scenario.drift[:i], float(drift), *scenario.drift[i + 1 :]))
-
-
-def _is_middling(drift: float) -> bool:
-    return 0 < abs(drift) < OVERWHELMING
-
-
-def _nearby(law: NormalLaw, scenario: Scenario, step: float) -> Iterator[Scenario]:
-    """Yield scenarios one step away in a moderate drift or the correlation, keeping a true null."""
-    for move in (step, -step):
-        for i, drift in enumerate(scenario.drift):
-            moved = _with_drift(scenario, i, drift + move)
-            if _is_middling(drift) and min(moved.drift) <= 0:
-                yield moved
-        if law.extremes[0] <= scenario.between + move / 2 <= law.extremes[-1] and step > 0.05:
-            yield scenario._replace(between=scenario.between + move / 2)
-
-
-def _climbed(simulation: _Simulation, scenario: Scenario) -> Scenario:
-    """Return a local maximum of the FWER, found by a coordinate search from this scenario.
-
-    Each hypothesis is tried at effects of every size, then the correlation across its range. Ever
-    smaller steps then refine both.
-    """
-    law = simulation.law
-    for i in range(len(scenario.drift)):
-        changed = [_with_drift(scenario, i, drift) for drift in _EFFECTS]
-        possible = [scenario, *(s for s in changed if min(s.drift) <= 0)]
-        scenario = simulation.best(possible, _CLIMB).mixture.scenario
-    across = np.linspace(law.extremes[0], law.extremes[-1], 9).tolist()
-    possible = [scenario, *(scenario._replace(between=between) for between in across)]
-    scenario = simulation.best(possible, _CLIMB).mixture.scenario
-    for step in _STEPS.tolist():
-        for _ in range(_MOST_MOVES):
-            before, possible = scenario, [scenario, *_nearby(law, scenario, step)]
-            if len(possible) > 1:
-                scenario = simulation.best(possible, 2 * _CLIMB).mixture.scenario
-            if scenario == before:
-                break
-    return scenario
-
-
+@warns_once
 def worst_fwer(
-    procedure: Reject | str, design: Design, *, seed: int = 0, effort: float = 1.0
+    procedure: Reject | str,
+    design: Design,
+    *,
+    between: Between | None = None,
+    seed: int = 0,
+    effort: float = 1.0,
 ) -> xr.Dataset:
     """Find a procedure's highest family-wise error rate on one design.
 
-    The search is over the sets of true nulls, the effects (from overwhelming harm to
-    overwhelming benefit) and any correlation that the design leaves open. Its best scenario is
-    then scored on fresh trials, so the choice does not bias the figure upwards.
+    The search is over the sets of true nulls, an effect for each hypothesis (from overwhelming
+    harm to overwhelming benefit) and the matrix of correlations that the design leaves open. If
+    the design describes its trial, only effects that can occur together are tried. The best
+    scenario is then scored on fresh trials, so the choice does not bias the figure upwards.
 
     Parameters
     ----------
@@ -152,6 +158,9 @@ def worst_fwer(
         A callable with the signature of `reject`, a `Procedure`, or a built-in method's name.
     design : Design
         A design in the procedure's domain.
+    between : float or matrix, optional
+        Fixes the true correlation between blocks, as for `power`: one number, or a matrix over
+        the hypotheses. By default it is searched.
     seed : int
         The same seed gives the same answer.
     effort : float
@@ -160,14 +169,22 @@ def worst_fwer(
     Returns
     -------
     xarray.Dataset
-        `fwer`, its standard error `fwer_se`, and where it is reached: `drift` by hypothesis,
-        which is E[Z] at its last analysis, and `between`, the correlation between blocks (NaN
-        if none is open). A drift of 30 or -30 stands for an overwhelming effect.
+        `fwer`, its standard error `fwer_se`, and where it is reached. `drift` is E[Z] at each
+        hypothesis's last analysis, where 30 or -30 stands for an overwhelming effect. If the design
+        leaves any correlation open, `correlation` is that of all the statistics, as `fwer_curve`
+        and `power` take it. `between` is the correlation between blocks if one number serves for
+        every pair, and otherwise NaN.
 
     Raises
     ------
     InputError
-        If the design is outside the domain, or the procedure gives no usable answer.
+        If the design is outside the domain, `between` is impossible, or the procedure gives no
+        usable answer.
+
+    Warns
+    -----
+    AssumptionWarning
+        If the FWER exceeds alpha at drifts that contradict a singular correlation of bare counts.
 
     See Also
     --------
@@ -177,8 +194,9 @@ def worst_fwer(
     Notes
     -----
     The statistics are taken to be normal, with means that grow as the root of information.
-    One correlation holds between all blocks. A search can miss a narrow peak, so the true
-    maximum may be higher; beyond eight hypotheses it samples the sets of true nulls. The
+    Each analysis adds independent data, whose correlation between blocks is the same at every
+    analysis as far as the blocks' own correlations allow. A search can miss a narrow peak, so the
+    true maximum may be higher; beyond eight hypotheses it samples the sets of true nulls. The
     standard error is that of independent trials, and the Sobol points used are mostly better.
 
     References
@@ -196,30 +214,40 @@ def worst_fwer(
     (0.05, array([0., 0.]))
     """
     simulation = _Simulation(procedure, design, seed, effort)
-    law = simulation.law
+    stated = simulation.stated(between, None)
 
-    def ranked(scenarios: Sequence[Scenario], trials: int) -> list[list[Scenario]]:
-        """Return the scenarios without and with a moderate effect, each by falling FWER."""
+    def ranked(scenarios: Sequence[Scenario], trials: int) -> list[Scenario]:
         estimates = sorted(simulation.estimates(scenarios, trials), key=lambda e: -e.fwer)
-        listed = [estimate.mixture.scenario for estimate in estimates]
-        return [[s for s in listed if any(map(_is_middling, s.drift)) == kind] for kind in (0, 1)]
+        return [estimate.mixture.scenario for estimate in estimates]
 
-    scenarios = thorough_scenarios(law, simulation.random, _MOST_SETS)
-    finalists = [s for kind in ranked(scenarios, _SCREEN) for s in kind[:_FINALISTS]]
-    starts = [s for kind in ranked(finalists, _CLIMB) for s in kind[:_STARTS]]
-    tops = [_climbed(simulation, start) for start in track(starts, "Climbing")]
-    worst = simulation.best([*starts, *tops], 4 * _CLIMB).mixture.scenario
-    (scored,) = simulation.estimates([worst], _SCORE, fresh=True)
+    scenarios = thorough_scenarios(simulation.unknowns, simulation.random, _MOST_SETS)
+    if stated is not None:
+        scenarios = list(dict.fromkeys(s._replace(between=stated) for s in scenarios))
+    with simulation.running():
+        screened = ranked(scenarios, _SCREEN)
+        kinds = [[s for s in screened if s.middling == kind] for kind in (False, True)]
+        finalists = [s for kind in kinds for s in kind[:_FINALISTS]]
+        starts = starts_among(ranked(finalists, _CLIMB // 2), _STARTS)
+        climb = simulation.climb(_CLIMB, stated is not None)
+        tops = [climb.top(start) for start in track(starts, "Climbing")]
+        # Of scenarios that are equally high, one with a single correlation is plainer.
+        tops.sort(key=lambda s: isinstance(s.between, Completion))
+        worst = simulation.climb(4 * _CLIMB).best(tops[0], tops[1:])
+        (scored,) = simulation.estimates([worst], _SCORE, fresh=True)
+    simulation.doubt([scored])
     variables = {
         "fwer": scored.fwer,
         "fwer_se": _standard_error(scored),
         "drift": ("hypothesis", list(worst.drift)),
-        "between": worst.between if law.open else math.nan,
+        "between": simulation.number(worst),
     }
+    if simulation.law.open:
+        variables["correlation"] = simulation.whole(worst)
     coords = {"hypothesis": text_array(design.hypotheses)}
     return xr.Dataset(variables, coords, simulation.attributes())
 
 
+@warns_once
 def fwer_curve(
     procedure: Reject | str,
     design: Design,
@@ -227,7 +255,8 @@ def fwer_curve(
     drift: Sequence[float] | None = None,
     *,
     others: Mapping[str, float] | None = None,
-    between: float | None = None,
+    between: Between | None = None,
+    correlation: Any = None,
     seed: int = 0,
     effort: float = 1.0,
 ) -> xr.Dataset:
@@ -245,9 +274,12 @@ def fwer_curve(
         Its values of E[Z] at its last analysis. By default, 0 to 6 in steps of 0.25.
     others : mapping, optional
         The drifts of other hypotheses, by name. Any left out is 0.
-    between : float, optional
-        The true correlation between blocks. By default, whichever of 0 and the two possible
-        extremes is the worst at each drift.
+    between : float or matrix, optional
+        The true correlation between blocks, as for `power`: one number, or a matrix over the
+        hypotheses. By default, the worst that a search finds at each drift.
+    correlation : matrix, optional
+        In place of `between`, the correlation of all the statistics, as `worst_fwer` or a
+        counterexample gives it.
     seed : int
         The same seed gives the same answer.
     effort : float
@@ -256,14 +288,20 @@ def fwer_curve(
     Returns
     -------
     xarray.Dataset
-        `fwer`, `fwer_se` and `between` (NaN if no correlation is open), along `drift`.
-        ``plot_sweep(curve.fwer)`` draws it.
+        `fwer`, `fwer_se` and `between`, along `drift`. `between` is NaN if no correlation is open,
+        or if a matrix was used, which is then in `correlation`. If the design's trial ties the
+        effects together, `possible` says at which points they can occur. `plot_fwer` draws it.
 
     Raises
     ------
     InputError
         If a name or a number is wrong, the design is outside the domain, or the procedure
         gives no usable answer.
+
+    Warns
+    -----
+    AssumptionWarning
+        If some of the drifts cannot occur together. The curve is still computed as it was asked.
 
     See Also
     --------
@@ -276,7 +314,7 @@ def fwer_curve(
     array([0.025, 0.025])
     """
     simulation = _Simulation(procedure, design, seed, effort)
-    law, names = simulation.law, design.hypotheses
+    names, drifts = design.hypotheses, simulation.unknowns.drifts
     varied, fixed = labels.position(hypothesis, names, "hypothesis"), [0.0] * len(names)
     if not isinstance(others, Mapping | None):
         raise InputError('Give others by name, like {"H2": 3.0}.')
@@ -289,28 +327,36 @@ def fwer_curve(
     if listed.ndim != 1 or not listed.size:
         raise InputError("drift must be a list of at least one number, like [0, 1, 2].")
     grid = [read_float(value, "A drift") for value in listed.tolist()]
-    correlations = sorted({0.0, *law.extremes})
-    if between is not None:
-        correlations = [read_float(between, "between")]
-        if not law.open:
-            raise InputError("The design leaves no correlation open. Leave out between.")
-        if not law.is_possible(correlations[0]):
-            raise InputError(
-                f"No trial of this design has the correlation {between} between blocks. Give one "
-                f"from {law.extremes[0]} to {law.extremes[-1]}."
-            )
-
-    def worst_at(value: float) -> Scenario:
-        options = [_with_drift(Scenario(tuple(fixed), r), varied, value) for r in correlations]
-        return simulation.best(options, _CLIMB).mixture.scenario if options[1:] else options[0]
-
-    scenarios = [worst_at(value) for value in track(grid, "Simulating effects")]
-    scored = simulation.estimates(scenarios, _CURVE, fresh=True)
-    variables = {
+    stated = simulation.stated(between, correlation)
+    points = [(*fixed[:varied], value, *fixed[varied + 1 :]) for value in grid]
+    scenarios: list[Scenario] = []
+    with simulation.running():
+        for point in track(points, "Simulating effects"):
+            # A search starts from the correlation that was worst at the drift before.
+            scenario = Scenario(point, scenarios[-1].between if scenarios else stated or 0.0)
+            if stated is None:
+                scenario = simulation.climb(_CLIMB // 2).worst_correlation(scenario)
+            scenarios.append(scenario)
+        scored = simulation.estimates(scenarios, _CURVE, fresh=True)
+    simulation.doubt(scored)
+    variables: dict[str, Any] = {
         "fwer": ("drift", [estimate.fwer for estimate in scored]),
         "fwer_se": ("drift", [_standard_error(estimate) for estimate in scored]),
-        "between": ("drift", [s.between if law.open else math.nan for s in scenarios]),
+        "between": ("drift", [simulation.number(scenario) for scenario in scenarios]),
     }
+    if any(isinstance(scenario.between, Completion) for scenario in scenarios):
+        variables["correlation"] = xr.concat(map(simulation.whole, scenarios), "drift")
+    if drifts.restricted:
+        possible = [drifts.holds(point) for point in points]
+        variables["possible"] = ("drift", possible)
+        if not all(possible):
+            caution(
+                AssumptionWarning(
+                    f"At {possible.count(False)} of the {len(grid)} points, the drifts cannot "
+                    "occur together in this trial, so an FWER above alpha there is no fault. The "
+                    "variable possible marks the others, and worst_fwer tries only such drifts."
+                )
+            )
     return xr.Dataset(
         variables, {"drift": grid}, simulation.attributes() | {"hypothesis": names[varied]}
     )
