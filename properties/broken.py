@@ -175,27 +175,24 @@ better_dose_first = wl.Procedure(
 )
 
 
-def _tested_when_the_trial_stops(design, p):
-    """A fixed sequence. If H1 falls at once, H3 is tested at alpha when H2 stops the trial.
+def _third_when_the_trial_stops(design, p):
+    """A fixed sequence, with alpha split evenly over the analyses.
 
-    That needs an overwhelming H1, for an early rejection, and a middling H2 that is correlated
-    with H3. Otherwise each hypothesis spends a thousandth of alpha at each interim analysis.
+    If H1 is overwhelming at the first analysis, the trial stops as soon as H2 is rejected, and H3
+    is tested there at the full alpha. That fails if H2 is middling and correlated with H3.
     """
-    analyses = p.shape[2]
-    bound = design.alpha * np.append(np.full(analyses - 1, 1e-3), 1 - 1e-3 * (analyses - 1))
-    rejected = np.logical_and.accumulate(np.logical_or.accumulate(p <= bound, axis=2), axis=1)
-    at_once = p[:, 0, :1] <= 1e-9
-    second = np.logical_or.accumulate(p[:, 1] <= design.alpha / analyses, axis=1)
-    stops = np.diff(second, axis=1, prepend=False)
+    crossed = np.logical_or.accumulate(p <= design.alpha / p.shape[2], axis=2)
+    rejected = np.logical_and.accumulate(crossed, axis=1)
+    stops = np.diff(rejected[:, 1], axis=1, prepend=False)
     third = np.logical_or.accumulate(stops & (p[:, 2] <= design.alpha), axis=1)
-    rejected[:, 1:] = np.where(at_once[:, None], np.stack([second, third], axis=1), rejected[:, 1:])
+    rejected[:, 2] = np.where(p[:, 0, :1] <= 1e-12, third, rejected[:, 2])
     return rejected
 
 
-tested_when_the_trial_stops = wl.Procedure(
-    _tested_when_the_trial_stops,
+third_when_the_trial_stops = wl.Procedure(
+    _third_when_the_trial_stops,
     domain=wl.Domain(hypotheses=3, analyses=(2, 4), skipped_analyses=False, ordered=True),
-    name="tested_when_the_trial_stops",
+    name="third_when_the_trial_stops",
 )
 
 
@@ -215,7 +212,7 @@ BREAK_FWER = [
     simes_at_negative_correlation,
     declared_a_thousandth_loose,
     better_dose_first,
-    tested_when_the_trial_stops,
+    third_when_the_trial_stops,
 ]
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import numpy as np
@@ -106,13 +107,16 @@ def hierarchy(**shared):
 
 @pytest.mark.parametrize("design", [hierarchy(), hierarchy(**{"H1 & H2": [1, 2]})])
 def test_the_worst_case_of_the_naive_hierarchy(design, tmp_path):
-    worst = wl.worst_fwer(naive, design, seed=1)
+    # Counts that are all shared make the two statistics one, which unequal drifts contradict.
+    shared = len(design.counts) == 3
+    with pytest.warns(wl.AssumptionWarning) if shared else contextlib.nullcontext():
+        worst = wl.worst_fwer(naive, design, seed=1)
     assert abs(worst.fwer - GLIMM_WORST) < worst.fwer_se < 0.0005
     # The secondary is tested at the first analysis just when it would be rejected there.
     first_bound = wl.boundaries(design).z_bound.sel(intersection="H1", hypothesis="H1", analysis=1)
     peak = (first_bound.item() - stats.norm.isf(GLIMM_ALPHA)) * math.sqrt(2)
     assert worst.drift.values == pytest.approx([peak, 0], abs=0.03)
-    assert np.isnan(worst.between) if len(design.counts) == 3 else worst.between == 1
+    assert np.isnan(worst.between) if shared else worst.between == 1
     wl.save_result(worst, tmp_path / "worst.nc")
     assert wl.load_result(tmp_path / "worst.nc").identical(worst)
 

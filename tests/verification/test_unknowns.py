@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import wpgsd_lab as wl
-from properties.broken import better_dose_first, tested_when_the_trial_stops
+from properties.broken import better_dose_first, third_when_the_trial_stops
 from wpgsd_lab.verification.completions import Completions, assumed_law, by_pair, root_of
 
 ALPHA = 0.025
@@ -140,16 +140,16 @@ def test_a_counterexample_keeps_its_matrix(tmp_path):
 
 def test_one_middling_and_one_overwhelming_effect():
     design = design_of({name: [50, 100] for name in NAMES[:3]}, method="bonferroni")
-    report = verify(tested_when_the_trial_stops, design=design)
+    report = verify(third_when_the_trial_stops, design=design)
     (found,) = report.counterexamples
     assert found.drift["H1"] > 8 > found.drift["H2"] > 0
     highest = found.highest
     drift = list(highest.drift.values())
-    truth = plain_fwer(tested_when_the_trial_stops, design, drift, highest.correlation)
+    truth = plain_fwer(third_when_the_trial_stops, design, drift, highest.correlation)
     assert truth > 1.3 * ALPHA
     assert highest.fwer == pytest.approx(truth, abs=1e-3)
     assert report.coverage.highest is highest
-    assert repr(verify(tested_when_the_trial_stops, design=design)) == repr(report)
+    assert repr(verify(third_when_the_trial_stops, design=design)) == repr(report)
 
 
 def test_the_highest_fwer_goes_beyond_the_plainest_counterexample():
@@ -160,7 +160,7 @@ def test_the_highest_fwer_goes_beyond_the_plainest_counterexample():
     assert len(found.design.hypotheses) == 2
     assert 2.2 < found.highest.fwer / found.highest.design.alpha < 4.05  # Bonferroni's inequality
     assert "highest FWER found" in repr(found)
-    assert "importance sampled" in found.observed
+    assert "importance sampling" in found.observed
 
 
 UNION = wl.Design(

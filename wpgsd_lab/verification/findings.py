@@ -28,6 +28,7 @@ Status = Literal["passed", "failed", "remark", "skipped", "error"]
 # Printed reports are wrapped at this many characters, and list only a few of the missed pairs.
 _WIDTH = 96
 _MOST_PAIRS_LISTED = 6
+_LONG_FACTS = ("correlation between blocks", "caution", "highest FWER found")
 
 
 def _printed_keys(design: Design) -> dict[str, Any]:
@@ -64,9 +65,14 @@ def _correlations(design: Design) -> dict[str, list[float]]:
     return by_pair
 
 
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
+
+
 def _describe(facts: Mapping[str, object], design: Design) -> str:
     """Return a line for each fact that is not None, followed by the design's keys."""
     lines = [f"{name}: {value}" for name, value in facts.items() if value is not None]
+    lines = [_wrapped(line) if line.startswith(_LONG_FACTS) else line for line in lines]
     keys = [f"  {key} = {value}" for key, value in _printed_keys(design).items()]
     return "\n".join([*lines, "design:", *keys])
 
@@ -294,8 +300,7 @@ class Outcome:
     out_of_time: bool = False
 
     def __repr__(self) -> str:
-        head = f"{self.check}: {self.status.upper()}. {self.detail}"
-        head = textwrap.fill(head, _WIDTH, subsequent_indent="  ")
+        head = _wrapped(f"{self.check}: {self.status.upper()}. {self.detail}")
         if self.counterexample is None or self.status == "remark":
             return head
         return f"{head}\n{textwrap.indent(repr(self.counterexample), '  ')}"

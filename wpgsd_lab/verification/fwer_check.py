@@ -293,9 +293,8 @@ class FwerCheck:
             if (lower := evidence.lower_limit(risk)) > alpha * (1 + _SLACK):
                 self._excess.setdefault(alpha, evidence.mean / alpha - 1)
                 observed = (
-                    f"FWER {evidence.mean:.4g} on {evidence.trials:,} fresh trials; at least "
-                    f"{lower:.4g} by an exact confidence bound. The trials are importance sampled: "
-                    "most are drawn near a false rejection, and weighted to correct for that"
+                    f"FWER {evidence.mean:.4g} by importance sampling, on {evidence.trials:,} "
+                    f"fresh trials; at least {lower:.4g} by an exact confidence bound"
                 )
                 self.failures.append((case, mixture.scenario))
                 return _counterexample(law, mixture.scenario, observed, "FWER at most")

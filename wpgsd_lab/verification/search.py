@@ -79,8 +79,8 @@ def climbs(
 def find_worst(check: FwerCheck, covering: Covering | None, seed: int) -> None:
     """After a counterexample, search on for the highest FWER, and leave it in `check.worst`.
 
-    The climb starts from the plainest counterexample, and from the highest scenario seen. With
-    generated designs, larger and other designs are tried for that first.
+    The climb starts from the plainest counterexample, and from the highest scenarios of the design
+    that looks worst. With generated designs, larger and other designs are tried for that first.
     """
     plainest = check.top_above(*check.failures[-1])
     check.score_worst(plainest.case, plainest.scenario)  # in case the time runs out
@@ -99,7 +99,9 @@ def find_worst(check: FwerCheck, covering: Covering | None, seed: int) -> None:
                 if case := _changed(best.case, change, covering, best.case.variant):
                     other = check.survey(case, (best.case, best.scenario))
                     best = max(best, other, key=lambda s: s.score)
-    top = check.top_above(best.case, best.scenario)
+    others = [s.scenario for s in _ranked(check.screened) if s.case.design is best.case.design]
+    starts = dict.fromkeys([best.scenario, *starts_among(others, _STARTS // 2)])
+    top = max((check.top_above(best.case, start) for start in starts), key=lambda s: s.score)
     if top.score > plainest.limit / plainest.case.design.alpha:
         check.score_worst(top.case, top.scenario)
 
