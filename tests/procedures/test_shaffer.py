@@ -74,3 +74,16 @@ def test_bad_input():
         wl.shaffer(3)
     with pytest.raises(wl.InputError, match="2 analyses"):
         wl.shaffer().analyze(wl.example_design(), {"H1": [0.1], "H2": [0.1], "H3": [0.1]})
+
+
+@pytest.mark.parametrize(("arms", "both"), [("ABC", False), ("ABC", True), ("ABCD", False)])
+def test_verify_passes_it_on_the_trial_and_accuses_its_levels_on_bare_counts(arms, both):
+    design = pairwise(arms, both)
+    bare = design.replace(trial=None, counts=design.to_dict()["counts"])
+    options = {"checks": ["fwer"], "seed": 1, "effort": 0.3}
+    assert wl.verify(wl.shaffer(), design=design, **options).passed
+    levels = published()
+    assert wl.verify(levels, design=design, **options).passed
+    report = wl.verify(lambda _, p: levels(design, p), design=bare, **options)
+    assert not report.passed
+    assert "Describe the design by trial" in " ".join(str(report).split())
