@@ -17,6 +17,7 @@ from wpgsd_lab.verification.guarded_procedure import ProcedureError
 # For each unit of effort, the search climbs from this many of the highest scenarios, and from as
 # many with a middling effect. It then tries the highest on this many similar designs.
 _STARTS, _NEIGHBOURS = 4, 12
+_USUAL_HYPOTHESES = 3
 # The search does not move to a design that costs more than this, on the scale of `work`.
 _MOST_WORK = 3.0
 # After a counterexample, this many designs with random changes are tried for a higher FWER.
@@ -28,10 +29,17 @@ def _ranked(screened: list[Screened]) -> list[Screened]:
 
 
 def _starts(screened: list[Screened], each: int) -> list[Screened]:
-    """Return the highest scenarios with a middling effect, then the highest without one."""
-    ranked = [s for s in _ranked(screened) if len(s.scenario.drift) > 1]
-    kinds = ([s for s in ranked if s.scenario.middling == kind] for kind in (True, False))
-    return [s for kind in kinds for s in kind[:each]]
+    """Return the highest scenarios with a middling effect, then the highest without one.
+
+    A climb takes longer with more hypotheses, so a larger scenario counts as several of `each`.
+    """
+    starts, used = [], {True: 0.0, False: 0.0}
+    for start in _ranked(screened):
+        count, kind = len(start.scenario.drift), start.scenario.middling
+        if count > 1 and used[kind] < each:
+            starts.append(start)
+            used[kind] += max(count / _USUAL_HYPOTHESES, 1) ** 1.5
+    return sorted(starts, key=lambda start: not start.scenario.middling)
 
 
 def _random_change(features: Features, most: int, kept: str, random: np.random.Generator) -> Recipe:
@@ -70,7 +78,7 @@ def climbs(
         yield start.case, partial(check.examine_above, start.case, [start.scenario])
     random, tops = np.random.default_rng([seed, 2]), _starts(check.screened, each)
     for n in range(math.ceil(_NEIGHBOURS * effort) if tops else 0):
-        top = tops[n * (each + 1) % len(tops)]
+        top = tops[n % len(tops)]
         change = _random_change(covering.features, 2, "hypotheses", random)
         if case := _changed(top.case, change, covering, int(random.integers(VARIANTS))):
             yield case, partial(check.examine_near, case, top)
@@ -88,6 +96,12 @@ def find_worst(check: FwerCheck, covering: Covering | None, seed: int) -> None:
     best = max(seen, key=lambda s: s.score)
     if covering:
         random, features = np.random.default_rng([seed, 3]), covering.features
+        # Rates at another alpha would be hard to compare with the counterexample's.
+        if best.case.design.alpha != plainest.case.design.alpha:
+            change: Recipe = {"alpha": plainest.case.recipe["alpha"]}
+            case = _changed(best.case, change, covering, best.case.variant)
+            best = check.survey(case, (best.case, best.scenario)) if case else plainest
+            best = max(best, plainest, key=lambda s: s.score)
         for size in ("hypotheses", "analyses") * 2 + (None,) * _CHANGED:
             if size is None:
                 change = _random_change(features, 4, "alpha", random)
@@ -100,7 +114,7 @@ def find_worst(check: FwerCheck, covering: Covering | None, seed: int) -> None:
                     other = check.survey(case, (best.case, best.scenario))
                     best = max(best, other, key=lambda s: s.score)
     others = [s.scenario for s in _ranked(check.screened) if s.case.design is best.case.design]
-    starts = dict.fromkeys([best.scenario, *starts_among(others, _STARTS // 2)])
+    starts = dict.fromkeys([best.scenario, *starts_among(others, 1 if covering else 2)])
     top = max((check.top_above(best.case, start) for start in starts), key=lambda s: s.score)
     if top.score > plainest.limit / plainest.case.design.alpha:
         check.score_worst(top.case, top.scenario)
