@@ -1,0 +1,1 @@
+"""A blind trial of the verifier, on model-written procedures whose truth is known."""
