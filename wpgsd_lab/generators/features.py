@@ -255,4 +255,18 @@ def recipe_cost(recipe: Recipe) -> float:
     )
     # These choices distort the spacing of the analyses, so they are penalised too.
     bent = (recipe.get("information") in OBSERVED[1:]) + (recipe.get("spacing") in CHANGING_OVERLAP)
-    return work(recipe) + bent + sum(slack) * (10 if recipe.get("graph") == "no edges" else 1)
+    # The correlation cannot follow a changing overlap if it is singular or fixed by the arms'
+    # sizes, and the change goes unseen if an analysis at either end is skipped.
+    idle = recipe.get("spacing") in CHANGING_OVERLAP and (
+        correlation in ("singular", "negative")
+        or (
+            correlation == "shared control" and recipe.get("allocation") not in (None, "not stated")
+        )
+        or recipe.get("skipped analysis") in ("first", "last")
+    )
+    return (
+        work(recipe)
+        + bent
+        + 10 * idle
+        + sum(slack) * (10 if recipe.get("graph") == "no edges" else 1)
+    )

@@ -222,7 +222,7 @@ def _as_observed(planned: Ints, slips: Floats) -> Ints:
 def _with_overlap(spacing: object, progress: Ints, is_shared: bool) -> Ints:
     """Delay a cell's events where that makes the overlap between hypotheses grow or shrink.
 
-    The overlap grows if the shared cells fill late, and shrinks if the other cells do.
+    The overlap grows if the most widely shared cells fill late, and shrinks if the other cells do.
     """
     if spacing != ("overlap grows" if is_shared else "overlap shrinks"):
         return progress
@@ -388,7 +388,8 @@ def information_keys(recipe: Recipe, names: Sequence[str], random: np.random.Gen
         progress = (
             _cumulative_events("by hypothesis", analyses, random) if separate_rates else common
         )
-        progress = _with_overlap(recipe["spacing"], progress, cell in in_common)
+        most_users = max(users for other, users in cells.items() if other.block == cell.block)
+        progress = _with_overlap(recipe["spacing"], progress, cells[cell] == max(most_users, 2))
         events[cell] = (
             progress * _arm_size(allocation, cell.arm, cell.stratum) * _size(cell.stratum)
         )
