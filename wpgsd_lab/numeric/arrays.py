@@ -12,3 +12,5 @@ Words: TypeAlias = NDArray[np.int32]
 
 # The most statistics allowed in one multivariate normal integral.
 MOST_STATISTICS = 64
+# A p-value of 0 stands for this Z. It is that of the least positive float.
+LARGEST_Z = 38.467405617144344
