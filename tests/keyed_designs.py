@@ -135,6 +135,14 @@ _CHANGES = {
         "transitions": None,
         "edges": {"H1": {"H2": "1 - epsilon", "H3": "epsilon"}, "H2": {"H1": 1}},
     },
+    "adapted": {
+        "stopped_after": {"H2": 1},
+        "adapted_from": {
+            "design": _PLAIN,
+            "p": [{"H1": 0.1, "H2": 0.5, "H3": 0.2}],
+            "drop": ["H2"],
+        },
+    },
     "entangled": {
         "weights": None,
         "transitions": None,

@@ -29,6 +29,8 @@ from .files.result_files import wpgsd_table as wpgsd_table
 from .files.tables.read_tables import read_counts as read_counts
 from .files.tables.read_tables import read_observed as read_observed
 from .files.tables.read_tables import read_p_values as read_p_values
+from .inference.adapt import adapt as adapt
+from .inference.adaptation import Adaptation as Adaptation
 from .inference.analysis import adjusted_p as adjusted_p
 from .inference.analysis import analyze as analyze
 from .inference.analysis import boundaries as boundaries

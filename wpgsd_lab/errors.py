@@ -16,6 +16,10 @@ class InfeasibleError(InputError):
     """
 
 
+class AdaptedError(InputError):
+    """A calculation that holds only for a design as it was planned met an adapted one."""
+
+
 class AccuracyWarning(UserWarning):
     """A result missed its tolerance, or is too near to alpha to be sure of its side."""
 

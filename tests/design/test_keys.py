@@ -11,8 +11,7 @@ import wpgsd_lab as wl
 from tests.helpers import zhao
 from tests.keyed_designs import KEYED, keyed
 from wpgsd_lab.design import schema
-from wpgsd_lab.design.replace import relabelled_keys
-from wpgsd_lab.design.schema import DESIGN_KEYS
+from wpgsd_lab.design.schema import DESIGN_KEYS, relabelled_keys
 from wpgsd_lab.verification.invariants import relabelled
 
 OLD = ["H1", "H2", "H3"]
@@ -75,7 +74,8 @@ def test_renaming_carries_every_key_along(name, new):
 @pytest.mark.parametrize("name", KEYED)
 def test_reordering_moves_no_bound(name):
     def alone_and_together(design):
-        bounds = wl.boundaries(design.replace(method="bonferroni")).p_bound
+        quick = design if design.adapted_from else design.replace(method="bonferroni")
+        bounds = wl.boundaries(quick).p_bound
         return bounds.sel(hypothesis=OLD, intersection=[" & ".join(design.hypotheses), *OLD])
 
     design = keyed(name)

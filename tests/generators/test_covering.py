@@ -36,7 +36,8 @@ def test_every_key_that_bears_on_a_decision_is_in_some_design():
     used = set().union(*(case.design.to_dict() for case in everything()[1]))
     names = {"analyses", "symbols", "format_version", "counted"}  # labels and records
     other_spellings = {"edges"}  # of transitions
-    assert set(DESIGN_KEYS) - used == names | other_spellings
+    made_by_a_rule = {"adapted_from"}
+    assert set(DESIGN_KEYS) - used == names | other_spellings | made_by_a_rule
 
 
 @pytest.mark.parametrize(

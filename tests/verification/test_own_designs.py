@@ -29,7 +29,7 @@ def assert_passes(design, method, checks):
         assert report[check].status == "passed" or re.search("several|matrix", report[check].detail)
 
 
-@pytest.mark.parametrize("name", KEYED)
+@pytest.mark.parametrize("name", [name for name in KEYED if name != "adapted"])
 def test_designs_with_each_key(name):
     design = keyed(name)
     assert_passes(design, design.method, CHECKS)

@@ -15,6 +15,13 @@ import numpy as np
 import sympy
 
 from wpgsd_lab.design import cells, correlation_matrix
+from wpgsd_lab.design.adapted_from import (
+    AdaptedFrom,
+    check_adaptation,
+    later_allocation,
+    read_adapted_from,
+    reallocated,
+)
 from wpgsd_lab.design.counts import CountLists, by_label
 from wpgsd_lab.design.information import PlannedInformation, read_information
 from wpgsd_lab.design.observations import Observations, read_observations
@@ -36,7 +43,7 @@ from wpgsd_lab.design.summary import design_html
 from wpgsd_lab.design.survival.model import SurvivalModel
 from wpgsd_lab.design.trial import Trial
 from wpgsd_lab.design.trial_state import TrialState, contradictions_of_arms, trial_state_of
-from wpgsd_lab.errors import AssumptionWarning, InputError
+from wpgsd_lab.errors import AdaptedError, AssumptionWarning, InputError
 from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.correlation import CCS
 from wpgsd_lab.exact.graph import Graph
@@ -46,17 +53,18 @@ from wpgsd_lab.numeric.methods import MethodName
 from wpgsd_lab.warning_log import caution, collecting, warns_once
 
 _GRAPH_KEYS = frozenset(keys_of("graph"))
-_DATA_KEYS = frozenset(["hypotheses", *keys_of("information", "observations")])
+_DATA_KEYS = frozenset(["hypotheses", *keys_of("information", "observations", "adaptation")])
 Lists: TypeAlias = Mapping[str, Sequence[Number]]
 _DESCRIPTIVE_KEYS = ("trial", "counted")  # keys that only say where the counts came from
 
 
 class Reading(NamedTuple):
-    """The three checked parts of a design that `read_design` builds from the design's keys."""
+    """The checked parts of a design that `read_design` builds from the design's keys."""
 
     plan: Plan
     observed: Observations
     state: TrialState
+    adapted_from: AdaptedFrom | None = None
 
 
 def read_design(
@@ -78,15 +86,37 @@ def read_design(
     graph = same_graph.plan.graph if same_graph else read_graph(keys, symbols)
     if same_data:
         information, observed = same_data.plan.information, same_data.observed
-        state = same_data.state
+        state, origin = same_data.state, same_data.adapted_from
     else:
         information = read_information(keys, graph.hypotheses, symbols)
         observed = read_observations(keys, graph.hypotheses)
-        state = trial_state_of(information, observed)
-    reading = Reading(read_plan(keys, graph, information, symbols), observed, state)
-    check_schedules(reading.plan, state)
+        state, origin = trial_state_of(information, observed), None
+        if "adapted_from" in keys:
+            origin = read_adapted_from(keys["adapted_from"], Design.from_dict)
+            state = _after_adaptation(origin, keys, state, observed)
+    reading = Reading(read_plan(keys, graph, information, symbols), observed, state, origin)
+    if origin:
+        check_adaptation(origin, reading.plan, state)
+    else:
+        check_schedules(reading.plan, state)
     _give_new_cautions(reading, earlier)
     return reading
+
+
+def _after_adaptation(
+    origin: AdaptedFrom, keys: Mapping[str, Any], state: TrialState, observed: Observations
+) -> TrialState:
+    """Return the state of an adapted trial, allowing for any allocation that it was given."""
+    allocation, names = later_allocation(origin), state.planned.hypotheses
+    if allocation is None or state.tested.shape != origin.design.tested.shape:
+        return state
+    if state.planned.trial is None or "survival" in keys:
+        raise InputError("A new allocation needs a trial with events.")
+    changed = {**keys, "trial": {**keys["trial"], "allocation": allocation}, "counts": None}
+    changed["counts"] = by_label(state.planned.typed, names) or None
+    with collecting():
+        information = read_information({k: v for k, v in changed.items() if v}, names, ())
+        return reallocated(origin, state, trial_state_of(information, observed))
 
 
 def _checked(mapping: Mapping[str, Any]) -> dict[str, Any]:
@@ -202,6 +232,8 @@ class Design:
         Whether analyses not yet held may be tested on their projected counts.
     counted : mapping, optional
         The record of what was counted in ADaM data, as `to_dict` gives it.
+    adapted_from : mapping, optional
+        The earlier design and its interim results, as `adapt` records them.
     symbols : list of str, optional
         The names that numbers given as text may use, as in ``"1 - 2*w"``.
     format_version : int, optional
@@ -251,6 +283,7 @@ class Design:
     plan: Plan
     observed: Observations
     state: TrialState
+    adapted_from: AdaptedFrom | None
 
     @warns_once
     def __init__(
@@ -286,6 +319,7 @@ class Design:
         observed_dates: Sequence[Number] | None = None,
         projected: bool = False,
         counted: Mapping[str, Any] | None = None,
+        adapted_from: Mapping[str, Any] | None = None,
         symbols: Sequence[str] | None = None,
         format_version: int | None = None,
     ) -> None:
@@ -319,6 +353,7 @@ class Design:
     def _keys(self) -> dict[str, Any]:
         """The keys that were stated, in one order and with exact values."""
         keys = self.plan.keys() | self.observed.keys()
+        keys["adapted_from"] = self.adapted_from and self.adapted_from.keys()
         return {key: keys[key] for key in DESIGN_KEYS if keys.get(key) is not None}
 
     def to_dict(self) -> dict[str, Any]:
@@ -436,7 +471,7 @@ class Design:
             self.hypotheses
         ):
             changed.remove("hypotheses")
-        earlier = Reading(self.plan, self.observed, self.state)
+        earlier = Reading(self.plan, self.observed, self.state, self.adapted_from)
         return object.__new__(Design)._hold(read_design(keys, earlier, changed))
 
     @property
@@ -559,8 +594,8 @@ class Design:
 
     @functools.cached_property
     def spending_time(self) -> Floats:
-        """The spending times (hypothesis, analysis), at most 1."""
-        require_design(self)
+        """The spending times (hypothesis, analysis), at most 1. An adapted design has none."""
+        require_planned(self, "A test that spends alpha by a spending function")
         times = np.maximum.accumulate(
             np.minimum(read_only_floats(self.state.spending_time), 1.0), axis=1
         )
@@ -631,9 +666,20 @@ def require_design(design: Design) -> None:
         )
 
 
+def require_planned(design: Design, what: str) -> None:
+    """Raise an InputError unless the argument is a `Design` without symbols or an adaptation."""
+    require_design(design)
+    if design.adapted_from:
+        raise AdaptedError(
+            f"{what} would be wrong for this design, which was adapted after analysis "
+            f"{design.adapted_from.after}: its later bounds and counts depend on the interim "
+            "results. The design before that is design.adapted_from.design."
+        )
+
+
 def for_simulation(design: Design) -> Design:
     """Return the design, allowing tests on projected counts if the trial is under way."""
-    under_way = 0 < design.analyses_held < len(design.analyses)
+    under_way = design.adapted_from or 0 < design.analyses_held < len(design.analyses)
     return design.replace(projected=True) if under_way and not design.observed.projected else design
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design import cell_effects
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.numeric.arrays import Bools, Floats
 
 _ROUNDING = 1e-9  # a smaller singular value, drift or error in an equation counts as 0
@@ -42,7 +42,7 @@ class PossibleDrifts:
     @classmethod
     def of(cls, design: Design) -> "PossibleDrifts":
         """Return the drifts that the design's description of its trial allows."""
-        require_design(design)
+        require_planned(design, "A search over effects")
         matrix, at_no_effect = cell_effects.drift_map(design)
         lengths = np.linalg.norm(matrix, axis=1)
         vectors, values, _ = np.linalg.svd(matrix / lengths[:, None])

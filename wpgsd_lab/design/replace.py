@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wpgsd_lab.design.plan import Plan, graph_keys, read_alpha, read_method
-from wpgsd_lab.design.schema import DESIGN_KEYS, Relabelling, as_plain_data, keys_of
+from wpgsd_lab.design.schema import (
+    DESIGN_KEYS,
+    Relabelling,
+    as_plain_data,
+    keys_of,
+    relabelled_keys,
+)
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
-
-
-def relabelled_keys(keys: Mapping[str, Any], change: Relabelling) -> dict[str, Any]:
-    """Return a design's keys with the hypotheses renamed or reordered in every value."""
-    return {name: DESIGN_KEYS[name].names(value, change) for name, value in keys.items()}
 
 
 def changed_keys(plan: Plan, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from wpgsd_lab.exact.labels import from_labelled
 from wpgsd_lab.exact.numbers import plain, symbol_names
 
 FORMAT_VERSION = 1
-Section: TypeAlias = Literal["file", "graph", "plan", "information", "observations"]
+Section: TypeAlias = Literal["file", "graph", "plan", "information", "observations", "adaptation"]
 
 
 class Relabelling(NamedTuple):
@@ -170,8 +170,9 @@ class DesignKey(Key):
     ----------
     section
         The part of the design that reads the key. The graph and the plan are read in `plan.py`,
-        and the information and the observations in the files of those names. The keys of the
-        "file" say how the other keys are written.
+        and the information and the observations in the files of those names. An
+        adaptation is read in `adapted_from.py`. The keys of the "file" say how the other keys
+        are written.
     displaces
         The keys that `Design.replace` removes when it is given this key.
     names
@@ -184,12 +185,17 @@ class DesignKey(Key):
     names: Place = nowhere
 
 
+def relabelled_keys(keys: Any, change: Relabelling) -> dict[str, Any]:
+    """Return a design's keys with the hypotheses renamed or reordered in every value."""
+    return {name: DESIGN_KEYS[name].names(value, change) for name, value in keys.items()}
+
+
 _Lists = dict[str, list[Any]]
 _Tables = dict[str, dict[str, Any]]
 _COUNTS = 'a table of lists, like H1 = [100, 200] and "H1 & H2" = [80, 160]'
 _MATRIX = list_by_position(list_by_position())
 _TIME_RULE = a_name("minimum", "calendar")
-DESIGN_KEYS = {
+DESIGN_KEYS: dict[str, DesignKey] = {
     "format_version": DesignKey(int, "a whole number", section="file"),
     "symbols": DesignKey(list[str], "a list of names", section="file"),
     "alpha": DesignKey(Any, "the one-sided level, like 0.025", required=True, section="plan"),
@@ -354,6 +360,12 @@ DESIGN_KEYS = {
             events=table_by_hypothesis(),
             comparisons=table_by_hypothesis(),
         ),
+    ),
+    "adapted_from": DesignKey(
+        dict[str, Any],
+        "a table with the earlier design and its p-values",
+        section="adaptation",
+        names=within(design=relabelled_keys, p=each(table_by_hypothesis()), drop=each(a_name())),
     ),
 }
 

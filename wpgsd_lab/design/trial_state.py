@@ -191,6 +191,8 @@ class TrialState:
         The arms that each hypothesis compares, by its position, where the design names them.
     ratios
         Each hypothesis's treated patients for one control, or None where no arms are named.
+    reallocated
+        The hypotheses whose allocation an adaptation changed. `ratios` are those before it.
     """
 
     planned: PlannedInformation
@@ -210,6 +212,7 @@ class TrialState:
     cautions: tuple[str, ...]
     contrasts: Mapping[int, Contrast]
     ratios: tuple[sympy.Expr | None, ...]
+    reallocated: frozenset[int] = frozenset()
 
 
 def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialState:

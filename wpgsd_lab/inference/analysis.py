@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.design import Design, require_design
-from wpgsd_lab.errors import InfeasibleError
+from wpgsd_lab.errors import AssumptionWarning, InfeasibleError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.weights import Weighting
 from wpgsd_lab.inference import closed_test, results
@@ -35,9 +35,10 @@ from wpgsd_lab.inference.shortcuts import (
     reject_by_shortcut,
     shortcut_holds,
 )
+from wpgsd_lab.inference.stagewise_results import require_no_pooled_results
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossable, decide
-from wpgsd_lab.warning_log import warns_once
+from wpgsd_lab.warning_log import caution, warns_once
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,7 +62,8 @@ def boundaries(design: Design, *, tolerance: float | None = None) -> xr.Dataset:
     -------
     xarray.Dataset
         `member`, `weight`, `p_bound`, `z_bound`, `alpha_spent` and `error`; `xi` for the method
-        "separate"; and `futility_z` if the design has futility.
+        "separate"; and `futility_z` if the design has futility. An adapted design has
+        `conditional_error` and no `xi`.
 
     Raises
     ------
@@ -106,7 +108,8 @@ def analyze(design: Design, p: Observed, *, tolerance: float | None = None) -> x
         have a mapping of "p" and arguments of `confidence_bounds`, as `read_observed` gives it. The
         mapping may also hold "z", or "events" without an estimate, which are only compared.
         It may hold results by arm, with or without "p": "responders" and "patients", or "means",
-        "sd" and "patients", each like ``{"treatment": [30], "control": [14]}``.
+        "sd" and "patients", each like ``{"treatment": [30], "control": [14]}``. Or it may hold
+        "stage_p" or "stage_z" alone: the result of the data that each analysis added.
     tolerance : float, optional
         As for `boundaries`.
 
@@ -261,6 +264,14 @@ def analysis_of(
     warn_of_planned_variances(design, p.shape[1], weighting)
     if estimates is None:
         return result
+    if design.adapted_from:
+        caution(
+            AssumptionWarning(
+                "The design was adapted, so the usual confidence bounds and estimates would be "
+                "wrong, and the result has none. The estimates served to check the p-values."
+            )
+        )
+        return result
     bounds = confidence_variables(design, estimates, p, result.variables, tolerance)
     return dataclasses.replace(result, variables=bounds | result.variables)
 
@@ -270,7 +281,9 @@ def adjusted_p_of(design: Design, observed: Observed, tolerance: float | None) -
     require_tolerance(tolerance)
     design, p, _, _ = read_reported(design, observed)
     warn_of_planned_variances(design, p.shape[1])
-    if design.plan.method.parametric:
+    if design.adapted_from:  # no shortcut holds
+        with_errors = None
+    elif design.plan.method.parametric:
         with_errors = adjusted_by_pruning(closure_of(design), p, tolerance)
     else:
         with_errors = adjusted_by_shortcut(design, p, tolerance)
@@ -293,6 +306,8 @@ def rejections_of(
     """Compute `reject`. A `weighting` replaces the design's graph."""
     require_tolerance(tolerance)
     trials = read_trials(design, p)
+    if not design.observed.projected:
+        require_no_pooled_results(design, trials.shape[2])
     table = bound_array(design, trials.shape[2], tolerance, weighting)
     if table:
         return decide(trials, *table, design.looks_back)
@@ -307,7 +322,7 @@ def bound_array(
     A bound is NaN where it cannot be crossed. Return None if the design has so many hypotheses that
     the graph shortcut should decide instead.
     """
-    if weighting is None and len(design.hypotheses) >= _SHORTCUT_FROM:
+    if weighting is None and len(design.hypotheses) >= _SHORTCUT_FROM and not design.adapted_from:
         if shortcut_holds(design, analyses):
             return None
         _require_closure_can_be_listed(design)

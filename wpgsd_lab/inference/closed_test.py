@@ -13,10 +13,12 @@ import numpy as np
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.exact.weights import Weighting
 from wpgsd_lab.inference import results
-from wpgsd_lab.inference.intersections import Closure, LocalTests, closure_of, require_table_fits
+from wpgsd_lab.inference.adapted_closure import AdaptedClosure, closure_for
+from wpgsd_lab.inference.intersections import Closure, LocalTests, require_table_fits
 from wpgsd_lab.inference.results import BY_BOUND, BY_INTERSECTION, BY_MEMBER, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import close, crossable, decide, is_mixed, looked_back, p_among
+from wpgsd_lab.progress import track
 
 
 def closed_test(
@@ -54,17 +56,21 @@ def closed_test(
     return Result(design, analyses, variables, closure.labels)
 
 
-def weights(design: Design, analyses: int, weighting: Weighting | None = None) -> Closure:
+def weights(
+    design: Design, analyses: int, weighting: Weighting | None = None
+) -> Closure | AdaptedClosure:
     """Step 1. Give each intersection its weights w_j(J), which sum to at most 1.
 
     They come from the design's graph, by removing the hypotheses outside J (Bretz et al. 2009),
     or from any other weighting.
     """
     require_table_fits(design, analyses)
-    return closure_of(design, weighting)
+    return closure_for(design, weighting)
 
 
-def local_bounds(closure: Closure, analyses: int, tolerance: float | None) -> Variables:
+def local_bounds(
+    closure: Closure | AdaptedClosure, analyses: int, tolerance: float | None
+) -> Variables:
     """Step 2. Solve each intersection's bounds at mu = alpha.
 
     At each analysis in turn they are x * v_j, with the one x at which
@@ -72,6 +78,7 @@ def local_bounds(closure: Closure, analyses: int, tolerance: float | None) -> Va
         P(some p_jl is at most its bound, for j in J and l <= k) = A_k
 
     under the null. The method gives A_k and v (numeric/methods.py), and numeric/bounds.py finds x.
+    After an adaptation, the chance is conditional and A_k is the conditional error.
     """
     bounds = closure.bounds(analyses, tolerance)
     variables: Variables = {
@@ -81,18 +88,30 @@ def local_bounds(closure: Closure, analyses: int, tolerance: float | None) -> Va
         "alpha_spent": (BY_INTERSECTION, bounds.spent.copy()),
         "error": (BY_INTERSECTION, bounds.error.copy()),
     }
-    if closure.design.plan.method.dominates_bonferroni:  # xi is the gain over Bonferroni bounds
+    if isinstance(closure, AdaptedClosure):
+        error = closure.conditional_error(analyses, tolerance)
+        variables["conditional_error"] = (BY_INTERSECTION, error)
+    elif closure.design.plan.method.dominates_bonferroni:  # xi is the gain over Bonferroni bounds
         variables["xi"] = (BY_BOUND, bounds.xi.copy())
     return variables
 
 
 def repeated_p_values(
-    closure: Closure, p: Floats, tolerance: float | None
+    closure: Closure | AdaptedClosure, p: Floats, tolerance: float | None
 ) -> tuple[Floats, Floats]:
     """Step 3. The repeated p-value of J at k is the least mu at which a member crosses at k.
 
     Returns them as (intersection, analysis), with their relative errors.
     """
+    if isinstance(closure, AdaptedClosure):
+        first = min(closure.first_changed(), p.shape[1])
+        table = np.ones((2, len(closure.member), p.shape[1]))
+        if first:
+            table[..., :first] = repeated_p_values(closure.before, p[:, :first], tolerance)
+        for row in track(range(len(closure.member)), "Solving p-values"):
+            for k in range(first, p.shape[1]):
+                table[:, row, k] = closure.repeated(row, p, k, tolerance)
+        return table[0], table[1]
     tests, analyses = LocalTests(closure.design, p, tolerance), range(p.shape[1])
     by_block_test = closure.for_each_block_test(
         lambda block_test: [tests.repeated(block_test, k) for k in analyses], "Solving p-values"

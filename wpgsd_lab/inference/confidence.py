@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.exact.labels import by_hypothesis
 from wpgsd_lab.inference import closed_test
 from wpgsd_lab.inference.intersections import BlockTests
@@ -316,7 +316,7 @@ def confidence_bounds(
     >>> bounds.hazard_ratio_upper.values.ravel().round(2)
     array([1.17, 1.22, 1.  ])
     """
-    require_design(design)
+    require_planned(design, "A confidence bound")
     require_tolerance(tolerance)
     lists = {
         "estimate": estimate,

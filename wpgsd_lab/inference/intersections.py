@@ -232,6 +232,16 @@ class Closure:
         pass_on(missed)
         return bounds
 
+    def p_bounds(self, row: int, alpha: float, analyses: int, tolerance: float | None) -> Floats:
+        """Return one intersection's p bounds (hypothesis, analysis), if the level were `alpha`."""
+        table = np.zeros((len(self.design.hypotheses), analyses))
+        for test in (self.block_tests[n] for n in self.index[row] if n >= 0):
+            level = test.level if alpha == self.design.alpha else test.weight * alpha
+            for k, solved in enumerate(solve_bounds(test.problem, level, analyses, tolerance)):
+                for j, bound in solved.p_bound.items():
+                    table[test.members[j], k] = bound
+        return table
+
     def _solve(self, analyses: int, tolerance: float | None) -> Bounds:
         """Solve the bounds of each distinct block test, and arrange them by intersection."""
         names = self.design.hypotheses

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wpgsd_lab.design.adapted_from import require_same_interim
 from wpgsd_lab.design.design import Design, require_design
 from wpgsd_lab.design.timing import analysis_number
 from wpgsd_lab.errors import InputError
@@ -157,6 +158,24 @@ def checked_p_values(design: Design, observed: Observed) -> Floats:
     return np.asarray(validate_trials(design, p[None])[0])
 
 
+def without_untested(
+    design: Design, observed: Observed
+) -> tuple[Observed, dict[tuple[int, int], float]]:
+    """Take the p-values of analyses without a test out of one trial's results, and return both."""
+    names, untested = design.hypotheses, dict[tuple[int, int], float]()
+    table = as_lists(design, observed, "the p-values")
+    rest: dict[str, Any] = {}
+    for i, entry in by_hypothesis(table, names, "the p-values").items():
+        rest[names[i]], given = entry, entry.get("p") if isinstance(entry, Mapping) else entry
+        p = read_list(design, [] if given is None else given, "p-value", names[i])
+        extra = [k for k, tested in enumerate(design.tested[i, : len(p)]) if not tested]
+        if extra := [k for k in extra if not math.isnan(p[k])]:
+            untested |= {(i, k): float(p[k]) for k in extra}
+            p[extra] = math.nan
+            rest[names[i]] = {**entry, "p": p} if isinstance(entry, Mapping) else p
+    return rest if untested else observed, untested
+
+
 def as_observed(design: Design, p: Floats) -> Floats:
     """Return one trial's p-values for display, with NaN in place of 1 for a test called off."""
     called_off = (design.stopped | design.state.void)[:, : p.shape[1]]
@@ -218,6 +237,12 @@ def validate_trials(design: Design, array: Floats, noun: str = "p-value") -> Flo
     """
     _require_analyses(design, array.shape[2], noun)
     held = slice(array.shape[2])
+    if origin := design.adapted_from:
+        require_same_interim(origin, array)
+        # An adaptation may have recorded a p-value at an analysis that has no test.
+        recorded = ~np.isnan(origin.p) & ~design.tested[:, : origin.after]
+        recorded = np.pad(recorded, [(0, 0), (0, len(design.analyses) - origin.after)])
+        array = np.where(recorded[:, held], math.nan, array)
     tested, stopped = design.tested[:, held], design.stopped[:, held]
     called_off = stopped | design.state.void[:, held]
     if called_off.any():

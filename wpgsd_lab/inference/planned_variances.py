@@ -3,7 +3,7 @@
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AssumptionWarning
 from wpgsd_lab.exact.weights import Weighting
-from wpgsd_lab.inference.intersections import closure_of
+from wpgsd_lab.inference.adapted_closure import closure_for
 from wpgsd_lab.warning_log import caution
 
 
@@ -18,7 +18,7 @@ def warn_of_planned_variances(
     planned = sorted((i, k) for i, k in design.state.planned_variances if live[i, k:].any())
     if not planned or not design.plan.method.parametric:
         return
-    tests = closure_of(design, weighting).block_tests
+    tests = closure_for(design, weighting).block_tests
     joint = {i for test in tests if len(test.members) > 1 for i in test.members}
     places: dict[str, list[str]] = {}
     for i, k in planned:

@@ -8,11 +8,11 @@ import numpy as np
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
-from wpgsd_lab.inference.procedure_inputs import INPUTS, Trials
+from wpgsd_lab.inference.procedure_inputs import INPUT_NAMES, INPUTS, Trials
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.warning_log import caution
 
-# A function of a design, p-values and any of `INPUTS`.
+# A function of a design, p-values and any of `INPUT_NAMES`.
 Reject: TypeAlias = Callable[..., Any]
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -72,8 +72,8 @@ class Request(NamedTuple):
         """Read a function's signature. Its required parameters after the first two name inputs."""
         leading, further = _parameters(function)
         for parameter in further:
-            if parameter.name not in INPUTS:
-                error = unknown("input", parameter.name, INPUTS, name_of(function))
+            if parameter.name not in INPUT_NAMES:
+                error = unknown("input", parameter.name, INPUT_NAMES, name_of(function))
                 raise InputError(
                     f"{error} The p-values go to the second positional parameter, and any other "
                     "parameter needs a default."
@@ -92,16 +92,17 @@ class Request(NamedTuple):
 
     def call(self, first: object, trials: Trials, copy: Callable[[Floats], Floats]) -> Any:
         """Call the function on `first`, and on what `copy` makes of each array that it asks for."""
-        arrays = [trials.p] * self.takes_p + [trials[name] for name in self.positional]
-        keywords = {name: copy(trials[name]) for name in self.keywords}
-        return self.function(first, *map(copy, arrays), **keywords)
+        arrays = [copy(trials.p)] if self.takes_p else []
+        arrays += [trials.copy_of(name, copy) for name in self.positional]
+        keywords = {name: trials.copy_of(name, copy) for name in self.keywords}
+        return self.function(first, *arrays, **keywords)
 
 
 def rejections(procedure: Reject, design: Design, p: Floats, **supplied: Any) -> Bools:
     """Call a procedure on copies of its inputs, and return its decisions in the shape of `p`.
 
-    `supplied` holds any of `INPUTS` that are not to be derived from the p-values. The procedure
-    receives only those that it asks for.
+    `supplied` holds any of `INPUT_NAMES` that are not to be derived from the p-values. The
+    procedure receives only those that it asks for.
     """
     if getattr(procedure, "_relays_inputs", False) is True:
         answer = procedure(design, p.copy(order="K"), **supplied)

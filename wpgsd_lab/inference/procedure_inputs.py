@@ -9,11 +9,10 @@ from scipy import special
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.inference.adaptation import Adaptation, checked_adaptation, grown, of_trials
+from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats
 from wpgsd_lab.numeric.closure import p_among
 
-# A p-value of 0 stands for this Z in an increment. It is that of the least positive float.
-_LARGEST_Z = float(-special.ndtri(np.finfo(float).smallest_subnormal))
 _NO_GAIN = 1e-12  # a smaller relative gain in information is rounding
 _MATRIX_ROUNDING = 1e-6  # how far a given correlation may be from that of independent increments
 
@@ -21,17 +20,31 @@ _MATRIX_ROUNDING = 1e-6  # how far a given correlation may be from that of indep
 class Trials:
     """The inputs of some trials, by name. Each is derived when it is first asked for.
 
-    An input in `supplied` is used as it is, in place of what the p-values imply.
+    An input in `supplied` is used as it is, in place of what the p-values imply. If it has an
+    `adaptation`, the p-values are those of all data so far, and the stages allow for its growth.
     """
 
     def __init__(self, design: Design, p: Floats, supplied: Mapping[str, Any]) -> None:
         self.design, self.p = design, p
-        self.supplied = {name: self._checked(name, value) for name, value in supplied.items()}
+        arrays = dict(supplied)
+        self.adaptation = self._checked_adaptation(arrays.pop("adaptation", None))
+        self.supplied = {name: self._checked(name, value) for name, value in arrays.items()}
         self._known = dict(self.supplied)
+
+    def _checked_adaptation(self, given: Any) -> Adaptation | None:
+        if given is None:
+            return None
+        shape = np.asarray(getattr(given, "p", None)).shape
+        if len(shape) != 3 or shape[:2] != self.p.shape[:2] or not 0 < shape[2] <= self.p.shape[2]:
+            raise InputError(
+                "adaptation must be an Adaptation whose p holds the p-values that the rule saw, "
+                "as (trial, hypothesis, analysis)."
+            )
+        return checked_adaptation(given, np.asarray(given.p, float))
 
     def _checked(self, name: str, value: Any) -> Floats:
         if name not in INPUTS:
-            raise unknown("input", name, INPUTS)
+            raise unknown("input", name, INPUT_NAMES)
         array = np.asarray(value)
         if array.shape != self.p.shape or array.dtype.kind not in "fiu":
             raise InputError(
@@ -48,10 +61,19 @@ class Trials:
             self._known[name] = INPUTS[name].derive(self)
         return self._known[name]
 
+    def copy_of(self, name: str, copy: Callable[[Floats], Floats]) -> Any:
+        """Return an input for a user's function, as `copy` makes it of each array by hypothesis."""
+        if name != "adaptation":
+            return copy(self[name])
+        if (made := self.adaptation) is None:
+            return None
+        return Adaptation(copy(made.keep[..., None])[..., 0], made.growth.copy(), p=copy(made.p))
+
     def part(self, batch: slice) -> "Trials":
         """Return some of the trials."""
         supplied = {name: value[batch] for name, value in self.supplied.items()}
-        return Trials(self.design, self.p[batch], supplied)
+        adaptation = self.adaptation and of_trials(self.adaptation, batch)
+        return Trials(self.design, self.p[batch], {**supplied, "adaptation": adaptation})
 
     def among(self, chosen: Bools) -> "Trials":
         """Return the trials with the tests of all but the chosen hypotheses called off."""
@@ -59,7 +81,8 @@ class Trials:
             name: np.where(chosen[:, None], value, INPUTS[name].called_off)
             for name, value in self.supplied.items()
         }
-        return Trials(self.design, p_among(self.p, chosen), supplied)
+        p = p_among(self.p, chosen)
+        return Trials(self.design, p, {**supplied, "adaptation": self.adaptation})
 
 
 def _require_increments(design: Design) -> None:
@@ -105,13 +128,15 @@ def _stage_z(trials: Trials) -> Floats:
         return np.asarray(-special.ndtri(trials["stage_p"]))
     design, z = trials.design, trials["z"]
     _require_increments(design)
-    stages = np.full_like(z, np.nan)
+    stages, cumulative = np.full_like(z, np.nan), design.information
+    if trials.adaptation:
+        cumulative = grown(cumulative, trials.adaptation)
     for i, tested in enumerate(design.tested[:, : z.shape[2]]):
         score, reached = np.zeros(len(z)), np.zeros(len(z))
         for k in np.flatnonzero(tested):
-            information = design.information[i, k]
+            information = cumulative[..., i, k]
             now, gain = (
-                np.minimum(z[:, i, k], _LARGEST_Z) * information**0.5,
+                np.minimum(z[:, i, k], LARGEST_Z) * information**0.5,
                 information - reached,
             )
             held = (gain > _NO_GAIN * information) & (now > -np.inf)
@@ -133,3 +158,4 @@ INPUTS: Mapping[str, Input] = {
     "stage_z": Input(_stage_z, -np.inf),
     "stage_p": Input(lambda trials: special.ndtr(-trials["stage_z"]), 1.0, (0.0, 1.0)),
 }
+INPUT_NAMES = (*INPUTS, "adaptation")

@@ -30,13 +30,14 @@ from wpgsd_lab.inference.p_value_input import (
     read_list,
     validate_trials,
 )
+from wpgsd_lab.inference.stagewise_results import with_stages_combined
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.warning_log import caution
 
 _EFFECTS = ("estimate", "hazard_ratio")
 _PRECISIONS = ("standard_error", "lower", "upper", "level")
 _LISTS = (*_EFFECTS, *_PRECISIONS, "events", "z")
-_KEYS = ("p", *_LISTS, *ARM_KEYS, "null", "allocation")
+_KEYS = ("p", *_LISTS, *ARM_KEYS, "null", "allocation", "stage_p", "stage_z")
 _USUAL_LEVEL = 0.95
 # For each way to report an effect, the design's scales that it fits, beside None for no scale.
 _FITS = {
@@ -136,9 +137,10 @@ def read_reported(
     design's. If `standardized` is True, those margins are not in the units of the estimates, so an
     estimate with a nonzero margin is not compared with its p-value.
     """
+    require_design(design)
+    observed = with_stages_combined(design, observed)
     if not isinstance(observed, Mapping):
         return Reported(design, checked_p_values(design, observed), None)
-    require_design(design)
     names = design.hypotheses
     margins: list[float | None] = []
     for name, value in zip(names, each_hypothesis(design, null, "null"), strict=True):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from wpgsd_lab.design.between import Between
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS, ByHypothesis, Effect, read_effects
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
@@ -66,7 +66,7 @@ def power_of(
 
     PFS and OS are linked as they are in the design `like`, if that is given.
     """
-    require_design(design)
+    require_planned(design, "The power before the trial")
     for key in options:
         if key not in _OPTIONS:
             raise unknown("option", key, _OPTIONS)

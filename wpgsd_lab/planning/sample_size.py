@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from scipy import optimize, special
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.effects import read_effects
 from wpgsd_lab.design.resizing import RESIZINGS, with_scaled_counts, with_survival_model
 from wpgsd_lab.errors import InfeasibleError, InputError, unknown
@@ -273,7 +273,7 @@ def sample_size(
     >>> round(float(size.counts.sel(hypothesis="H3", analysis=2)), -1)
     580.0
     """
-    require_design(design)
+    require_planned(design, "A sample size for the whole trial")
     highest = math.inf if callable(objective) or objective == "expected_rejections" else 1
     if not (isinstance(target, Real) and 0 < target < highest):
         raise InputError(f"The target is {target}. Give a power between 0 and 1, like 0.9.")

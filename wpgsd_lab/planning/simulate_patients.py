@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.effects import ByHypothesis, Effects, modelled_hazard_ratio, read_effects
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.design.survival.timeline import Timeline
@@ -302,7 +302,7 @@ def simulated_patients(
     **options: Any,
 ) -> Simulated:
     """Return `simulate_patients` as plain arrays."""
-    require_design(design)
+    require_planned(design, "A simulation of patients")
     survival, outside = design.plan.information.survival, measured_hypotheses(design)
     simulation = Simulation(trials=trials or 0, **options)
     if bounds not in _BOUNDS:

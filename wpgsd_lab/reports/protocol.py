@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.effects import (
     ByHypothesis,
     Effect,
@@ -381,7 +381,7 @@ def protocol_table(
     >>> table.query("hypothesis == 'H3' and level == 0.025").z_bound.round(3).tolist()
     [2.75, 1.981]
     """
-    require_design(design)
+    require_planned(design, "A protocol's table")
     keywords = stated_keywords(
         drift=drift,
         hazard_ratio=hazard_ratio,

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from wpgsd_lab.design.design import Design
-from wpgsd_lab.design.replace import relabelled_keys
-from wpgsd_lab.design.schema import Relabelling, keys_of
+from wpgsd_lab.design.schema import Relabelling, keys_of, relabelled_keys
 from wpgsd_lab.design.spending import ordered_to
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels, numbers
