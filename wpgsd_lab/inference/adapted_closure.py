@@ -28,11 +28,28 @@ _FARTHEST = 50.0  # a limit on the logarithm of a bound over a p-value, which ma
 
 
 def rows_of_kept(member: Bools, kept: Bools) -> Ints:
-    """Return the row of each intersection's kept members, or -1 if it has none."""
+    """Return the row of each intersection's kept members, or -1 if it has none.
+
+    `kept` is ([trial,] hypothesis), and the result is (intersection[, trial]).
+    """
     bits = 1 << np.arange(member.shape[1])
     row_of = np.full(2 ** member.shape[1], -1)
     row_of[member @ bits] = np.arange(len(member))
-    return np.asarray(row_of[(member & kept) @ bits])
+    return np.asarray(row_of[np.bitwise_and.outer(member @ bits, kept @ bits)])
+
+
+def future_of(
+    design: Design,
+    z: Floats,
+    after: int,
+    going_on: Bools,
+    growth: Floats | float = 1.0,
+    tolerance: float | None = None,
+) -> Future:
+    """Return the law of a design's later tests that are `going_on`, given z (trial, hypothesis)."""
+    blocks = design.plan.method.tested_jointly(design.plan.information.blocks)
+    covariance, tests = score_covariance(design.state), going_on & ~design.state.void
+    return Future.given(z, covariance, after, tests, blocks, growth, tolerance)
 
 
 class AdaptedClosure:
@@ -66,14 +83,10 @@ class AdaptedClosure:
         if tolerance in self._laws:
             return self._laws[tolerance]
         earlier, design, z = self.origin.design, self.design, self.origin.z[None]
-        blocks = design.plan.method.tested_jointly(design.plan.information.blocks)
-
-        def future(of: Design, tested: Bools) -> Future:
-            covariance, tests = score_covariance(of.state), tested & ~of.state.void
-            return Future.given(z, covariance, self.origin.after, tests, blocks, rtol=tolerance)
-
-        planned = future(earlier, earlier.tested & ~earlier.stopped)
-        return self._laws.setdefault(tolerance, (planned, future(design, self._going_on)))
+        after, as_planned = self.origin.after, earlier.tested & ~earlier.stopped
+        planned = future_of(earlier, z, after, as_planned, tolerance=tolerance)
+        future = future_of(design, z, after, self._going_on, tolerance=tolerance)
+        return self._laws.setdefault(tolerance, (planned, future))
 
     def p_bounds(self, row: int, alpha: float, analyses: int, tolerance: float | None) -> Floats:
         """Return one intersection's p bounds (hypothesis, analysis), if the level were `alpha`."""

@@ -177,8 +177,8 @@ def without_untested(
 
 
 def as_observed(design: Design, p: Floats) -> Floats:
-    """Return one trial's p-values for display, with NaN in place of 1 for a test called off."""
-    called_off = (design.stopped | design.state.void)[:, : p.shape[1]]
+    """Return p-values ([trial,] hypothesis, analysis) with NaN, not 1, for a test called off."""
+    called_off = (design.stopped | design.state.void)[:, : p.shape[-1]]
     return np.where(called_off & (p == 1), math.nan, p)
 
 

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
-from wpgsd_lab.numeric.crossing import SMALLEST, any_above, relative_tolerance, z_of
+from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats, Ints
+from wpgsd_lab.numeric.crossing import SMALLEST, z_of
+from wpgsd_lab.numeric.integrators.quadrature import ROUGH
+from wpgsd_lab.numeric.many_crossings import Statistics, any_above_limits, statistics_of
 from wpgsd_lab.numeric.methods import Members
 
 _NO_GAIN = 1e-12  # a smaller relative gain in information is rounding
@@ -21,11 +23,17 @@ _SAME = 1e-12  # chances that differ by less, relatively, are equal
 _ROOT = 1e-9  # the relative accuracy of a scale
 
 
-def any_above_each(corr: Floats, upper: Floats, rtol: float) -> Floats:
-    """Return the chance that some standard normal statistic is above its bound, for each row."""
-    if len(corr) == 1:
-        return np.asarray(special.ndtr(-upper[:, 0]))
-    return np.array([any_above(corr, row, rtol, recursion=len(corr) > 3)[0] for row in upper])
+def interim_z(p: Floats, information: Floats) -> Floats:
+    """Return each hypothesis's statistic on all its data, or NaN if none was seen.
+
+    `p` is ([trial,] hypothesis, analysis) up to the interim, and `information` is (hypothesis,
+    analysis).
+    """
+    z, after = np.full(p.shape[:-1], np.nan), p.shape[-1]
+    for k in range(after):  # an analysis without new data repeats the one before
+        known = ~np.isnan(p[..., k]) & (information[:, k] == information[:, after - 1])
+        z[known] = -special.ndtri(p[..., k][known])
+    return np.asarray(np.clip(z, -LARGEST_Z, LARGEST_Z))
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Future:
         That of the data added since the interim. It is read only within a block.
     rtol
         The relative accuracy of an integral, or None for the default at its size.
+    rough
+        Whether integrals and roots are taken only to about `ROUGH`, without a check.
     """
 
     owner: Ints
@@ -52,6 +62,7 @@ class Future:
     correlation: Floats
     blocks: Sequence[Members]
     rtol: float | None = None
+    rough: bool = False
 
     @classmethod
     def given(
@@ -87,32 +98,63 @@ class Future:
         """Return the law for some of the trials."""
         return replace(self, mean=self.mean[chosen], deviation=self.deviation[chosen])
 
+    def of_statistics(self, chosen: Bools) -> "Future":
+        """Return the law of some of the statistics."""
+        return replace(
+            self,
+            owner=self.owner[chosen],
+            analysis=self.analysis[chosen],
+            mean=self.mean[:, chosen],
+            deviation=self.deviation[:, chosen],
+            correlation=self.correlation[np.ix_(chosen, chosen)],
+        )
+
     def by_statistic(self, table: Floats) -> Floats:
-        """Return a table ([trial,] hypothesis, analysis) as (trial, statistic), with 0 for NaN."""
-        values = np.nan_to_num(table[..., self.owner, self.analysis])
-        return np.broadcast_to(values, self.mean.shape)
+        """Return a table ([trial,] hypothesis, analysis) as ([trial,] statistic); NaN becomes 0."""
+        return np.asarray(np.nan_to_num(table[..., self.owner, self.analysis]))
 
     def chance(self, p_bound: Floats) -> Floats:
-        """Return the sum over the blocks of the chance of crossing p bounds (trial, statistic)."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            upper = (z_of(p_bound) - self.mean) / self.deviation
-        # Without new data, a statistic that lies exactly on its bound crosses it.
-        upper = np.where(p_bound > 0, np.where(np.isnan(upper), -np.inf, upper), np.inf)
-        total = np.zeros(len(upper))
-        for inside, corr, rtol in self._by_block(np.asarray((p_bound > 0).any(axis=0))):
-            total += any_above_each(corr, upper[:, inside], rtol)
+        """Return the sum over blocks of the chance of crossing p bounds ([trial,] statistic)."""
+        total = np.zeros(len(self.mean))
+        for block, upper in self._standardised(p_bound):
+            total += block.any_above(upper, None if self.rough else self.rtol or block.tolerance)
         return total
+
+    def limits(self, p_bound: Floats) -> Floats:
+        """Return a lower and an upper limit on `chance`, as (2, trial), without any integral."""
+        total = np.zeros((2, len(self.mean)))
+        for block, upper in self._standardised(p_bound):
+            total += any_above_limits(block.corr, upper)
+        return total
+
+    def bound_with(self, chance: Floats) -> Floats:
+        """Return the p bounds (trial, statistic) that each statistic crosses with this chance."""
+        z = np.clip(z_of(np.maximum(chance, 0.0)), -LARGEST_Z, LARGEST_Z)[:, None]
+        return np.asarray(special.ndtr(-self.mean - self.deviation * z))
 
     def accuracy(self, k: int) -> float:
         """Return the relative accuracy of a chance of crossing by analysis k."""
-        return max((rtol for _, _, rtol in self._by_block(self.analysis <= k)), default=0.0)
+        blocks = self._by_block(self.analysis <= k)
+        return max((self.rtol or block.tolerance for _, block in blocks), default=0.0)
 
-    def _by_block(self, chosen: Bools) -> Iterator[tuple[Ints, Floats, float]]:
-        """Yield each block's chosen statistics, with their correlation and a tolerance."""
+    def _standardised(self, p_bound: Floats) -> Iterator[tuple[Statistics, Floats]]:
+        """Yield each block's statistics that have a bound, with those bounds in standard units."""
+        for inside, block in self._by_block(np.asarray(np.atleast_2d(p_bound > 0).any(axis=0))):
+            bound = p_bound[..., inside]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                upper = (z_of(bound) - self.mean[:, inside]) / self.deviation[:, inside]
+            # Without new data, a statistic that lies exactly on its bound crosses it.
+            yield block, np.where(np.isnan(upper), -np.inf, upper)
+
+    def _by_block(self, chosen: Bools) -> Iterator[tuple[Ints, Statistics]]:
+        """Yield the positions of each block's chosen statistics, with their joint law."""
+        owners = self.owner.tolist()
         for block in self.blocks:
-            if (inside := np.flatnonzero(np.isin(self.owner, block) & chosen)).size:
-                corr = self.correlation[np.ix_(inside, inside)]
-                yield inside, corr, relative_tolerance(corr, self.rtol, len(corr))
+            if (
+                inside := np.flatnonzero(chosen & np.array([i in block for i in owners], bool))
+            ).size:
+                corr = self.correlation[inside[:, None], inside]
+                yield inside, statistics_of(corr, self.owner[inside], self.analysis[inside])
 
 
 def conditional_error(future: Future, p_bound: Floats) -> Floats:
@@ -130,16 +172,27 @@ def adapted_bounds(future: Future, direction: Floats, error: Floats) -> Floats:
     """Return the later p bounds (trial, hypothesis, analysis) that spend a conditional error.
 
     At each analysis in turn they are x * `direction`, capped at 1, with the largest x at which the
-    chance of a crossing so far is at most `error` (trial, analysis). `direction` is (hypothesis,
-    analysis). If the bounds at x = 1 have just that chance, they are returned as they are.
+    chance of a crossing so far is at most `error` (trial, analysis). `direction` is ([trial,]
+    hypothesis, analysis). If the bounds at x = 1 have just that chance, they are returned as they
+    are.
     """
-    v, bounds = future.by_statistic(direction), np.zeros(future.mean.shape)
+    bounds, spent = np.zeros(future.mean.shape), np.zeros(len(error))
+    v = np.broadcast_to(future.by_statistic(direction), bounds.shape)
     for k in range(error.shape[1]):
-        if (now := v * (future.analysis == k)).any():
-            bounds += np.minimum(_scale(future, bounds, now, error[:, k])[:, None] * now, 1.0)
-    table = np.zeros((len(bounds), *direction.shape))
+        now = v * (future.analysis == k)
+        if (some := np.flatnonzero(now.any(axis=1))).size:
+            x = _scale(future.of_trials(some), bounds[some], now[some], error[some, k], spent[some])
+            bounds[some] += np.minimum(x[:, None] * now[some], 1.0)
+            spent[some] = error[some, k]
+    table = np.zeros((len(bounds), *direction.shape[-2:]))
     table[:, future.owner, future.analysis] = bounds
     return table
+
+
+def least_scale(p: Floats, v: Floats) -> Floats:
+    """Return each trial's least x at which some p is at most x * v, as (trial, statistic)."""
+    ratios = np.divide(p, v, out=np.full(v.shape, np.inf), where=v > 0)
+    return np.asarray(ratios.min(axis=1, initial=np.inf))
 
 
 def _excess(
@@ -151,32 +204,41 @@ def _excess(
     return np.asarray(np.log(np.maximum(chance, SMALLEST) / np.maximum(error[trials], SMALLEST)))
 
 
-def _scale(future: Future, earlier: Floats, v: Floats, error: Floats) -> Floats:
-    """Return each trial's x for one analysis, given the `earlier` bounds."""
+def _scale(future: Future, earlier: Floats, v: Floats, error: Floats, spent: Floats) -> Floats:
+    """Return each trial's x for one analysis. The `earlier` bounds spend at most `spent`."""
     from scipy.optimize import elementwise  # slow to import
 
     excess, trials = functools.partial(_excess, future, earlier, v, error), np.arange(len(error))
     x, at_plan = np.ones(len(error)), excess(np.zeros(len(error)), trials)
-    trials = trials[np.abs(at_plan) > _SAME]
-    if np.count_nonzero(v[0]) == 1 and not earlier.any():
-        # One statistic needs no search, unless it has no new data.
-        s, new = v[0].argmax(), future.deviation[trials, v[0].argmax()] > 0
-        direct, trials = trials[new], trials[~new]
-        z = future.mean[direct, s] + future.deviation[direct, s] * z_of(error[direct])
-        x[direct] = special.ndtr(-z) / v[direct, s]
-        x[direct[error[direct] >= 1]] *= 2  # so that the cap makes the bound exactly 1
-    if not trials.size:
+    # One statistic alone spends the error at `most`. By Bonferroni's inequality, `least` is safe.
+    count = np.count_nonzero(v, axis=1)
+    least, most = (
+        least_scale(future.bound_with(each), v) for each in ((error - spent) / count, error)
+    )
+    # So one statistic needs no search, unless it has no new data.
+    alone = (count == 1) & ~earlier.any(axis=1) & (future.deviation * v).any(axis=1)
+    changed = np.abs(at_plan) > _SAME
+    top = 1 / np.where(v > 0, v, np.inf).min(axis=1)  # where every bound is 1
+    x[changed & alone] = np.where(error >= 1, 2 * top, most)[changed & alone]
+    if not (trials := trials[changed & ~alone]).size:
         return x
-    # The root lies between the plan and the point where every bound is 0, or where all are 1.
-    falls, positive = at_plan[trials] > 0, v[0][v[0] > 0]
-    end = np.where(falls, np.log(SMALLEST), -np.log(positive.min()) + _ROOT)
+    # The root lies between the plan and one of those limits. Should rounding spoil the limit, the
+    # search goes on to where every bound is 0, or where all are 1.
+    falls = at_plan[trials] > 0
+    last = np.where(falls, np.log(SMALLEST), np.log(top[trials]) + _ROOT)
+    end = np.log(np.maximum(np.where(falls, least[trials] * 0.99, most[trials] * 1.01), SMALLEST))
+    end = np.clip(end, np.minimum(last, 0.0), np.maximum(last, 0.0))
     beyond = (excess(end, trials) > 0) == falls
+    if beyond.any():
+        end[beyond] = last[beyond]
+        beyond[beyond] = (excess(end[beyond], trials[beyond]) > 0) == falls[beyond]
     x[trials[beyond]] = np.where(falls, 0.0, np.exp(end))[beyond]
     if not beyond.all():
         trials, end = trials[~beyond], end[~beyond]
         bracket = np.minimum(end, 0.0), np.maximum(end, 0.0)
-        tolerances = {"xatol": _ROOT, "fatol": _SAME}
+        close = ROUGH if future.rough else _ROOT
+        tolerances = {"xatol": _ROOT, "fatol": ROUGH if future.rough else _SAME}
         root = elementwise.find_root(excess, bracket, args=(trials,), tolerances=tolerances)
         # Without new data the chance jumps, and only the lower side of the jump is safe.
-        x[trials] = np.exp(np.where(root.f_x <= _ROOT, root.x, np.minimum(*root.bracket)))
+        x[trials] = np.exp(np.where(root.f_x <= close, root.x, np.minimum(*root.bracket)))
     return x
