@@ -45,6 +45,7 @@ from .planning.survival_timeline import timeline as timeline
 from .procedures.closed import Intersection as Intersection
 from .procedures.closed import from_bounds as from_bounds
 from .procedures.closed import from_local_test as from_local_test
+from .procedures.combination import combination_test as combination_test
 from .procedures.conditional import conditional_error_test as conditional_error_test
 from .procedures.crossing_probabilities import crossing_probability as crossing_probability
 from .procedures.crossing_probabilities import first_crossing as first_crossing

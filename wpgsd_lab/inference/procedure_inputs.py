@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.adapted_from import seen_at_interim
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.inference.adaptation import Adaptation, checked_adaptation, grown, of_trials
-from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats
+from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import p_among
 
 _NO_GAIN = 1e-12  # a smaller relative gain in information is rounding
@@ -22,18 +23,24 @@ class Trials:
 
     An input in `supplied` is used as it is, in place of what the p-values imply. If it has an
     `adaptation`, the p-values are those of all data so far, and the stages allow for its growth.
+
+    A stage also ends where the trial was adapted, even for a hypothesis that has no test there.
+    `seen` (hypothesis, analysis) marks the tests and those further statistics. `interim_p` holds
+    the p-values of the latter in the shape of `p`, and NaN elsewhere.
     """
 
     def __init__(self, design: Design, p: Floats, supplied: Mapping[str, Any]) -> None:
         self.design, self.p = design, p
         arrays = dict(supplied)
         self.adaptation = self._checked_adaptation(arrays.pop("adaptation", None))
+        self.seen, self.interim_p = self._interim()
         self.supplied = {name: self._checked(name, value) for name, value in arrays.items()}
         self._known = dict(self.supplied)
 
     def _checked_adaptation(self, given: Any) -> Adaptation | None:
         if given is None:
             return None
+        require_planned(self.design, "A further adaptation by a rule")
         shape = np.asarray(getattr(given, "p", None)).shape
         if len(shape) != 3 or shape[:2] != self.p.shape[:2] or not 0 < shape[2] <= self.p.shape[2]:
             raise InputError(
@@ -41,6 +48,29 @@ class Trials:
                 "as (trial, hypothesis, analysis)."
             )
         return checked_adaptation(given, np.asarray(given.p, float))
+
+    def _interim(self) -> tuple[Bools, Floats]:
+        design, held = self.design, self.p.shape[2]
+        extra, interim_p = np.zeros_like(design.tested), np.broadcast_to(np.nan, self.p.shape)
+        if origin := design.adapted_from:
+            recorded = origin.p[None]
+            extra[:, : origin.after] = ~np.isnan(origin.p)
+        elif self.adaptation:
+            recorded, extra = (
+                self.adaptation.p,
+                seen_at_interim(design.state, self.adaptation.after),
+            )
+        extra = extra & ~design.tested
+        if extra.any():
+            interim_p = interim_p.copy()
+            for i, k in np.argwhere(extra[:, :held]):
+                interim_p[:, i, k] = recorded[:, i, k]
+                if np.isnan(interim_p[:, i, k]).any():
+                    raise InputError(
+                        f"The adaptation has no p-value of {design.hypotheses[i]} at analysis "
+                        f"{k + 1}. Its stages need it, even though it is not tested there."
+                    )
+        return design.tested | extra, interim_p
 
     def _checked(self, name: str, value: Any) -> Floats:
         if name not in INPUTS:
@@ -52,9 +82,13 @@ class Trials:
                 f"{self.p.shape}; it is {array.dtype} of shape {array.shape}."
             )
         lowest, highest = INPUTS[name].limits
-        if not ((array >= lowest) & (array <= highest) | np.isnan(self.p)).all():
-            raise InputError(f"{name} must be from {lowest:g} to {highest:g} at every test.")
-        return np.where(np.isnan(self.p), np.nan, array)
+        absent = np.isnan(self.p) & (np.isnan(self.interim_p) | (name == "z"))
+        if not ((array >= lowest) & (array <= highest) | absent).all():
+            also = (
+                "" if name == "z" or absent.sum() == np.isnan(self.p).sum() else " and adaptation"
+            )
+            raise InputError(f"{name} must be from {lowest:g} to {highest:g} at every test{also}.")
+        return np.where(absent, np.nan, array)
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._known:
@@ -69,11 +103,13 @@ class Trials:
             return None
         return Adaptation(copy(made.keep[..., None])[..., 0], made.growth.copy(), p=copy(made.p))
 
-    def part(self, batch: slice) -> "Trials":
+    def part(self, batch: slice | Ints) -> "Trials":
         """Return some of the trials."""
         supplied = {name: value[batch] for name, value in self.supplied.items()}
         adaptation = self.adaptation and of_trials(self.adaptation, batch)
-        return Trials(self.design, self.p[batch], {**supplied, "adaptation": adaptation})
+        trials = Trials(self.design, self.p[batch], {**supplied, "adaptation": adaptation})
+        trials.interim_p = self.interim_p[batch]
+        return trials
 
     def among(self, chosen: Bools) -> "Trials":
         """Return the trials with the tests of all but the chosen hypotheses called off."""
@@ -82,10 +118,12 @@ class Trials:
             for name, value in self.supplied.items()
         }
         p = p_among(self.p, chosen)
-        return Trials(self.design, p, {**supplied, "adaptation": self.adaptation})
+        trials = Trials(self.design, p, {**supplied, "adaptation": self.adaptation})
+        trials.interim_p = p_among(self.interim_p, chosen)
+        return trials
 
 
-def _require_increments(design: Design) -> None:
+def require_increments(design: Design) -> None:
     """Raise an InputError if the design's correlation matrix has no independent increments.
 
     They are independent if a statistic correlates with all earlier ones only through the previous
@@ -121,17 +159,19 @@ def _require_increments(design: Design) -> None:
 def _stage_z(trials: Trials) -> Floats:
     """Return the standardised increment of each score, Z times the root of its information.
 
-    An increment runs from the hypothesis's latest test that had new data and a p-value below 1. A
-    test without these has the increment -inf, as a test that is called off has the p-value 1.
+    An increment runs from the hypothesis's latest statistic that had new data and a p-value below
+    1. One without these has the increment -inf, as a test that is called off has the p-value 1.
     """
     if "stage_p" in trials.supplied:
         return np.asarray(-special.ndtri(trials["stage_p"]))
     design, z = trials.design, trials["z"]
-    _require_increments(design)
+    require_increments(design)
+    if (trials.seen != design.tested).any():
+        z = np.where(np.isnan(z), -special.ndtri(trials.interim_p), z)
     stages, cumulative = np.full_like(z, np.nan), design.information
     if trials.adaptation:
         cumulative = grown(cumulative, trials.adaptation)
-    for i, tested in enumerate(design.tested[:, : z.shape[2]]):
+    for i, tested in enumerate(trials.seen[:, : z.shape[2]]):
         score, reached = np.zeros(len(z)), np.zeros(len(z))
         for k in np.flatnonzero(tested):
             information = cumulative[..., i, k]

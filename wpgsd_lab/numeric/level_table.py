@@ -184,3 +184,17 @@ def level_table(problem: Problem) -> LevelTable:
     # arbitrary levels are part of the key.
     analyses = range(len(problem.tested))
     return _table(problem, tuple(problem.cumulative(a, k) for a in (0.002, 0.05) for k in analyses))
+
+
+def level_range(problem: Problem, j: int, k: int, p: Floats) -> Floats:
+    """Return two rows of levels, between which lie the repeated p-values of member j at analysis k.
+
+    The range is ten times the error that the table allows, and is open beyond the table's ends.
+    """
+    table = level_table(problem)
+    level = table.inverses[j, k](p)
+    error = 10 * (np.where(level < _FINE_BELOW, _FINE, _COARSE) + problem.tolerance(k, None))
+    if not table.settled:
+        return np.array([np.zeros_like(p), np.ones_like(p)])
+    low = np.where(level > 2 * LOWEST_LEVEL, level * (1 - error), 0.0)
+    return np.array([low, np.clip(level * (1 + error), 2 * LOWEST_LEVEL, 1.0)])

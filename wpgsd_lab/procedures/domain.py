@@ -165,6 +165,8 @@ class Domain:
         if self.equal_information and not _equal_information(design):
             return "its hypotheses have different information fractions"
         if self.predicate is not None and not self.predicate(design):
+            if fault := getattr(self.predicate, "fault", None):  # the library's can give a cause
+                return str(fault(design))
             meaning = (inspect.getdoc(self.predicate) or "").partition("\n")[0].rstrip(".")
             quoted = f" ({meaning})" if meaning and inspect.isroutine(self.predicate) else ""
             return f"the domain's predicate is false for it{quoted}"

@@ -22,6 +22,7 @@ from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import counted
+from wpgsd_lab.numeric.stage_tests import simes_p
 from wpgsd_lab.procedures.closed import Intersection, from_bounds, from_local_test
 from wpgsd_lab.procedures.crossing_probabilities import crossing_probability, next_bound
 from wpgsd_lab.procedures.domain import Domain
@@ -51,11 +52,7 @@ def _weighted_simes(intersection: Intersection, p: Floats) -> Floats:
     smallest ratio is returned.
     """
     positive = intersection.weights > 0
-    order = np.argsort(p[:, positive, 0], axis=1)
-    ordered = np.take_along_axis(p[:, positive, 0], order, axis=1)
-    return np.asarray(
-        (ordered / intersection.weights[positive][order].cumsum(axis=1)).min(axis=1, initial=1.0)
-    )
+    return simes_p(p[:, positive, 0], intersection.weights[positive])
 
 
 @named("hochberg")
