@@ -293,7 +293,7 @@ class FwerCheck:
             if (lower := evidence.lower_limit(risk)) > alpha * (1 + _SLACK):
                 self._excess.setdefault(alpha, evidence.mean / alpha - 1)
                 observed = (
-                    f"FWER {evidence.mean:.4g} by importance sampling, on {evidence.trials:,} "
+                    f"FWER {evidence.mean:.4g} on {evidence.trials:,} importance-sampled "
                     f"fresh trials; at least {lower:.4g} by an exact confidence bound"
                 )
                 self.failures.append((case, mixture.scenario))
