@@ -66,6 +66,9 @@ from .procedures.published import group_sequential_hochberg as group_sequential_
 from .procedures.published import hochberg as hochberg
 from .procedures.published import shaffer as shaffer
 from .procedures.published import simes as simes
+from .procedures.rules import enrich as enrich
+from .procedures.rules import keep_best as keep_best
+from .procedures.rules import promising_zone as promising_zone
 from .reports.explanation import explain as explain
 from .reports.graph_plot import plot_graph as plot_graph
 from .reports.page import report as report

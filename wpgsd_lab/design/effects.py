@@ -320,7 +320,17 @@ def own_effect(design: Design, i: int) -> tuple[Scale, Floats] | None:
     if i not in plan.stated.effects:
         return (HAZARD_RATIO, modelled_hazard_ratio(design, i)) if own_scale(plan, i) else None
     stated = plan.stated.effects[i]
-    scale, values = SCALES[stated.scale], {}
+    scale = SCALES[stated.scale]
+    if scale is DRIFT and design.adapted_from:  # it is stated at the counts of the first plan
+        first = design.adapted_from.history[0].design
+        gain = design.information[i] / np.where(first.information[i] > 0, first.information[i], 1)
+        return scale, _stated_values(first, i, stated) * np.sqrt(gain)
+    return scale, _stated_values(design, i, stated)
+
+
+def _stated_values(design: Design, i: int, stated: StatedEffect) -> Floats:
+    """Return a stated effect of hypothesis i at every analysis."""
+    plan, scale, values = design.plan.information, SCALES[stated.scale], {}
     for k, value in stated.by_analysis(plan.tested_at[i]).items():
         position = design.state.planned_positions[k]
         values[position] = float(value)
@@ -329,7 +339,7 @@ def own_effect(design: Design, i: int) -> tuple[Scale, Floats] | None:
             values[position] *= math.sqrt(
                 float(design.state.fractions[i][position]) / (planned or 1)
             )
-    return scale, _filled(design, i, values, scale)
+    return _filled(design, i, values, scale)
 
 
 def modelled_hazard_ratio(design: Design, i: int) -> Floats:

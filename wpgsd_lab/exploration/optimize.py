@@ -139,7 +139,9 @@ def _trials(study: Study) -> tuple[list[int], dict[str, Any]]:
         return [*(min(trials, most) for trials in _TRIALS[:-1]), most], {}
     if study.options.get("patients"):
         return [_PATIENT_TRIALS] * len(_TRIALS), {}
-    if any(callable(study.options.get(key)) for key in ("procedure", "against", "generator")):
+    if any(
+        callable(study.options.get(key)) for key in ("procedure", "against", "generator", "adapt")
+    ):
         # A user's function may be a thousand times as slow.
         return [_TRIALS[0] // 2, *_TRIALS[:-1]], {}
     fitting = 2 ** ((_MOST_DRAWS // int(study.design.tested.sum())).bit_length() - 1)

@@ -25,15 +25,29 @@ from wpgsd_lab.planning.survival_timeline import timeline_of
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.warning_log import caution, collecting, pass_on, warns_once
 
-# The design keys that a grid point may set, besides the symbols and `procedure`.
+# The design keys that a grid point may set, besides the symbols, `procedure` and `_OF_A_RULE`.
 DESIGN_KEYS = ("method", "alpha", "look_back")
+_OF_A_RULE = ("adapt", "after")
 EFFECTS = (*EFFECT_KEYWORDS, "between")
 # The number of substituted graphs that are cached. A few suffice unless the graph's symbols vary
 # fastest, and a large graph takes megabytes.
 _GRAPHS_KEPT = 4
+_NO_PATIENTS = (
+    "Patients cannot be simulated under a rule, which does not say whether later data come from "
+    "more patients or from longer follow-up. Leave patients out, to use the normal model."
+)
+
+
+def _symbolic_fields(rule: Any) -> dict[str, Any]:
+    """Return the parameters of a rule that hold symbols. Only a dataclass shows its parameters."""
+    fields = dataclasses.fields(rule) if dataclasses.is_dataclass(type(rule)) else ()
+    values = {field.name: getattr(rule, field.name) for field in fields if field.init}
+    return {name: v for name, v in values.items() if isinstance(v, sympy.Expr) and v.free_symbols}
 
 
 def _symbols_in(option: Any) -> tuple[str, ...]:
+    if callable(option) and (fields := _symbolic_fields(option)):
+        return symbols_within(fields)
     return option.symbols if isinstance(option, Design) else symbols_within(option)
 
 
@@ -53,7 +67,8 @@ class Study:
     """Bounds and power as a function of a design's symbols, for `sweep` and `optimize`.
 
     Call it with a value for every symbol, by keyword. A point may also set `method`, `alpha`,
-    `look_back` or `procedure`. It returns the variables of `boundaries` and of `power`.
+    `look_back`, `procedure`, `adapt` or `after`. It returns the variables of `boundaries` and of
+    `power`.
 
     Parameters
     ----------
@@ -63,7 +78,8 @@ class Study:
         As for `power`. Any number among them may be a real SymPy expression, such as
         ``3 * sympy.sqrt(q)``. If neither they nor the design give the effects, only the bounds
         are computed. A survival design also gives the variables of `timeline`. With
-        ``patients=True``, `simulate_patients` runs in place of `power`, and takes the options.
+        ``patients=True``, `simulate_patients` runs in place of `power`, and takes the options. The
+        parameters of a rule may be symbols too, in the package's rules and in any dataclass.
 
     Attributes
     ----------
@@ -87,6 +103,7 @@ class Study:
     -----
     A `procedure` takes the place of the design's method, and the result's attribute of that
     name says so. The bounds are then that procedure's, or there are none if it declares none.
+    Under a rule, they are the bounds of the plan.
 
     Examples
     --------
@@ -107,6 +124,8 @@ class Study:
         arguments = inspect.signature(simulate_patients if patients else power).parameters
         known = [name for name in (*arguments, "patients") if name != "design"]
         for key, value in options.items():
+            if key == "adapt" and patients:
+                raise InputError(_NO_PATIENTS)
             if key not in known:
                 raise unknown("option", key, known, "the study")
             if key == "between" and is_matrix(value):
@@ -172,7 +191,7 @@ def _at_values(design: Design, values: Mapping[str, sympy.Expr]) -> Design:
 
 def at_point(study: Study, point: Mapping[str, Any]) -> tuple[Design, dict[str, Any]]:
     """Return the numeric design and the options of `power` at a point."""
-    known = (*study.symbols, *DESIGN_KEYS, "procedure")
+    known = (*study.symbols, *DESIGN_KEYS, "procedure", *_OF_A_RULE)
     for name in point:
         if name not in known:
             raise unknown("parameter", name, known, "the study")
@@ -182,10 +201,21 @@ def at_point(study: Study, point: Mapping[str, Any]) -> tuple[Design, dict[str, 
     values = {name: numbers.exact(point[name], f"The value of {name}") for name in study.symbols}
     changes = {key: value for key, value in point.items() if key not in values}
 
-    options = dict(study.options)
-    for key, option in study.options.items():
+    options = study.options | {key: changes.pop(key) for key in _OF_A_RULE if key in changes}
+    if options.get("adapt", ...) is None:  # a point without a rule, beside others that have one
+        options = {key: value for key, value in options.items() if key not in _OF_A_RULE}
+    elif "adapt" in options and options.get("patients"):
+        raise InputError(_NO_PATIENTS)
+    for key, option in options.items():
         if isinstance(option, Design):
             options[key] = _at_values(option, values)
+        elif callable(option) and (fields := _symbolic_fields(option)):
+            for name in set(symbols_within(fields)) - values.keys():
+                raise InputError(
+                    f"The symbol {name} is in a value of the grid. Give that {key} to the Study."
+                )
+            at_values = walk(functools.partial(_number, key, values), fields)
+            options[key] = dataclasses.replace(option, **at_values)
         elif key in EFFECTS or _symbols_in(option):
             options[key] = walk(functools.partial(_number, key, values), option)
     procedure = _checked_procedure(changes.pop("procedure", options.pop("procedure", None)))
@@ -224,7 +254,8 @@ def estimate(design: Design, options: Mapping[str, Any]) -> Result:
     """Return the power that the options ask for, and for a survival plan the analysis dates."""
     rest = {key: value for key, value in options.items() if key != "patients"}
     result = (simulated_patients if options.get("patients") else power_of)(design, **rest)
-    if design.survival and not design.analyses_held:
+    as_planned = not (design.analyses_held or design.adapted_from or options.get("adapt"))
+    if design.survival and as_planned:
         return dataclasses.replace(
             result, variables=timeline_of(design).variables | result.variables
         )
@@ -235,7 +266,7 @@ def result_at(study: Study, point: Mapping[str, Any]) -> Result:
     """Return the bounds and the power at a point, as plain arrays."""
     design, options = at_point(study, point)
     procedure = options.get("procedure")
-    if has_effects(study):
+    if has_effects(study) or "adapt" in options:
         result = estimate(design, options)
     else:
         ran = design.replace(method=procedure) if isinstance(procedure, str) else design
@@ -243,7 +274,7 @@ def result_at(study: Study, point: Mapping[str, Any]) -> Result:
     if callable(procedure):
         bounds, procedure = _declared_bounds(design, procedure), name_of(procedure)
     else:
-        bounds = boundaries_of(result.design, None)
+        bounds, procedure = boundaries_of(result.design, None), procedure or result.procedure
     variables = bounds.variables | result.variables
     if not variables:
         raise InputError(

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
-from scipy import special
 
+from wpgsd_lab.design.adapted_from import require_same_interim
 from wpgsd_lab.design.between import Between
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import (
@@ -28,11 +28,12 @@ from wpgsd_lab.inference.p_value_input import Observed, UntestedError, as_observ
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.inference.results import BY_HYPOTHESIS
+from wpgsd_lab.inference.stagewise_results import with_stages_combined
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.planning.power import drift_variables
+from wpgsd_lab.planning.power import drift_variables, finite_z
 from wpgsd_lab.simulation.monte_carlo import Simulation
 from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success, last_tests
-from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
+from wpgsd_lab.simulation.true_correlation import TrueCorrelation, recorded_p, true_law
 from wpgsd_lab.warning_log import collecting, warns_once
 
 if TYPE_CHECKING:
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _ASSUMPTIONS = ("design", "trend", "null")
-_EXTREME_P = (1e-300, 1 - 1e-16)  # a p-value rounded to 0 or 1 stands for a finite Z
 
 
 def read_interim(design: Design, read: Callable[[Design], T]) -> T:
@@ -55,6 +55,7 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
         seen = tests_and_futility_looks(design)
         if np.array_equal(seen, design.tested):
             raise
+    seen = seen | ~np.isnan(recorded_p(design))
     in_the_plan = zip(design.hypotheses, seen[:, list(design.state.planned_positions)], strict=True)
     with collecting():  # this copy only says where p-values may be, so any spending will do
         with_looks = design.replace(
@@ -63,6 +64,7 @@ def read_interim(design: Design, read: Callable[[Design], T]) -> T:
             spending={"family": "ldof"},
             spending_time=None,
             futility=None,
+            adapted_from=None,
         )
     return read(with_looks)
 
@@ -168,7 +170,8 @@ def conditional_power(
     Parameters
     ----------
     design : Design
-        A design without free symbols, with any counts observed so far.
+        A design without free symbols, with any counts observed so far. One from `adapt` adds the
+        results that it records to `p`.
     p : mapping or pandas.DataFrame
         The p-values of the analyses held, as for `analyze`. They may include those of a futility
         look at which there is no test.
@@ -238,21 +241,27 @@ def conditional_power(
     standardized = standardized_difference is not None or scales == [STANDARDIZED_DIFFERENCE]
 
     def read(seen: Design) -> tuple[Floats, bool, Design]:
-        reported = read_reported(seen, p, null, standardized)
+        # A copy with more looks has no adaptation, so the design itself combines any stages.
+        results = p if seen is design else with_stages_combined(design, p)
+        reported = read_reported(seen, results, null, standardized)
         return as_observed(seen, reported.p), reported.has_effects, reported.design
 
     so_far, has_effects, informed = read_interim(design, read)
     if informed.observed.effects != design.observed.effects:  # the results gave rates or deviations
         design = design.replace(observed_effects=informed.to_dict()["observed_effects"])
     held = so_far.shape[1]
+    if design.adapted_from:
+        require_same_interim(design.adapted_from, so_far[None])
+        held = max(held, design.adapted_from.after)
     if held > last_tests(design).max():
         raise InputError(
             f"The p-values reach analysis {held}, and no test is left. Give only those of interim "
             "analyses, or use analyze."
         )
     observed = np.full(design.tested.shape, np.nan)
-    observed[:, :held] = so_far
-    z = -special.ndtri(np.clip(observed, *_EXTREME_P))
+    observed[:, : so_far.shape[1]] = so_far
+    observed = np.where(np.isnan(observed), recorded_p(design), observed)
+    z = finite_z(observed)
 
     stated = stated_keywords(
         drift=drift,

@@ -7,20 +7,27 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from wpgsd_lab.design.between import Between
-from wpgsd_lab.design.design import Design, require_planned
+from wpgsd_lab.design.design import Design, require_design, require_planned
 from wpgsd_lab.design.effects import EFFECT_KEYWORDS, ByHypothesis, Effect, read_effects
+from wpgsd_lab.design.resizing import with_scaled_counts
 from wpgsd_lab.errors import InputError, unknown
 from wpgsd_lab.exact import labels
+from wpgsd_lab.inference.adapt import warn_of_survival
+from wpgsd_lab.inference.adaptation import Rule
 from wpgsd_lab.inference.futility_bounds import futility_bounds
 from wpgsd_lab.inference.procedure_calls import Reject, name_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
 from wpgsd_lab.numeric.arrays import Floats
-from wpgsd_lab.simulation.expected_sizes import sizes_by_analysis
+from wpgsd_lab.procedures.conditional import conditional_error_test
+from wpgsd_lab.simulation.adapted_trials import read_after
+from wpgsd_lab.simulation.expected_sizes import sizes_by_analysis, sizes_under_a_rule
 from wpgsd_lab.simulation.monte_carlo import Estimated, GeneratedTrials, Generator, Simulation
 from wpgsd_lab.simulation.outcomes import OutcomeCounts, Success
-from wpgsd_lab.simulation.true_correlation import TrueCorrelation, true_law
+from wpgsd_lab.simulation.trials_under_a_rule import TrialsUnderARule
+from wpgsd_lab.simulation.true_correlation import TrueCorrelation, recorded_p, true_law
 from wpgsd_lab.warning_log import warns_once
 
 if TYPE_CHECKING:
@@ -29,7 +36,8 @@ Objective: TypeAlias = "str | Callable[[xr.Dataset], Any]"
 _OVERALL = ("power_any", "power_all", "power_success", "expected_rejections")
 _NORMAL_OPTIONS = (*EFFECT_KEYWORDS, "correlation", "between")
 _RUN_OPTIONS = tuple(field.name for field in dataclasses.fields(Simulation))
-_OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls")
+_OPTIONS = (*_NORMAL_OPTIONS, *_RUN_OPTIONS, "generator", "true_nulls", "adapt", "after")
+_EXTREME_P = (1e-300, 1 - 1e-16)  # a p-value rounded to 0 or 1 stands for a finite Z
 
 
 def _at_last_analysis(result: Result | xr.Dataset, objective: str, suffix: str) -> float:
@@ -66,13 +74,15 @@ def power_of(
 
     PFS and OS are linked as they are in the design `like`, if that is given.
     """
-    require_planned(design, "The power before the trial")
+    require_design(design)
     for key in options:
         if key not in _OPTIONS:
             raise unknown("option", key, _OPTIONS)
     stated = {key: value for key, value in options.items() if value is not None}
     simulation = Simulation(**{key: options[key] for key in _RUN_OPTIONS if key in options})
+    rule, after = _read_rule(design, stated)
     if "generator" in stated:
+        require_planned(design, "Power from a generator, which draws the interim results afresh,")
         conflicting = [key for key in _NORMAL_OPTIONS if key in stated]
         if conflicting:
             raise InputError(f"A generator replaces the normal model. Leave {conflicting[0]} out.")
@@ -82,21 +92,62 @@ def power_of(
 
     # Scaling all counts moves the means and the futility, but no correlation or efficacy bound.
     effects = read_effects(design, stated).grown(scale)
-    law = true_law(design, effects, stated.get("correlation"), stated.get("between"), like)
+    law = true_law(design, effects, stated.get("correlation"), stated.get("between"), like, after)
     futility = futility_bounds(design, effects)
+    about: dict[str, Any] = dict(law.filled_by)
+    given: Variables = {}
+    if origin := design.adapted_from:
+        given = {"nominal_p": (BY_HYPOTHESIS, recorded_p(design))}
+        law = law.given(finite_z(recorded_p(design)))
+        about["given"] = f"the results up to analysis {origin.after}"
+        if futility:
+            futility.z[:, : origin.after] = -np.inf  # the trial has continued past these bounds
+    if rule is not None and simulation.procedure is None:
+        simulation = dataclasses.replace(simulation, procedure=conditional_error_test())
     deciders = simulation.deciders(design, futility)
-    outcome_counts = OutcomeCounts(
-        design,
-        effects.true_nulls(design),
-        simulation.success,
-        scale,
-        sizes_by_analysis(design, effects),
-    )
-    estimates, trials = simulation.under(law, deciders, outcome_counts)
-    variables = drift_variables(design, effects.mean, estimates)
-    return simulation.result(
-        design, deciders, futility, variables, {**law.filled_by, "trials": trials}
-    )
+    counts = OutcomeCounts(design, effects.true_nulls(design), simulation.success, scale)
+    if rule is None or after is None:
+        counts = dataclasses.replace(counts, sizes=sizes_by_analysis(design, effects))
+        estimates, about["trials"] = simulation.under(law, deciders, counts)
+    else:
+        counts = dataclasses.replace(counts, sizes_among=sizes_under_a_rule(design, effects))
+        shown = design if scale == 1 else with_scaled_counts(design, scale)
+        source = TrialsUnderARule(law, deciders, int(simulation.seed), rule, after, shown)
+        estimates, about["trials"] = simulation.run(source, counts)
+        about |= {"adapt": name_of(rule), "after": after}
+        warn_of_survival(design)
+        if design.survival:
+            about["note"] = (
+                "There is no expected duration or number of patients, since a rule does not say "
+                "whether events come from more patients or from longer follow-up."
+            )
+    variables = drift_variables(design, effects.mean, estimates) | given
+    return simulation.result(design, deciders, futility, variables, about)
+
+
+def _read_rule(design: Design, stated: dict[str, Any]) -> tuple[Rule | None, int | None]:
+    """Return the options `adapt` and `after`, which are both None without a rule."""
+    rule, after = stated.get("adapt"), stated.get("after", 1)
+    if rule is None:
+        if after != 1:
+            raise InputError("after says when a rule adapts the trial. Give the rule as adapt.")
+        return None, None
+    if not callable(rule):
+        raise InputError(
+            f"adapt is {rule!r}. Give a function of (design, p) that returns an Adaptation, like "
+            "wl.keep_best()."
+        )
+    if "generator" in stated:
+        raise InputError(
+            "A generator draws whole trials as planned, so a rule cannot change their later data. "
+            "Give the effects in its place."
+        )
+    return rule, read_after(design, after)
+
+
+def finite_z(p: Floats) -> Floats:
+    """Return the Z statistics of observed p-values, which are finite even at 0 and 1."""
+    return np.asarray(-special.ndtri(np.clip(p, *_EXTREME_P)))
 
 
 def drift_variables(design: Design, mean: Floats, estimates: Variables) -> Variables:
@@ -142,6 +193,8 @@ def power(
     between: Between | None = None,
     generator: Generator | None = None,
     true_nulls: Sequence[str] | None = None,
+    adapt: Rule | None = None,
+    after: int = 1,
     procedure: Reject | str | None = None,
     against: Reject | str | None = None,
     success: Success | None = None,
@@ -155,7 +208,8 @@ def power(
     Parameters
     ----------
     design : Design
-        A design without free symbols.
+        A design without free symbols. For one from `adapt`, the power is given the interim results
+        that it records, as the attribute `given` says, and a `drift` is at its new counts.
     drift, hazard_ratio, standardized_difference : number, list or mapping, optional
         The true effects, in place of those in the design's `effects` or survival model: by
         hypothesis, or one value for all. Several of these may each name different hypotheses. A
@@ -180,8 +234,15 @@ def power(
         (trial, hypothesis, analysis), drawn with the NumPy generator `rng`.
     true_nulls : list of str, optional
         Beside a generator, the hypotheses that are true, so that the result has `fwer`.
+    adapt : callable, optional
+        A rule, such as `keep_best`. ``adapt(design, p)`` gets the p-values of the analyses held, as
+        (trial, hypothesis, analysis), and returns an `Adaptation`. Effects are at the planned size.
+    after : int
+        The analysis after which the rule adapts.
     procedure : callable or str, optional
-        A function like `reject`, or a method's name, in place of the design's method.
+        A function like `reject`, or a method's name, in place of the design's method. Under a rule
+        the default is `conditional_error_test`; `reject` or a method's name then holds the pooled
+        data against the planned bounds, which need not keep the error rate.
     against : callable or str, optional
         Another procedure to run on the same trials, for paired differences.
     success : callable, optional
@@ -208,6 +269,12 @@ def power(
         ends once every hypothesis is decided. With `against`, each variable has a `_difference`:
         this procedure's less the other's. Every estimate has its `_se`.
 
+        A rule adds `stop_trial`; `kept`, the chance that neither the rule nor futility has stopped
+        a hypothesis at the adaptation; and `expected_growth`, the mean of its factor in all trials.
+        Where the design says how its hypotheses overlap, `expected_total_events` is the size of
+        the whole trial, in the unit of its counts. It is NaN if that is not known for some choice.
+        A survival model gives no expected duration or patients under a rule.
+
     Raises
     ------
     InputError
@@ -218,7 +285,8 @@ def power(
     Warns
     -----
     AssumptionWarning
-        If an open correlation is taken as 0, or `allocation` is not what the design assumed.
+        If an open correlation is taken as 0, or `allocation` is not what the design assumed. For
+        a rule on a time to an event, as for `adapt`.
     AccuracyWarning
         If the most trials allowed do not reach `standard_error`.
 
@@ -235,6 +303,9 @@ def power(
 
     The score statistic of two rates divides by its deviation under the null, so under an effect
     its standard deviation is not 1. Power allows for that, and for the correlation at those rates.
+
+    Under a rule, later data have the effect that they would have had in the plan. A stop for
+    futility moves no bound, unless the rule drops that hypothesis too.
 
     References
     ----------
@@ -260,6 +331,8 @@ def power(
         between=between,
         generator=generator,
         true_nulls=true_nulls,
+        adapt=adapt,
+        after=after,
         procedure=procedure,
         against=against,
         success=success,

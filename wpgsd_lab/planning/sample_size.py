@@ -237,7 +237,8 @@ def sample_size(
         continues at its last rate, or the date of the last analysis. The target numbers of events
         change accordingly.
     **options
-        Any argument of `power` except `generator`.
+        Any argument of `power` except `generator`. Under a rule, the size found is that of the
+        plan, and there is no `inflation` and no comparison with Bonferroni.
 
     Returns
     -------
@@ -291,10 +292,11 @@ def sample_size(
             design, "patients" if solve_for is None else solve_for, options
         )
     result = _solve(resizing, target, objective, options)
-    if len(design.hypotheses) == 1:
+    as_planned = options.get("adapt") is None  # the comparisons below are with unadapted tests
+    if as_planned and len(design.hypotheses) == 1:
         deviation = read_effects(design, options).deviation[0]
         result = _with(result, {"inflation": ((), _inflation(design, result, deviation))})
-    if design.method != "bonferroni" and options.get("procedure") is None:
+    if as_planned and design.method != "bonferroni" and options.get("procedure") is None:
         bonferroni_options = options | {"procedure": "bonferroni", "against": None}
         bonferroni = _solve(resizing, target, objective, bonferroni_options)
         last = range(len(design.hypotheses)), last_tests(design)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.effects import read_effects
 from wpgsd_lab.design.schema import keys_of
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, Variables
@@ -93,4 +93,5 @@ def timeline(design: Design) -> xr.Dataset:
     >>> wl.timeline(design).date.values.round(1)
     array([19.2, 34.9])
     """
+    require_planned(design, "The timeline of the plan")
     return timeline_of(design).dataset()

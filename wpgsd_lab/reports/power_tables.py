@@ -26,6 +26,7 @@ _JOINT_POWERS = ("power_any", "power_all")
 _OVERALL = (*_JOINT_POWERS, "expected_rejections", "fwer")
 _IN_A_SWEEP = (*_JOINT_POWERS, "power_any_difference", "power_any_difference_se")
 EXPECTED_SIZES = ("expected_duration", "expected_patients")
+_UNDER_A_RULE = ("expected_total_events", "expected_growth")
 _SURVIVAL_SIZES = ("patients", "enrolment_duration", "study_duration")
 
 
@@ -43,6 +44,8 @@ def _power_table(design: Design, result: xr.Dataset, title: str, suffix: str = "
     means = {"mean analysis of rejection": _with_error(result, "expected_analysis" + suffix)}
     if "expected_events" in result:
         means["expected events"] = _with_error(result, "expected_events" + suffix, 1)
+    if "kept" in result:
+        means["kept"] = _with_error(result, "kept" + suffix)
     rows = [
         [name, *_with_error(result.sel(hypothesis=name), "power" + suffix), *mean_cells]
         for name, *mean_cells in zip(design.hypotheses, *means.values(), strict=True)
@@ -96,11 +99,20 @@ def _expected_size_table(result: xr.Dataset) -> TextTable:
     """Return the expected duration and patients that the result has."""
     rows = [
         [name.replace("_", " "), f"{float(result[name]):.2f} ({float(result[name + '_se']):.2f})"]
-        for name in EXPECTED_SIZES
-        if name in result
+        for name in (*EXPECTED_SIZES, *_UNDER_A_RULE)
+        if name in result and not np.isnan(result[name])
     ]
     title = "If the trial ends once every hypothesis is decided (standard error)"
-    return TextTable(title, ["", "value"], rows)
+    notes = [result.attrs["note"]] if "note" in result.attrs else []
+    return TextTable(title, ["", "value"], rows, notes=notes)
+
+
+def _setting(result: xr.Dataset) -> str:
+    """Return the words to add to a title for power under a rule, or given interim results."""
+    about = result.attrs
+    if "adapt" in about:
+        return f", under the rule {about['adapt']} after analysis {about['after']}"
+    return f", given {about['given']}" if "given" in about else ""
 
 
 def terminal_tables(design: Design, result: xr.Dataset, title: str) -> list[TextTable]:
@@ -108,13 +120,13 @@ def terminal_tables(design: Design, result: xr.Dataset, title: str) -> list[Text
 
     `title` heads the first table. The others appear only if the result has their variables.
     """
-    tables = [_power_table(design, result, title)]
+    tables = [_power_table(design, result, title + _setting(result))]
     if "against" in result.attrs:
         compared = f"{result.attrs['method']} less {result.attrs['against']}, on the same trials"
         tables.append(_power_table(design, result, f"Difference: {compared}", "_difference"))
     if "futility_z" in result:
         tables += _futility_tables(design, result)
-    if any(name in result for name in EXPECTED_SIZES):
+    if any(name in result for name in (*EXPECTED_SIZES, *_UNDER_A_RULE)):
         tables.append(_expected_size_table(result))
     if "counts" in result:
         tables.append(_count_table(design, result))
@@ -151,7 +163,7 @@ def page_table(design: Design, power: xr.Dataset) -> TextTable:
         [label, *(to_places(value, 3) for value in row.values)]
         for label, row in zip(labels, rows, strict=True)
     ]
-    title = "Cumulative power of the whole procedure, by analysis"
+    title = f"Cumulative power of the whole procedure, by analysis{_setting(power)}"
     return TextTable(title, ["", *design.analyses], cells, 1, notes)
 
 

@@ -12,8 +12,9 @@ from scipy import special
 
 from wpgsd_lab.design.adapted_from import require_adaptable
 from wpgsd_lab.design.design import Design, require_planned
-from wpgsd_lab.errors import InputError
+from wpgsd_lab.errors import InputError, prefixed
 from wpgsd_lab.inference.adaptation import Adaptation, Rule, checked_adaptation, grown
+from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.numeric.arrays import Floats
 
 
@@ -29,7 +30,13 @@ def read_after(design: Design, after: object) -> int:
 def choose(design: Design, rule: Rule, z: Floats, after: int) -> Adaptation:
     """Show a rule the first analyses of statistics (trial, hypothesis, analysis), and no more."""
     p = np.where(design.stopped[:, :after], 1.0, special.ndtr(-z[:, :, :after]))
-    return checked_adaptation(rule(design, p.copy()), p)
+    try:
+        chosen = rule(design, p.copy())
+    except Exception as error:
+        error.add_note(f"In the rule {name_of(rule)}, given p-values of shape {p.shape}.")
+        raise
+    with prefixed(f"In the answer of the rule {name_of(rule)}"):
+        return checked_adaptation(chosen, p)
 
 
 def adapted_z(design: Design, z: Floats, mean: Floats, adaptation: Adaptation) -> Floats:

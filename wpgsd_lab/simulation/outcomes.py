@@ -20,12 +20,14 @@ from scipy import special
 
 from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.errors import InputError
+from wpgsd_lab.inference.adaptation import Adaptation
 from wpgsd_lab.inference.analysis import bound_array, reject
 from wpgsd_lab.inference.futility_bounds import FutilityBounds
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
 from wpgsd_lab.inference.results import BY_HYPOTHESIS, Variables
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import decide
+from wpgsd_lab.simulation.expected_sizes import SizeAmong
 
 Bits: TypeAlias = NDArray[np.uint64]
 WORD = 64
@@ -39,9 +41,12 @@ _DIMENSIONS = {  # the others are by analysis
     "expected_events": ("hypothesis",),
     "expected_duration": (),
     "expected_patients": (),
+    "expected_total_events": (),
+    "expected_growth": (),
+    "kept": ("hypothesis",),
 }
 _DIFFERENCE = "_difference"
-_NOT_CHANCES = ("expected_analysis", "expected_events", "expected_duration", "expected_patients")
+_NOT_CHANCES = tuple(name for name in _DIMENSIONS if name.startswith("expected_"))
 
 
 def pack(flags: Bools) -> Bits:
@@ -62,6 +67,14 @@ class Outcomes(NamedTuple):
     rejected: Bits
     stopped: Bits | None  # for futility; None if it is not obeyed
     trials: int
+    adaptation: Adaptation | None = None
+
+
+def _dropped(adaptation: Adaptation, analyses: int, since: int) -> Bits:
+    """Return bits (hypothesis, analysis, word), set from analysis `since` on after a drop."""
+    dropped = np.repeat(pack(~adaptation.keep.T)[:, None], analyses, axis=1)
+    dropped[:, :since] = 0
+    return dropped
 
 
 def last_tests(design: Design) -> Ints:
@@ -93,13 +106,21 @@ class Decider:
         """The design with p-values allowed at future analyses, on their projected counts."""
         return for_simulation(self.design)
 
-    def of_z(self, z: Floats) -> Outcomes:
-        """Decide trials from their statistics (trial, hypothesis, analysis)."""
-        return self.of_p(special.ndtr(-z))
+    def of_z(
+        self, z: Floats, adaptation: Adaptation | None = None, futility_z: Floats | None = None
+    ) -> Outcomes:
+        """Decide trials from their statistics (trial, hypothesis, analysis), as `of_p` does."""
+        return self.of_p(special.ndtr(-z), adaptation, futility_z)
 
-    def of_p(self, p: Floats) -> Outcomes:
-        """Decide trials from their p-values, ignoring any that no test or futility bound uses."""
-        design = self.design
+    def of_p(
+        self, p: Floats, adaptation: Adaptation | None = None, futility_z: Floats | None = None
+    ) -> Outcomes:
+        """Decide trials from their p-values, ignoring any that no test or futility bound uses.
+
+        Under a rule, the procedure may ask for the `adaptation`, and each trial may have futility
+        bounds of its own in `futility_z`.
+        """
+        design, supplied = self.design, {"adaptation": adaptation} if adaptation else {}
         planned = np.where(
             design.tested, np.where(design.stopped | design.state.void, 1.0, p), np.nan
         )
@@ -113,32 +134,38 @@ class Decider:
             if self.table:
                 answer = decide(seen, *self.table, design.looks_back)
             else:
-                answer = rejections(self.procedure or reject, self._open_design, seen)
+                answer = rejections(self.procedure or reject, self._open_design, seen, **supplied)
             return pack(answer.transpose(1, 2, 0))
 
         def at_most(i: int, k: int, z: float) -> Bits:
-            return pack(p[:, i, k] >= special.ndtr(-z))
+            return pack(
+                p[:, i, k] >= special.ndtr(-(z if futility_z is None else futility_z[:, i, k]))
+            )
 
-        return self.monitored(rejected_if, at_most, len(p))
+        return self.monitored(rejected_if, at_most, len(p), adaptation)
 
     def monitored(
         self,
         rejected_if: Callable[[Bits | None], Bits],
         at_most: Callable[[int, int, float], Bits],
         trials: int,
+        adaptation: Adaptation | None = None,
     ) -> Outcomes:
         """Follow trials from analysis to analysis, testing first and then looking at futility.
 
         `rejected_if(stopped)` gives the rejections when a hypothesis has p-values of 1 after it
-        stops. `at_most(i, k, z)` gives the trials in which a statistic is at most z.
+        stops. `at_most(i, k, z)` gives the trials in which a statistic is at most z. A
+        hypothesis that was dropped is not futile afterwards, and so stops no other.
         """
         rejected = rejected_if(None)
         if self.futility is None:
-            return Outcomes(rejected, None, trials)
+            return Outcomes(rejected, None, trials, adaptation)
         stopped, last = np.zeros_like(rejected), last_tests(self.design)
-        bounded = self.futility.z > -np.inf
+        bounded, gone = self.futility.z > -np.inf, np.zeros_like(rejected)
+        if adaptation:
+            gone = _dropped(adaptation, rejected.shape[1], adaptation.after)
         for k in np.flatnonzero(bounded.any(axis=0)).tolist():
-            going_on = ~(rejected[:, k] | stopped[:, k])
+            going_on = ~(rejected[:, k] | stopped[:, k] | gone[:, k])
             for i in np.flatnonzero(bounded[:, k]).tolist():
                 futile = going_on[i] & at_most(i, k, self.futility.z[i, k])
                 for j in np.flatnonzero(self.futility.stops[i, k]):
@@ -146,7 +173,7 @@ class Decider:
                         stopped[j, k:] |= futile & going_on[j]
             if k < last.max():
                 rejected = rejected_if(stopped)
-        return Outcomes(rejected, stopped, trials)
+        return Outcomes(rejected, stopped, trials, adaptation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +183,7 @@ class OutcomeCounts:
     `true_nulls` marks the true hypotheses; if it is None, `fwer` is not counted. `success` is a
     user's rule, as for `power`. `scale` multiplies the design's counts in `expected_events`.
     Each of `sizes` goes by analysis, and is counted at the analysis that ends the trial, which is
-    the first by which every hypothesis is decided.
+    the first by which every hypothesis is decided. Under a rule, `sizes_among` takes its place.
     """
 
     design: Design
@@ -164,6 +191,7 @@ class OutcomeCounts:
     success: Success | None = None
     scale: float = 1.0
     sizes: Mapping[str, Floats] = field(default_factory=dict)
+    sizes_among: Mapping[str, SizeAmong] = field(default_factory=dict)
 
     def totals(self, outcomes: Outcomes, replicates: int = 1) -> ByReplicate:
         """Return each variable's sum over the trials of each replicate.
@@ -191,13 +219,18 @@ class OutcomeCounts:
         design, per_replicate = self.design, outcomes.trials / replicates
         decided = rejected if stopped is None else rejected | stopped
         may_go_on = np.arange(rejected.shape[1]) < last_tests(design)[:, None]
-        if design.state.counts:
+        if made := outcomes.adaptation:
+            decided = decided | _dropped(made, rejected.shape[1], made.after - 1)
+            by_trial = self._under_a_rule(outcomes, made, decided, may_go_on)
+            for name, values in by_trial.items():
+                totals[name] = values.reshape(*values.shape[:-1], replicates, -1).sum(-1, float)
+        elif design.state.counts:
             ended = totals["power"] if stopped is None else count(decided)
             going_on = (per_replicate - ended) * may_go_on[..., None]
-            counts = self.scale * design.information[..., None]
+            counts = self.scale * design.own_counts[..., None]
             later = ((counts[:, 1:] - counts[:, :-1]) * going_on[:, :-1]).sum(axis=1)
             totals["expected_events"] = per_replicate * counts[:, 0] + later
-        if design.plan.futility or self.sizes:
+        if design.plan.futility or self.sizes or made:
             over = [
                 count(np.bitwise_and.reduce(decided[at, k]))
                 if at.any()
@@ -208,9 +241,42 @@ class OutcomeCounts:
             if design.plan.futility:
                 futile = np.zeros_like(totals["power"]) if stopped is None else count(stopped)
                 totals["stop_futility"] = np.diff(futile, axis=1, prepend=0.0)
+            if design.plan.futility or made:
                 totals["stop_trial"] = ending
             totals |= {name: size @ ending for name, size in self.sizes.items()}
         return totals
+
+    def _under_a_rule(
+        self, outcomes: Outcomes, made: Adaptation, decided: Bits, may_go_on: Bools
+    ) -> dict[str, NDArray[Any]]:
+        """Return who is kept, the growth and the sizes, with each trial along the last axis."""
+        after, counts = made.after, self.scale * self.design.own_counts
+        # By (hypothesis, analysis, trial): whether it gets the data up to the next analysis.
+        going_on = (~unpack(decided, outcomes.trials) & may_go_on[..., None])[:, :-1]
+        factor = np.where(np.arange(1, counts.shape[1])[:, None] >= after, made.growth, 1.0)
+        kept = made.keep.T & may_go_on[:, after - 1, None]
+        if outcomes.stopped is not None:
+            kept &= ~unpack(outcomes.stopped[:, after - 1], outcomes.trials)
+        added = np.einsum("ik,ikt->it", np.diff(counts), going_on * factor)
+        by_trial = {
+            "kept": kept,
+            "expected_growth": made.growth,
+            "expected_events": counts[:, :1] + added,
+        }
+        if self.sizes_among:
+            # As without a rule, whoever is not dropped gets data until the whole trial ends.
+            codes = np.packbits(np.ascontiguousarray(made.keep), axis=1)
+            _, first, which = np.unique(
+                codes.view(f"V{codes.shape[1]}").ravel(), return_index=True, return_inverse=True
+            )
+            choices = [tuple(np.flatnonzero(made.keep[t]).tolist()) for t in first]
+            runs = going_on.any(axis=0)
+            for name, size in self.sizes_among.items():
+                whole = size(tuple(range(len(counts))))
+                steps = np.diff([size(among) if among else whole for among in choices])
+                steps[:, : after - 1] = np.diff(whole)[: after - 1]
+                by_trial[name] = whole[0] + np.where(runs, steps[which].T * factor, 0.0).sum(axis=0)
+        return by_trial
 
     def _successes(self, rule: Success, outcomes: Outcomes) -> Bits:
         """Apply a user's success rule, check its answer, and return it as bits (analysis, word)."""

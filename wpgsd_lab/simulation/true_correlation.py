@@ -16,6 +16,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from wpgsd_lab.design.adapted_from import seen_at_interim
 from wpgsd_lab.design.between import Between, in_order, is_matrix, read_between
 from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
 from wpgsd_lab.design.design import Design
@@ -170,7 +171,7 @@ def _with_deviations(design: Design, deviations: tuple[tuple[int, float, float],
         sd = {"treatment": round(treatment, _SD_PLACES), "control": round(control, _SD_PLACES)}
         tables[design.hypotheses[i]] = {"difference": 0, "sd": sd}
     with collecting():  # the design's cautions were given when it was made
-        return design.replace(effects=tables, null=None, futility=None)
+        return design.replace(effects=tables, null=None, futility=None, adapted_from=None)
 
 
 def true_law(
@@ -179,26 +180,56 @@ def true_law(
     correlation: TrueCorrelation | None,
     between: Between | None,
     like: Design | None = None,
+    after: int | None = None,
 ) -> NormalLaw:
     """Return the joint normal distribution of the statistics under these effects.
 
     The correlation is the design's, at the assumed rates, unless `correlation` is given. `between`
-    fills in the correlations between blocks. `like` is as for `with_illness_death`.
+    fills in the correlations between blocks. `like` is as for `with_illness_death`. The law
+    includes the statistics that a rule sees `after` an analysis, and those of past adaptations.
     """
+    seen = tests_and_futility_looks(design) | ~np.isnan(recorded_p(design))
+    if after is not None:
+        seen = seen | seen_at_interim(design.state, after)
+    _require_known_variances(design, effects)
     allocated = under_allocation(design, effects.ratio)
     source = _under_true_rates(allocated, effects) if correlation is None else correlation
-    return _correlated(design, effects, source, between, like).with_deviations(effects.deviation)
+    law = _correlated(design, seen, effects, source, between, like)
+    return law.with_deviations(effects.deviation)
+
+
+def recorded_p(design: Design) -> Floats:
+    """Return the p-values (hypothesis, analysis) that a design was adapted on, or else NaN."""
+    p = np.full(design.tested.shape, np.nan)
+    if origin := design.adapted_from:
+        p[:, : origin.after] = origin.p
+    return p
+
+
+def _require_known_variances(design: Design, effects: Effects) -> None:
+    """Refuse an effect whose Z under a new allocation does not follow from the information."""
+    for i in sorted(design.state.reallocated):
+        if np.isnan(effects.effect[i, -1]) or design.stopped[i, -1]:
+            continue
+        _, treatment_sd, control_sd = effects.nuisance[i]
+        unequal = isinstance(effects.scales[i], RateScale) or abs(treatment_sd - control_sd) > 0
+        if unequal or not math.isclose(effects.ratio[i], Effects.unstated(design).ratio[i]):
+            cause = "its two sides have different variances" if unequal else "allocation is given"
+            raise InputError(
+                f"An adaptation changed the allocation of {design.hypotheses[i]}, and {cause}, so "
+                "its effect does not give the mean of its later statistics. Give its drift."
+            )
 
 
 def _correlated(
     design: Design,
+    seen: Bools,
     effects: Effects,
     source: TrueCorrelation,
     between: Between | None,
     like: Design | None,
 ) -> NormalLaw:
     """Return the law with the effects' means, unit variances and the correlation of `source`."""
-    seen = tests_and_futility_looks(design)
     mean = effects.mean.T[seen.T]
     if not isinstance(source, Design):
         if between is not None:
