@@ -131,6 +131,17 @@ def verify(
             help="Seconds for the whole search, or inf. By default 60, times any effort above 1."
         ),
     ] = None,
+    adapt: Annotated[
+        str | None,
+        typer.Option(help="Adapt trials by module:rule or file.py:rule, or in any way: any."),
+    ] = None,
+    after: Annotated[
+        int | None, typer.Option(help="The analysis after which to adapt. By default 1.")
+    ] = None,
+    growth: Annotated[
+        tuple[float, float] | None,
+        typer.Option(help="With --adapt any: the least and greatest factor on the later data."),
+    ] = None,
 ) -> None:
     """Search for counterexamples to a procedure. Exits with status 1 unless it passes."""
     if replay and (checks or design):
@@ -138,10 +149,14 @@ def verify(
             "--replay brings its own check and design. Leave out --check and --design."
         )
     candidate, comparator = load_procedure(procedure), load_procedure(against) if against else None
+    adapting: dict[str, Any] = {"adapt": adapt and load_procedure(adapt), "growth": growth}
+    if after is not None:
+        adapting["after"] = after
     if save:
         save.mkdir(parents=True, exist_ok=True)
     if replay:
-        report = wl.replay(candidate, wl.load_counterexample(replay), seed=seed, against=comparator)
+        found = wl.load_counterexample(replay)
+        report = wl.replay(candidate, found, seed=seed, against=comparator, **adapting)
     else:
         names = (
             [name.strip() for listed in checks for name in listed.split(",")] if checks else None
@@ -155,6 +170,7 @@ def verify(
             design=designs[0] if len(designs) == 1 else designs or None,
             against=comparator,
             time_limit=time_limit,
+            **adapting,
         )
     print(*map(visible, repr(report).split("\n")), sep="\n")
     if save:

@@ -78,6 +78,9 @@ _COUNTEREXAMPLE_KEYS = {
     "drift": Key(dict[str, float], "a table of numbers by hypothesis"),
     "between": Key(float, "a correlation"),
     "correlation": Key(list[list[float]], "a matrix of numbers"),
+    "adaptation": Key(str, "text"),
+    "after": Key(int, "a whole number"),
+    "rule": Key(dict[str, Any], "a table"),
 }
 
 
@@ -369,7 +372,8 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
     Parameters
     ----------
     counterexample : Counterexample
-        From a report of `verify`.
+        From a report of `verify`. The verifier's own rule of adaptation is saved as numbers. A
+        user's rule is only named, and `replay` asks for it again.
     path : str or path
         Its suffix, .toml or .json, chooses the format.
 
@@ -389,6 +393,7 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     wl.save_counterexample(report.counterexamples[0], f"{folder}/found.toml")
     """
+    from wpgsd_lab.verification.adversary_rule import AdversaryRule
     from wpgsd_lab.verification.findings import Counterexample
 
     if not isinstance(counterexample, Counterexample):
@@ -398,6 +403,8 @@ def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:
         table["p"] = {
             h: ["NA" if math.isnan(v) else v for v in row] for h, row in counterexample.p.items()
         }
+    rule = counterexample.rule
+    table["rule"] = rule.keys() if isinstance(rule, AdversaryRule) else None
     kept = {key: table[key] for key in _COUNTEREXAMPLE_KEYS if table[key] is not None}
     _write_mapping(path, counterexample.design.to_dict() | {"counterexample": kept})
 
@@ -433,6 +440,8 @@ def load_counterexample(path: PathLike) -> Counterexample:
     ...     wl.load_counterexample(f"{folder}/found.toml").check
     'fwer'
     """
+    from wpgsd_lab.simulation.adapted_trials import read_after
+    from wpgsd_lab.verification.adversary_rule import read_adversary_rule
     from wpgsd_lab.verification.completions import assumed_law, read_whole
     from wpgsd_lab.verification.findings import Counterexample
 
@@ -445,9 +454,16 @@ def load_counterexample(path: PathLike) -> Counterexample:
         keys = checked_keys(table, _COUNTEREXAMPLE_KEYS, "counterexample")
         del keys["format_version"]
         by_hypothesis(keys.get("drift", {}), design.hypotheses, "drift")
+        after = read_after(design, keys["after"]) if "after" in keys else None
+        if after is None and keys.keys() & {"adaptation", "rule"}:
+            raise InputError(
+                "The counterexample is of an adapted trial, so it needs the key after."
+            )
+        if after and "rule" in keys:
+            keys["rule"] = read_adversary_rule(keys["rule"], design, after)
         if "correlation" in keys:
             keys["correlation"] = read_whole(
-                assumed_law(design), keys["correlation"]
+                assumed_law(design, after=after), keys["correlation"]
             ).matrix.tolist()
         if "p" in keys:
             p = checked_p_values(

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
+from wpgsd_lab.verification.adversary import other_tactics
 from wpgsd_lab.verification.completions import Completion, Filling
 from wpgsd_lab.verification.importance_sampling import FwerEstimate, Points, Sampler, add_trials
 from wpgsd_lab.verification.scenarios import Scenario, is_middling
@@ -80,7 +81,7 @@ class Climb:
         Ever smaller steps then refine both. The correlation goes first, since a middling effect
         that is harmless at one correlation would otherwise be given up at once.
         """
-        start = scenario = self._across_correlations(scenario)
+        start = scenario = self.worst_tactic(self._across_correlations(scenario))
         for i in range(len(scenario.drift)):
             scenario = self.best(scenario, self._other_effects(scenario, i))
         if scenario != start:
@@ -90,6 +91,12 @@ class Climb:
                 before, scenario = scenario, self.best(scenario, self._nearby(scenario, step))
                 if scenario == before:
                     break
+        return scenario if scenario == start else self.worst_tactic(scenario)
+
+    def worst_tactic(self, scenario: Scenario) -> Scenario:
+        """Return the scenario with the adversary's best tactic, if there is an adversary."""
+        for _ in range(len(scenario.tactic) if self._sampler.adversary else 0):
+            scenario = self.best(scenario, other_tactics(scenario))
         return scenario
 
     def worst_correlation(self, scenario: Scenario) -> Scenario:
@@ -120,7 +127,7 @@ class Climb:
 
     def _with_drift(self, scenario: Scenario, i: int, drift: float) -> Scenario:
         wish = (*scenario.drift[:i], drift, *scenario.drift[i + 1 :])
-        return self._unknowns.scenario(wish, scenario.between)
+        return scenario._replace(drift=self._unknowns.scenario(wish).drift)
 
     def _other_effects(self, scenario: Scenario, i: int) -> Iterator[Scenario]:
         """Yield hypothesis i at effects of every size, alone and then tied to a true null.

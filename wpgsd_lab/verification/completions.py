@@ -18,6 +18,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from wpgsd_lab.design.adapted_from import seen_at_interim
 from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw, matrix_root
@@ -47,9 +48,13 @@ class Completion:
 Filling: TypeAlias = float | Completion
 
 
-def assumed_law(design: Design, negative: bool = True) -> NormalLaw:
-    """Return the law of the statistics, with NaN for each correlation that no test relies on."""
-    law = NormalLaw.of(design).within_blocks()
+def assumed_law(design: Design, negative: bool = True, after: int | None = None) -> NormalLaw:
+    """Return the law of the statistics, with NaN for each correlation that no test relies on.
+
+    With `after`, it includes the statistics that a rule sees at that analysis, tested or not.
+    """
+    seen = design.tested | seen_at_interim(design.state, after) if after else None
+    law = NormalLaw.of(design, seen).within_blocks()
     known = law.covariance.copy()
     for block in design.state.planned.blocks:
         inside = np.isin(law.owner, block)

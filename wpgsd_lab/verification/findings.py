@@ -20,6 +20,7 @@ from wpgsd_lab.design.schema import walk
 from wpgsd_lab.errors import unknown
 from wpgsd_lab.exact import numbers
 from wpgsd_lab.generators.features import Choice, Value
+from wpgsd_lab.inference.adaptation import Rule
 from wpgsd_lab.text_table import TextTable
 from wpgsd_lab.verification.completions import Completions, assumed_law, by_pair
 
@@ -28,7 +29,7 @@ Status = Literal["passed", "failed", "remark", "skipped", "error"]
 # Printed reports are wrapped at this many characters, and list only a few of the missed pairs.
 _WIDTH = 96
 _MOST_PAIRS_LISTED = 6
-_LONG_FACTS = ("correlation between blocks", "caution", "highest FWER found")
+_LONG_FACTS = ("correlation between blocks", "caution", "highest FWER found", "adaptation")
 
 
 def _printed_keys(design: Design) -> dict[str, Any]:
@@ -81,7 +82,7 @@ def _open_correlation(found: "Counterexample | ErrorRate") -> str | None:
     """Return the correlation between blocks in words: one number, or one for each open pair."""
     if found.between is not None or found.correlation is None:
         return None if found.between is None else f"{found.between:.4g}"
-    law, names = assumed_law(found.design), found.design.hypotheses
+    law, names = assumed_law(found.design, after=found.after), found.design.hypotheses
     pairs = by_pair(law, np.array(found.correlation)).round(3) + 0.0
     listed = [f"{names[i]} & {names[j]} {pairs[i, j]:g}" for i, j in Completions(law).open_pairs()]
     when = ", at the last analysis of each pair" if len(law.design.analyses) > 1 else ""
@@ -91,12 +92,13 @@ def _open_correlation(found: "Counterexample | ErrorRate") -> str | None:
 def _scenario_facts(found: "Counterexample | ErrorRate") -> dict[str, object]:
     """Return the lines that give the true state of the trial, and any doubt about it."""
     if not found.drift:
-        return {}
+        return {"adaptation": found.adaptation}
     drift = [found.drift.get(name, 0.0) for name in found.design.hypotheses]
     return {
         "drift": {name: float(f"{value:.4g}") for name, value in found.drift.items()},
         "correlation between blocks": _open_correlation(found),
         "caution": PossibleDrifts.of(found.design).contradiction(drift),
+        "adaptation": found.adaptation,
     }
 
 
@@ -113,6 +115,8 @@ class ErrorRate:
         Where it was found.
     drift, between, correlation
         The true state of the trial, as in a `Counterexample`.
+    adaptation, rule, after
+        How the trial was adapted, as in a `Counterexample`.
     """
 
     fwer: float
@@ -121,6 +125,9 @@ class ErrorRate:
     drift: dict[str, float]
     between: float | None
     correlation: list[list[float]] | None = None
+    adaptation: str | None = None
+    rule: Rule | None = None
+    after: int | None = None
 
     def _place(self) -> str:
         """Return the scenario in one line."""
@@ -161,6 +168,14 @@ class Counterexample:
     highest : ErrorRate or None
         The highest FWER that the search went on to find, relative to alpha, with its design and
         scenario. It is estimated on fresh trials, and is not saved to a file.
+    adaptation : str or None
+        How the trial was adapted, in words, if it was.
+    rule : callable or None
+        The rule that adapted it, as `power` takes it for `adapt`. A file holds the verifier's own
+        rule, but not a user's.
+    after : int or None
+        The analysis after which it was adapted. `correlation` then also covers the statistics that
+        the rule saw there without a test.
 
     See Also
     --------
@@ -182,6 +197,9 @@ class Counterexample:
     between: float | None = None
     correlation: list[list[float]] | None = None
     highest: ErrorRate | None = field(default=None, compare=False)
+    adaptation: str | None = None
+    rule: Rule | None = None
+    after: int | None = None
 
     def _highest_in_words(self) -> str | None:
         if not (rate := self.highest):

@@ -15,8 +15,11 @@ from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.exact import labels
 from wpgsd_lab.generators.covering import Case
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
+from wpgsd_lab.inference.adaptation import Rule
 from wpgsd_lab.numeric.arrays import MOST_STATISTICS, Floats
 from wpgsd_lab.numeric.crossing import total_crossing
+from wpgsd_lab.verification.adapting import Adapting
+from wpgsd_lab.verification.adversary import with_bold_tactics
 from wpgsd_lab.verification.climb import Climb
 from wpgsd_lab.verification.completions import (
     Completion,
@@ -86,6 +89,7 @@ class Screened(NamedTuple):
     scenario: Scenario
     fwer: float
     limit: float
+    rule: Rule | None
 
     @property
     def ratio(self) -> float:
@@ -124,11 +128,15 @@ class FwerCheck:
         """Try a design under many effects and correlations, and return any counterexample."""
         sampler = Sampler(self._guarded, case.design)
         unknowns = sampler.unknowns
-        if self.hurried or (case.recipe and self.designs >= _THOROUGH_DESIGNS):
+        # Adapted trials cost more, so the time is better spent on more designs.
+        thorough = 0 if sampler.after else _THOROUGH_DESIGNS
+        if self.hurried or (case.recipe and self.designs >= thorough):
             scenarios = usual_scenarios(unknowns, self._random)
         else:
             scenarios = thorough_scenarios(unknowns, self._random, _THOROUGH_SETS)
-        counterexample = self._integrate(unknowns, case) or self._screen(sampler, case, scenarios)
+        if sampler.adversary:
+            scenarios = with_bold_tactics(scenarios)
+        counterexample = self._integrate(sampler, case) or self._screen(sampler, case, scenarios)
         self.designs += 1
         self._effects[unknowns.drifts.described] = None
         self._open |= sampler.law.open
@@ -162,7 +170,7 @@ class FwerCheck:
         # At a new alpha no minimum excess is required, because a counterexample at a usual alpha is
         # preferred even if its excess is small.
         least = min(self._excess.get(case.design.alpha, 0.0) / 2, _CLEAR)
-        return self._integrate(sampler.unknowns, case) or self._screen(
+        return self._integrate(sampler, case) or self._screen(
             sampler, case, list(dict.fromkeys(scenarios)), least
         )
 
@@ -176,7 +184,10 @@ class FwerCheck:
         drift = tuple((original.drift or {}).get(name, 0.0) for name in original.design.hypotheses)
         filling: Filling = original.between or 0.0
         if original.between is None and original.correlation is not None:
-            filling = read_whole(sampler.law, original.correlation)
+            law = assumed_law(original.design, after=original.after)
+            found = read_whole(law, original.correlation)
+            same = np.array_equal(law.seen, sampler.law.seen)  # a rule may see further statistics
+            filling = found if same else unknowns.completions.nearest(found.pairs)
         scenario = unknowns.scenario(drift, unknowns.completions.allowed(filling))
         if scenario.drift != drift:
             self._replayed = (
@@ -184,7 +195,7 @@ class FwerCheck:
                 f"were tried: {', '.join(f'{value:.4g}' for value in scenario.drift)}."
             )
         self.designs += 1
-        return self._integrate(unknowns, case) or self._screen(sampler, case, [scenario])
+        return self._integrate(sampler, case) or self._screen(sampler, case, [scenario])
 
     def survey(self, case: Case, like: tuple[Case, Scenario]) -> Screened:
         """Return a design's highest scenario at a glance, without testing any."""
@@ -194,14 +205,13 @@ class FwerCheck:
             *usual_scenarios(sampler.unknowns, self._random),
         ]
         climb = self._new_climb(sampler)
-        best = climb.estimate(climb.best(scenarios[0], scenarios[1:]))
-        return Screened(case, best.mixture.scenario, best.fwer, best.limit)
+        return _screened(sampler, case, climb.estimate(climb.best(scenarios[0], scenarios[1:])))
 
     def top_above(self, case: Case, start: Scenario) -> Screened:
         """Return the top of a climb from a scenario, without testing it."""
-        climb = self._new_climb(Sampler(self._guarded, case.design))
-        top = climb.estimate(climb.top(start))
-        return Screened(case, top.mixture.scenario, top.fwer, top.limit)
+        sampler = Sampler(self._guarded, case.design)
+        climb = self._new_climb(sampler)
+        return _screened(sampler, case, climb.estimate(climb.top(start)))
 
     def score_worst(self, case: Case, scenario: Scenario) -> None:
         """Set `worst` from trials that no search has seen, so that it is not biased upwards."""
@@ -209,7 +219,7 @@ class FwerCheck:
         estimate = FwerEstimate(sampler.mixtures([scenario])[0], 0)
         trials = _SCORE // _FEWER**2 if self._guarded.slow else _SCORE
         add_trials(sampler, Points(self._random), [estimate], trials)
-        facts = _facts(sampler.law, scenario)
+        facts = _facts(sampler.law, scenario, sampler.rule(scenario), sampler.after)
         self.worst = ErrorRate(estimate.fwer, estimate.limit, case.design, **facts)
 
     def _new_climb(self, sampler: Sampler) -> Climb:
@@ -251,9 +261,7 @@ class FwerCheck:
                 follow_up(sorted(unsure, key=lambda e: -e.limit)[:most], trials)
         finally:  # what is known so far counts, even if the time has run out
             self._trials += sum(estimate.trials for estimate in estimates)
-            self.screened += [
-                Screened(case, e.mixture.scenario, e.fwer, e.limit) for e in estimates
-            ]
+            self.screened += [_screened(sampler, case, estimate) for estimate in estimates]
         suspects = [e for e in estimates if z(e) > 2.5]
         if not suspects:
             return None
@@ -297,19 +305,22 @@ class FwerCheck:
                     f"fresh trials; at least {lower:.4g} by an exact confidence bound"
                 )
                 self.failures.append((case, mixture.scenario))
-                return _counterexample(law, mixture.scenario, observed, "FWER at most")
+                return _counterexample(sampler, mixture.scenario, observed, "FWER at most")
             deviation = evidence.deviation
             optimistic_fwer = evidence.mean + 3 * deviation / math.sqrt(evidence.trials)
         return None
 
-    def _integrate(self, unknowns: Unknowns, case: Case) -> Counterexample | None:
+    def _integrate(self, sampler: Sampler, case: Case) -> Counterexample | None:
         """Integrate the null probability of crossing the declared bounds of intersections.
 
         Return a counterexample if a probability exceeds alpha, and otherwise None. That is the
         FWER only if the other hypotheses can have overwhelming effects while the members are on
-        their boundary. Any other intersection is left to the simulation.
+        their boundary. Any other intersection is left to the simulation, and so is an adapted
+        trial, of which the planned bounds say nothing.
         """
-        law = unknowns.law
+        if sampler.after:
+            return None
+        law, unknowns = sampler.law, sampler.unknowns
         bounds, names = self._guarded.bounds(law.design), law.design.hypotheses
         if bounds is None:
             return None
@@ -331,7 +342,7 @@ class FwerCheck:
                     f"probability {excess[0]:.6g}, by integration"
                 )
                 self.failures.append((case, scenario))
-                return _counterexample(law, scenario, observed, "at most")
+                return _counterexample(sampler, scenario, observed, "at most")
         return None
 
     def highest(self) -> ErrorRate | None:
@@ -339,7 +350,8 @@ class FwerCheck:
         if self.worst or not self.screened:
             return self.worst
         top = max(self.screened, key=lambda s: s.limit / s.case.design.alpha)
-        facts = _facts(assumed_law(top.case.design), top.scenario)
+        after = self._guarded.adapting.after if self._guarded.adapting else None
+        facts = _facts(assumed_law(top.case.design, after=after), top.scenario, top.rule, after)
         return ErrorRate(top.fwer, top.limit, top.case.design, **facts)
 
     def unseen(self) -> float | None:
@@ -352,6 +364,8 @@ class FwerCheck:
             f"Tried {self._trials:,} importance-sampled trials, in {len(self.screened):,} "
             f"scenario(s) on {self.designs} design(s).{self._replayed or self._searched()}"
         )
+        if adapting := self._guarded.adapting:
+            text += f" Trials were adapted: {adapting.in_words()}."
         if highest := self.highest():
             most = highest.limit / highest.design.alpha - 1
             if most > 0:
@@ -385,6 +399,11 @@ class FwerCheck:
         return f"{text} The search climbed from {self._climbs} of the highest scenarios."
 
 
+def _screened(sampler: Sampler, case: Case, estimate: FwerEstimate) -> Screened:
+    scenario = estimate.mixture.scenario
+    return Screened(case, scenario, estimate.fwer, estimate.limit, sampler.rule(scenario))
+
+
 def _clearest(suspects: Sequence[FwerEstimate], level: float) -> FwerEstimate:
     """Return the plainest scenario among those whose excess a test would soon confirm."""
     # The excess in standard deviations of one trial says how soon. Scenarios are listed simplest
@@ -397,34 +416,43 @@ def _carried(unknowns: Unknowns, case: Case, scenario: Scenario) -> list[Scenari
     """Return scenarios like one of another design: for its first hypotheses, and for its last."""
     law, before = unknowns.law, len(scenario.drift)
     count = len(law.design.hypotheses)
+
+    def at(drift: Sequence[float], between: Filling) -> Scenario:
+        return unknowns.scenario(drift, between)._replace(tactic=scenario.tactic)
+
     if count > before:  # the further hypotheses are true nulls
         drift = (*scenario.drift, *[0.0] * (count - before))
-        return [unknowns.scenario(drift, between) for between in law.extremes]
-    source = assumed_law(case.design)
+        return [at(drift, between) for between in law.extremes]
+    source = assumed_law(case.design, after=unknowns.after)
     pairs = by_pair(source, root_of(source, scenario.between)[0])
     scenarios = []
     for kept in (slice(count), slice(before - count, None)):
         if min(scenario.drift[kept]) <= 0:
             fillings = [*law.extremes, unknowns.completions.nearest(pairs[kept, kept])]
-            scenarios += [unknowns.scenario(scenario.drift[kept], filling) for filling in fillings]
+            scenarios += [at(scenario.drift[kept], filling) for filling in fillings]
     return list(dict.fromkeys(scenarios))
 
 
-def _facts(law: NormalLaw, scenario: Scenario) -> dict[str, Any]:
+def _facts(
+    law: NormalLaw, scenario: Scenario, rule: Rule | None, after: int | None
+) -> dict[str, Any]:
     """Return a scenario as the fields of a `Counterexample` or an `ErrorRate`."""
     one_number = law.open and not isinstance(scenario.between, Completion)
     return {
         "drift": dict(zip(law.design.hypotheses, scenario.drift, strict=True)),
         "between": scenario.between if one_number else None,
         "correlation": root_of(law, scenario.between)[0].tolist() if law.open else None,
+        **(Adapting(rule, after).facts() if after else {}),
     }
 
 
 def _counterexample(
-    law: NormalLaw, scenario: Scenario, observed: str, required: str
+    sampler: Sampler, scenario: Scenario, observed: str, required: str
 ) -> Counterexample:
+    law = sampler.law
+    facts = _facts(law, scenario, sampler.rule(scenario), sampler.after)
     required = f"{required} alpha = {law.design.alpha}"
-    return Counterexample("fwer", law.design, observed, required, **_facts(law, scenario))
+    return Counterexample("fwer", law.design, observed, required, **facts)
 
 
 def _local_tests(

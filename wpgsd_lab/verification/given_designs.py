@@ -15,6 +15,7 @@ from wpgsd_lab.design.design import Design, for_simulation, require_design
 from wpgsd_lab.errors import InputError, prefixed
 from wpgsd_lab.generators.features import Value
 from wpgsd_lab.procedures.procedure import Procedure, require_domain
+from wpgsd_lab.verification.adapting import Adapting, require_unadapted
 from wpgsd_lab.verification.guarded_procedure import Budget, OutOfTime
 
 Given: TypeAlias = list[Design] | st.SearchStrategy[Design]
@@ -23,7 +24,9 @@ Given: TypeAlias = list[Design] | st.SearchStrategy[Design]
 _MOST_SHRINKS = 300
 
 
-def read_designs(design: object, parties: Sequence[Procedure]) -> Given | None:
+def read_designs(
+    design: object, parties: Sequence[Procedure], adapting: Adapting | None = None
+) -> Given | None:
     """Validate the option `design`. A design or a list must be in every procedure's domain."""
     if design is None or isinstance(design, st.SearchStrategy):
         return design
@@ -39,8 +42,11 @@ def read_designs(design: object, parties: Sequence[Procedure]) -> Given | None:
     for n, one in enumerate(listed, 1):
         place = prefixed(f"Design {n} of {len(listed)}")
         with place if listed is design else contextlib.nullcontext():
+            require_unadapted(one, "verify")
             for party in parties:
                 require_domain(party.domain, party.name, one)
+            if adapting and (reason := adapting.excludes(one)):
+                raise InputError(reason)
     return [for_simulation(one) for one in listed]
 
 
@@ -94,8 +100,9 @@ class Family:
         size: int,
         seed: int,
         budget: Budget,
+        adapting: Adapting | None = None,
     ) -> None:
-        self._strategy, self._parties = strategy, parties
+        self._strategy, self._parties, self._adapting = strategy, parties, adapting
         self._size, self._seed, self._budget = size, seed, budget
         self._drawn: list[Design] = []
         self.outside: dict[Design, str] = {}  # the designs that a domain refused, and why
@@ -110,6 +117,10 @@ class Family:
             raise InputError(f"The strategy for design raised {error!r}.") from error
         with prefixed(f"The strategy for design drew a value of type {type(design).__name__}"):
             require_design(design)
+        require_unadapted(design, "verify")
+        if self._adapting and (reason := self._adapting.excludes(design)):
+            self.outside[design] = f"one that cannot be adapted. {reason.rstrip('.')}"
+            hypothesis.reject()
         for party in self._parties:
             try:
                 reason = party.domain.excludes(design)

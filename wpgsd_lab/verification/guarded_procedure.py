@@ -16,10 +16,14 @@ from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.generators.probing_trials import probing_trials
+from wpgsd_lab.inference.adaptation import Adaptation, Rule, of_trials
+from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.inference.results import BY_BOUND, BY_HYPOTHESIS
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import crossings
 from wpgsd_lab.procedures.procedure import Procedure
+from wpgsd_lab.simulation.adapted_trials import choose
+from wpgsd_lab.verification.adapting import Adapting
 from wpgsd_lab.warning_log import collecting
 
 # Imports and compilation make every start slow, so a run is never behind schedule during this first
@@ -102,15 +106,29 @@ def _guarded(call: Callable[[], T]) -> T:
         raise ProcedureError(f"{type(error).__name__}: {error}{where}") from error
 
 
+def chosen_by(rule: Rule, design: Design, z: Floats, after: int) -> Adaptation:
+    """Apply a rule. What it raises becomes an InputError, since the procedure is not at fault."""
+    try:
+        return _guarded(partial(choose, design, rule, z, after))
+    except ProcedureError as error:
+        raise InputError(
+            f"The rule {name_of(rule)} gave no usable answer, on a design with the hypotheses "
+            f"{', '.join(design.hypotheses)} and {len(design.analyses)} analyses. {error}"
+        ) from error.__cause__
+
+
 class GuardedProcedure:
     """The procedure under test, wrapped so that it answers in plain arrays and keeps to a budget.
 
     Whatever the procedure raises becomes a ProcedureError, which separates its faults from faults
     of this package. Results for the latest design are cached, since several checks need them.
+    `adapting` says how the trials that it is tried on are adapted, if they are.
     """
 
-    def __init__(self, procedure: Procedure, budget: Budget, seed: int) -> None:
-        self.procedure, self.budget = procedure, budget
+    def __init__(
+        self, procedure: Procedure, budget: Budget, seed: int, adapting: Adapting | None = None
+    ) -> None:
+        self.procedure, self.budget, self.adapting = procedure, budget, adapting
         self._seed, self._seconds_per_trial = seed, 1e-9
         self.slow = False  # if so, every design gets far fewer trials
         self._design: Design | None = None
@@ -134,8 +152,12 @@ class GuardedProcedure:
             return
 
         def seconds(trials: int) -> float:
+            p, made = np.tile(np.where(design.tested, 0.5, np.nan), (trials, 1, 1)), None
+            if self.adapting:  # a procedure may have more to do in an adapted trial
+                doubled = Adaptation(growth=2.0)
+                made = choose(design, lambda *_: doubled, np.zeros(p.shape), self.adapting.after)
             before = self.budget.elapsed()
-            self.reject(design, np.tile(np.where(design.tested, 0.5, np.nan), (trials, 1, 1)))
+            self.reject(design, p, made)
             return self.budget.elapsed() - before
 
         def seems_slow() -> bool:
@@ -151,7 +173,7 @@ class GuardedProcedure:
         """Return True if the design is in the procedure's domain."""
         return not _guarded(lambda: self.procedure.domain.excludes(design))
 
-    def reject(self, design: Design, p: Floats) -> Bools:
+    def reject(self, design: Design, p: Floats, made: Adaptation | None = None) -> Bools:
         """Return the procedure's rejections for p-values (trial, hypothesis, analysis).
 
         The trials are split over several calls if a single call might overrun the time limit.
@@ -164,8 +186,10 @@ class GuardedProcedure:
             self.budget.left()
             affordable = self.budget.seconds * _CALL_TIME / self._seconds_per_trial
             batch = p[start : start + int(min(max(affordable, _SMALLEST_CALL), len(p)))]
+            rows = slice(start, start + len(batch))
+            supplied = {"adaptation": of_trials(made, rows)} if made else {}
             before = self.budget.elapsed()
-            parts.append(_guarded(partial(self.procedure, design, batch)))
+            parts.append(_guarded(partial(self.procedure, design, batch, **supplied)))
             seconds = max(self.budget.elapsed() - before, 1e-9)
             self._seconds_per_trial = seconds / max(len(batch), _SMALLEST_CALL)
             start += len(batch)

@@ -4,6 +4,7 @@ Plain simulation wastes all but alpha of its trials. Here most trials are drawn 
 true null's statistic Z_j is beyond a cut c_j, with j chosen in proportion to q_j = P(Z_j > c_j).
 That law has the density #{j: Z_j > c_j} / sum(q) against the true one, so weighting each error
 by the inverse of the mixture's density is unbiased, whatever the procedure and the cuts.
+Under a rule, the trial is drawn as planned and then adapted, so the weights still hold.
 
 `Mixture` is that law, and `Sampler` runs the procedure on its trials. `FwerEstimate` screens
 scenarios on Sobol points, and `Evidence` gives an exact confidence limit from independent trials.
@@ -11,6 +12,7 @@ scenarios on Sobol points, and `Evidence` gives an exact confidence limit from i
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from scipy import optimize, special
@@ -18,16 +20,20 @@ from scipy.stats import qmc
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw
+from wpgsd_lab.inference.adaptation import Adaptation, Rule
 from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.simulation.adapted_trials import adapted_z
+from wpgsd_lab.verification.adversary import Adversary
 from wpgsd_lab.verification.completions import root_of
-from wpgsd_lab.verification.guarded_procedure import GuardedProcedure
+from wpgsd_lab.verification.guarded_procedure import GuardedProcedure, chosen_by
 from wpgsd_lab.verification.scenarios import Scenario, Unknowns
 
 # The parts of the mixture. Sharp cuts lie where one statistic alone brings an error. Wide cuts
 # catch errors that need several small p-values, as in a step-up test, and plain trials any other.
-_PLAIN, _SHARP, _WIDE = 1 / 8, 11 / 16, 3 / 16
-# The wide cut as a p-value, in multiples of alpha.
-_WIDE_CUT = 1.5
+# The last number is the wide cut as a p-value, in multiples of alpha.
+_AS_PLANNED = (1 / 8, 11 / 16, 3 / 16, 1.5)
+# An adapted trial can err where the planned one is far from any bound.
+_ADAPTED = (1 / 4, 1 / 2, 1 / 4, 4.0)
 # The p-values that are tried as sharp cuts, in multiples of alpha.
 _LADDER = np.geomspace(4, 1 / 500, 40)
 # Added to the Z of each false null while the cuts are sought, so that the false nulls tend to be
@@ -58,7 +64,9 @@ class Mixture:
     `sharp_p` gives the sharp cut of each such statistic, as a p-value.
     """
 
-    def __init__(self, law: NormalLaw, scenario: Scenario, sharp_p: Floats) -> None:
+    def __init__(
+        self, law: NormalLaw, scenario: Scenario, sharp_p: Floats, adapted: bool = False
+    ) -> None:
         self.scenario, self._means = scenario, law.means_at(scenario.drift)
         self._nulls = _true_nulls(law, scenario)
         self._corr, root = root_of(law, scenario.between)
@@ -67,13 +75,14 @@ class Mixture:
         self._root = np.empty_like(root)
         self._root[order] = np.transpose(np.linalg.qr(root[order].T, mode="r"))
 
-        wide_p = np.full(len(self._nulls), min(_WIDE_CUT * law.design.alpha, 1.0))
+        plain, sharp, wide, wide_cut = _ADAPTED if adapted else _AS_PLANNED
+        wide_p = np.full(len(self._nulls), min(wide_cut * law.design.alpha, 1.0))
         # Express the cuts for centred statistics, and drop a kind of cut that is never reached.
         self._cuts = -special.ndtri([sharp_p, wide_p]) - self._means[self._nulls]
         tails = special.ndtr(-self._cuts)
         totals = tails.sum(axis=1)
         usable = totals > 1e-9 * law.design.alpha
-        parts = np.array([_PLAIN, *(usable * [_SHARP, _WIDE])])
+        parts = np.array([plain, *(usable * [sharp, wide])])
         parts /= parts.sum()
         self._plain, self._density = parts[0], parts[1:] / np.where(usable, totals, 1.0)
         # A plain trial is one whose first statistic is drawn beyond a cut of minus infinity.
@@ -103,17 +112,54 @@ class Mixture:
 
 
 class Sampler:
-    """Runs a procedure on simulated trials of one design, and finds its type I errors."""
+    """Runs a procedure on simulated trials of one design, and finds its type I errors.
 
-    def __init__(self, guarded: GuardedProcedure, design: Design) -> None:
-        self.unknowns = Unknowns(design, guarded.procedure.domain.negative_correlation)
+    With `fine`, any adversary looks more closely for its best adaptations.
+    """
+
+    def __init__(self, guarded: GuardedProcedure, design: Design, fine: bool = False) -> None:
+        adapting = self._adapting = guarded.adapting
+        self.after = adapting.after if adapting else None
+        self.unknowns = Unknowns(design, guarded.procedure.domain.negative_correlation, self.after)
         self.law = self.unknowns.law
         self.most_per_draw = max(_VALUES_PER_CALL // design.tested.size, 64)
-        self._guarded = guarded
+        self._guarded, self.adversary = guarded, None
+        if adapting and adapting.rule is None:
+            self.adversary = Adversary(self.law, adapting, self._ever_rejected, fine)
+
+    def rule(self, scenario: Scenario) -> Rule | None:
+        """Return the rule that adapts a scenario's trials, if any does."""
+        if self.adversary:
+            return self.adversary.rule(scenario)
+        return self._adapting.rule if self._adapting else None
+
+    def _ever_rejected(self, z: Floats, mean: Floats, made: Adaptation) -> Bools:
+        """Adapt planned trials, and return booleans (trial, hypothesis) for the rejections."""
+        design = self.law.design
+        p = np.where(design.tested, special.ndtr(-adapted_z(design, z, mean, made)), np.nan)
+        return np.asarray(self._guarded.reject(design, p, made).any(axis=2))
+
+    def _adapted_errors(self, batches: list[tuple[Scenario, Floats]], after: int) -> list[Bools]:
+        """Adapt batches of Z statistics, each by its own rule, and decide them in one call."""
+        law, sizes = self.law, [z.shape[1] for _, z in batches]
+        z = [law.arranged(rows) for _, rows in batches]
+        chosen = [
+            chosen_by(cast(Rule, self.rule(scenario)), law.design, planned, after)
+            for (scenario, _), planned in zip(batches, z, strict=True)
+        ]
+        keep, growth, p = map(
+            np.concatenate, zip(*((c.keep, c.growth, c.p) for c in chosen), strict=True)
+        )
+        drifts = np.array([scenario.drift for scenario, _ in batches])
+        mean = law.arranged(np.transpose(list(map(law.means_at, drifts)))).repeat(sizes, axis=0)
+        rejected = self._ever_rejected(np.concatenate(z), mean, Adaptation(keep, growth, p=p))
+        wrong = np.asarray((rejected & (drifts <= 0).repeat(sizes, axis=0)).any(axis=1))
+        return np.split(wrong, np.cumsum(sizes)[:-1])
 
     def _errors(self, batches: Iterable[tuple[Scenario, Floats]]) -> Iterator[Bools]:
         """Yield, for each batch of p-values (statistic, trial), which trials reject a true null.
 
+        If trials are adapted, the batches hold the planned Z statistics instead.
         Batches are joined, since many procedures solve their bounds again at each call.
         """
         waiting: list[tuple[Scenario, Floats]] = []
@@ -127,6 +173,9 @@ class Sampler:
 
     def _errors_at_once(self, batches: list[tuple[Scenario, Floats]]) -> Iterator[Bools]:
         """Decide several batches in one call, and yield the type I errors of each batch."""
+        if self.after:
+            yield from self._adapted_errors(batches, self.after)
+            return
         design, joined = self.law.design, np.hstack([p for _, p in batches])
         rejected, start = self._guarded.reject(design, self.law.arranged(joined)), 0
         for scenario, p in batches:
@@ -145,8 +194,17 @@ class Sampler:
         """
         law, ladder = self.law, np.minimum(_LADDER * self.law.design.alpha, 1.0)
 
+        if self.adversary:
+            self.adversary.prepare(scenarios)
+
         def probes(scenario: Scenario) -> Floats:
             nulls, means = _true_nulls(law, scenario), law.means_at(scenario.drift)
+            if self.after:
+                # A rule reads the interim, so a true null's other statistics move along with it.
+                slopes = np.where(law.owner[:, None] == law.owner, law.covariance, 0)[:, nulls]
+                moves = -special.ndtri(np.minimum(ladder, 0.5)) - means[nulls, None]
+                z = (means + _GATES_OPEN * (means > 0))[:, None, None] + slopes[..., None] * moves
+                return np.asarray(z.reshape(law.size, -1))
             usual = special.ndtr(-means - _GATES_OPEN * (means > 0))
             p = np.tile(usual[:, None, None], (1, len(nulls), len(ladder)))
             p[nulls, np.arange(len(nulls))] = ladder
@@ -160,7 +218,7 @@ class Sampler:
             step_before = ladder[np.maximum(wrong.argmax(axis=1) - 1, 0)]
             # If no step brings an error, the bound is lower still, as at an early analysis.
             sharp_p = np.where(wrong.any(axis=1), step_before, ladder[-1])
-            mixtures.append(Mixture(law, scenario, sharp_p))
+            mixtures.append(Mixture(law, scenario, sharp_p, bool(self.after)))
         return mixtures
 
     def weighted_errors(self, draws: Iterable[tuple[Mixture, Floats, Floats]]) -> Iterator[Floats]:
@@ -171,7 +229,10 @@ class Sampler:
             for mixture, uniform, normal in draws:
                 z, weight = mixture.draw(uniform, normal)
                 weights.append(weight)
-                yield mixture.scenario, special.ndtr(np.negative(z, out=z), out=z)
+                yield (
+                    mixture.scenario,
+                    z if self.after else special.ndtr(np.negative(z, out=z), out=z),
+                )
 
         for wrong in self._errors(batches()):
             yield weights.pop(0) * wrong

@@ -25,6 +25,7 @@ from wpgsd_lab.exact.positivity import Region, read_ranges
 from wpgsd_lab.exact.weights import Field
 from wpgsd_lab.inference.procedure_calls import name_of
 from wpgsd_lab.procedures.procedure import Procedure
+from wpgsd_lab.verification.adapting import require_unadapted
 
 Values: TypeAlias = Mapping[str, sympy.Expr]  # by symbol; empty, to leave the symbols free
 Quantities: TypeAlias = dict[str, sympy.Expr]  # by description
@@ -450,6 +451,8 @@ def prove(
     >>> wl.prove(graph, {w: (0, 1)})["non_negative"]
     refuted at {'w': 1}: the weight of H3 is -1
     """
+    for given in (subject, design):
+        require_unadapted(given, "prove")
     if design is not None and not callable(subject):
         raise InputError("design= is for a weighting strategy. To prove a design, pass it first.")
     if isinstance(subject, AnyGraph):

@@ -19,6 +19,7 @@ from wpgsd_lab.generators.covering import Case, Covering
 from wpgsd_lab.generators.features import OPTIONAL, PLAIN, Choice, Recipe, Value
 from wpgsd_lab.procedures.procedure import Procedure
 from wpgsd_lab.progress import progress
+from wpgsd_lab.verification.adapting import Adapting
 from wpgsd_lab.verification.checks import InvariantCheck, NoSuchDesign, why_skipped
 from wpgsd_lab.verification.findings import Counterexample, Coverage, Outcome, Report
 from wpgsd_lab.verification.fwer_check import FwerCheck
@@ -29,6 +30,7 @@ from wpgsd_lab.verification.search import climbs, find_worst, shrink
 Check: TypeAlias = FwerCheck | InvariantCheck
 
 _MUST_ANSWER = "an answer of the right form for every design in the domain"
+_ONLY_AS_PLANNED = "It is not run on adapted trials. Leave out adapt to run it on the plan."
 # Among many designs a fault has many chances to show. A single design gives it only one, so the
 # number of trials is multiplied by this factor.
 _ONE_DESIGN_PRECISION = 8
@@ -48,7 +50,7 @@ class _Finding(NamedTuple):
 
 
 def _covering(
-    procedures: Sequence[Procedure], seed: int, budget: Budget
+    procedures: Sequence[Procedure], seed: int, budget: Budget, adapting: Adapting | None
 ) -> tuple[Covering, list[Exception]]:
     """Return a generator of designs that lie in the domain of every procedure.
 
@@ -65,13 +67,16 @@ def _covering(
 
     def admits(design: Design) -> bool:
         budget.left()
+        if adapting and adapting.excludes(design):
+            return False
         try:
             return not any(procedure.domain.excludes(design) for procedure in procedures)
         except Exception as error:  # a predicate need not read every way to write a design down
             raised.append(error)
             return False
 
-    return Covering(domain.features(), admits, seed), raised
+    features = adapting.among(domain.features()) if adapting else domain.features()
+    return Covering(features, admits, seed), raised
 
 
 class Run:
@@ -84,10 +89,11 @@ class Run:
         seed: int,
         effort: float,
         limit: float,
+        adapting: Adapting | None = None,
     ) -> None:
         self._procedure, self._against, self._seed, self._effort = procedure, against, seed, effort
-        self._budget = Budget(limit)
-        self._guarded = GuardedProcedure(procedure, self._budget, seed)
+        self._budget, self._adapting = Budget(limit), adapting
+        self._guarded = GuardedProcedure(procedure, self._budget, seed, adapting)
         self._findings: dict[str, _Finding] = {}
         self._unreadable: dict[Choice, str] = {}
         self._unfinished: dict[str, str] = {}  # by check: how far it got in a list of designs
@@ -107,11 +113,13 @@ class Run:
         reason = self._why_skipped(name, design)
         if outside := self._procedure.domain.excludes(design):
             reason = f"The design is outside the domain: {outside}."
+        elif self._adapting and (unsuited := self._adapting.excludes(design)):
+            raise InputError(unsuited)
         check = self._check(name, remark=False, one_design=True)
         if reason:
             outcome = Outcome(name, "skipped", reason)
         elif again := _attempt(name, design, lambda: check.replay(counterexample)):
-            outcome = _outcome(again, remark=False)
+            outcome = _outcome(again, False, self._adapting)
         else:
             passed = check.summary() if name == "fwer" else "The counterexample no longer fails."
             outcome = Outcome(name, "passed", passed)
@@ -146,7 +154,7 @@ class Run:
 
         def outcome(name: str) -> Outcome:
             if name in self._findings:
-                return _outcome(self._findings[name], name in remarks)
+                return _outcome(self._findings[name], name in remarks, self._adapting)
             if name in self._unfinished and name not in remarks:
                 return Outcome(name, "skipped", self._unfinished[name], out_of_time=True)
             if name in checks and checks[name].designs:
@@ -163,6 +171,8 @@ class Run:
         return Report(self._procedure.name, self._seed, outcomes, coverage, self._budget.cut)
 
     def _why_skipped(self, name: str, design: Design | None) -> str | None:
+        if self._adapting and name != "fwer":
+            return _ONLY_AS_PLANNED
         return why_skipped(name, self._procedure, self._against, design)
 
     def _cases(self, covering: Covering) -> Iterator[Case]:
@@ -184,12 +194,13 @@ class Run:
         covering, family = None, None
         raised: list[Exception] = []
         if given is None:
-            designs, (covering, raised) = [], _covering(parties, self._seed, self._budget)
+            designs = []
+            covering, raised = _covering(parties, self._seed, self._budget, self._adapting)
         elif isinstance(given, list):
             designs = given
         else:
             size = math.ceil(_DRAWS * self._effort)
-            family = Family(given, parties, size, self._seed, self._budget)
+            family = Family(given, parties, size, self._seed, self._budget, self._adapting)
             now = self._budget.elapsed() / self._budget.seconds
             designs = family.draw(now + _DRAWING * (until - now))
         if covering:
@@ -375,12 +386,13 @@ def _attempt(
     return _Finding(counterexample) if counterexample else None
 
 
-def _outcome(finding: _Finding, remark: bool) -> Outcome:
+def _outcome(finding: _Finding, remark: bool, adapting: Adapting | None) -> Outcome:
     """Return the outcome of a check that found a counterexample: a remark, error or failure."""
     example = finding.counterexample
     if remark:
         detail = f"No fault in itself, but on one design {example.observed}."
         return Outcome(example.check, "remark", detail, example)
     if finding.is_error:
+        example = replace(example, **adapting.facts()) if adapting else example
         return Outcome(example.check, "error", "The procedure gave no usable answer.", example)
     return Outcome(example.check, "failed", "Counterexample:", example)

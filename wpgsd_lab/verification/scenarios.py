@@ -15,6 +15,7 @@ from wpgsd_lab.design.possible_drifts import PossibleDrifts
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.generators.design_strategies import OVERWHELMING
 from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.verification.adversary_rule import Tactic
 from wpgsd_lab.verification.completions import Completions, Filling, assumed_law
 
 # Drifts, as E[Z] at the last analysis: effects that are detected only sometimes, and harms.
@@ -38,6 +39,7 @@ class Scenario(NamedTuple):
 
     drift: tuple[float, ...]  # 0 or below for a true null
     between: Filling = 0.0  # the correlation that the design leaves open
+    tactic: Tactic = Tactic()  # read only if the adversary adapts the trial
 
     @property
     def middling(self) -> bool:
@@ -47,8 +49,8 @@ class Scenario(NamedTuple):
 class Unknowns:
     """What the true state of a design's trial can be: its drifts and its open correlations."""
 
-    def __init__(self, design: Design, negative: bool) -> None:
-        self.law = assumed_law(design, negative)
+    def __init__(self, design: Design, negative: bool, after: int | None = None) -> None:
+        self.law, self.after = assumed_law(design, negative, after), after
         self.drifts, self.completions = PossibleDrifts.of(design), Completions(self.law)
         self._nearest: dict[bytes, tuple[float, ...]] = {}
 

@@ -11,10 +11,12 @@ from hypothesis.strategies import SearchStrategy
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError, unknown
+from wpgsd_lab.inference.adaptation import Rule
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure
+from wpgsd_lab.verification.adapting import read_adapting, require_unadapted
 from wpgsd_lab.verification.checks import CHECKS, DEFAULT_CHECKS, REMARKS
 from wpgsd_lab.verification.findings import Counterexample, Report
 from wpgsd_lab.verification.given_designs import read_designs
@@ -56,6 +58,9 @@ def verify(
     domain: Domain | None = None,
     against: Reject | str | None = None,
     time_limit: float | None = None,
+    adapt: Rule | str | None = None,
+    after: int = 1,
+    growth: tuple[float, float] | None = None,
 ) -> Report:
     """Search for counterexamples to what a procedure should satisfy.
 
@@ -83,6 +88,15 @@ def verify(
     time_limit : float, optional
         Seconds for the whole run: by default 60, times any effort above 1. A slow procedure gets
         a smaller search, and the report says so. ``math.inf`` sets no limit.
+    adapt : callable or "any", optional
+        A rule that adapts each trial, as for `power`. With "any" the verifier is the adversary: it
+        chooses from the interim data who goes on, and with how much data. Only "fwer" is then run,
+        and generated designs have counts and a later analysis.
+    after : int
+        The analysis after which trials are adapted.
+    growth : (float, float), optional
+        With "any", the least and the greatest factor on the planned later data. By default, and at
+        most, 0.001 to 10,000.
 
     Returns
     -------
@@ -93,7 +107,8 @@ def verify(
     ------
     InputError
         If an option is wrong, a listed design is outside the domain, or a strategy draws no
-        design within it. A procedure that raises gets the outcome "error" instead.
+        design within it. Also if a design is itself from `adapt`, or the rule raises. A procedure
+        that raises gets the outcome "error" instead.
 
     See Also
     --------
@@ -116,6 +131,7 @@ def verify(
     """
     tested, names = as_procedure(procedure), _names(checks, against)
     require_search(seed, effort)
+    adapting = read_adapting(adapt, after, growth)
     limit = _SECONDS * max(effort, 1.0) if time_limit is None else time_limit
     if isinstance(limit, bool) or not (isinstance(limit, Real) and limit > 0):
         raise InputError(f"time_limit is {limit!r}. Give seconds above 0, or inf for no limit.")
@@ -124,8 +140,8 @@ def verify(
     tested = replace(tested, domain=domain) if domain else tested
     other = None if against is None else as_procedure(against)
     with collecting(), one_thread():  # cautions about generated designs are no news to the user
-        given = read_designs(design, [tested, other] if other else [tested])
-        run = Run(tested, other, int(seed), float(effort), float(limit))
+        given = read_designs(design, [tested, other] if other else [tested], adapting)
+        run = Run(tested, other, int(seed), float(effort), float(limit), adapting)
         remarks = REMARKS if checks is None else ()
         return run.verify(names, remarks, given)
 
@@ -136,6 +152,9 @@ def replay(
     *,
     seed: int = 0,
     against: Reject | str | None = None,
+    adapt: Rule | str | None = None,
+    after: int | None = None,
+    growth: tuple[float, float] | None = None,
 ) -> Report:
     """Run a counterexample's check on it alone, to see whether a repair holds there.
 
@@ -149,6 +168,10 @@ def replay(
         For an error rate, which is simulated afresh.
     against : callable or str, optional
         As for `verify`.
+    adapt, after, growth : optional
+        As for `verify`. By default the trial is adapted as the counterexample's was. A file does
+        not hold a user's rule, so give that again. With "any" the adversary probes this procedure
+        anew, which is a harder test than the rule that broke the old one.
 
     Returns
     -------
@@ -171,9 +194,18 @@ def replay(
         raise InputError("replay takes a Counterexample: see load_counterexample.")
     _names([counterexample.check], None)
     require_search(seed, 1.0)
+    require_unadapted(counterexample.design, "replay")
+    adapt = counterexample.rule if adapt is None else adapt
+    if adapt is None and counterexample.after:
+        raise InputError(
+            f"This counterexample is of an adapted trial: {counterexample.adaptation}. It does not "
+            "hold the rule, so give that again as adapt."
+        )
+    adapting = read_adapting(adapt, counterexample.after or 1 if after is None else after, growth)
     other = None if against is None else as_procedure(against)
     with collecting(), one_thread():
-        return Run(as_procedure(procedure), other, int(seed), 1.0, math.inf).replay(counterexample)
+        run = Run(as_procedure(procedure), other, int(seed), 1.0, math.inf, adapting)
+        return run.replay(counterexample)
 
 
 def _assert_check(name: str, remark: bool, procedure: Procedure, **options: Any) -> None:
@@ -208,7 +240,7 @@ def parametrize_with_checks(
         Reasons by name: a check's ("consonance"), or one test's ("overall-consonance"). Those
         tests still run, and fail if they find no counterexample.
     **options
-        As for `verify`.
+        As for `verify`, such as `design` or `adapt`.
 
     Returns
     -------

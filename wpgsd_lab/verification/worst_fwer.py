@@ -13,11 +13,13 @@ from wpgsd_lab.design.design import Design, for_simulation
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import read_float
+from wpgsd_lab.inference.adaptation import Rule
 from wpgsd_lab.inference.procedure_calls import Reject
 from wpgsd_lab.inference.results import Result, text_array
 from wpgsd_lab.numeric.threads import one_thread
 from wpgsd_lab.procedures.procedure import Procedure, as_procedure, require_domain
 from wpgsd_lab.progress import track
+from wpgsd_lab.verification.adapting import Adapting, read_adapting, require_unadapted
 from wpgsd_lab.verification.climb import Climb, starts_among
 from wpgsd_lab.verification.completions import Completion, Filling, by_pair, read_whole, root_of
 from wpgsd_lab.verification.guarded_procedure import Budget, GuardedProcedure, ProcedureError
@@ -43,14 +45,23 @@ class _Simulation:
     Scenarios share their Sobol points, so the differences between them have little noise.
     """
 
-    def __init__(self, procedure: Reject | str, design: Design, seed: int, effort: float) -> None:
+    def __init__(
+        self,
+        procedure: Reject | str,
+        design: Design,
+        seed: int,
+        effort: float,
+        adapting: Adapting | None,
+    ) -> None:
         self.procedure: Procedure = as_procedure(procedure)
         require_domain(self.procedure.domain, self.procedure.name, design)
         require_search(seed, effort)
+        if adapting and (reason := adapting.excludes(design)):
+            raise InputError(reason)
+        self._adapting = adapting
         self.random = np.random.default_rng(seed)
-        self._sampler = Sampler(
-            GuardedProcedure(self.procedure, Budget(math.inf), seed), for_simulation(design)
-        )
+        guarded = GuardedProcedure(self.procedure, Budget(math.inf), seed, adapting)
+        self._sampler = Sampler(guarded, for_simulation(design), fine=True)
         self.law, self._points = self._sampler.law, Points(self.random)
         self.unknowns = self._sampler.unknowns
         self._seed, self._factor = seed, 2.0 ** round(math.log2(effort))
@@ -125,9 +136,13 @@ class _Simulation:
                 caution(AssumptionWarning(sentence))
                 return
 
-    def attributes(self) -> dict[str, object]:
+    def attributes(self, worst: Scenario | None = None) -> dict[str, object]:
+        """Return a result's attributes. They tell of any adaptation, in `worst` if it is given."""
         design = self.law.design
         about = Result(design, len(design.analyses), {}).dataset().attrs
+        if adapting := self._adapting:
+            adapting = adapting._replace(rule=self._sampler.rule(worst)) if worst else adapting
+            about["adaptation"] = adapting.in_words()
         return about | {"procedure": self.procedure.name, "seed": self._seed}
 
 
@@ -144,6 +159,9 @@ def worst_fwer(
     between: Between | None = None,
     seed: int = 0,
     effort: float = 1.0,
+    adapt: Rule | str | None = None,
+    after: int = 1,
+    growth: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Find a procedure's highest family-wise error rate on one design.
 
@@ -165,6 +183,9 @@ def worst_fwer(
         The same seed gives the same answer.
     effort : float
         Scales the numbers of trials, to the nearest power of 2.
+    adapt, after, growth : optional
+        A rule that adapts each trial, or "any" for the worst that the verifier finds, as for
+        `verify`. A drift is then E[Z] at the last analysis as it was planned.
 
     Returns
     -------
@@ -173,7 +194,7 @@ def worst_fwer(
         hypothesis's last analysis, where 30 or -30 stands for an overwhelming effect. If the design
         leaves any correlation open, `correlation` is that of all the statistics, as `fwer_curve`
         and `power` take it. `between` is the correlation between blocks if one number serves for
-        every pair, and otherwise NaN.
+        every pair, and otherwise NaN. The attribute `adaptation` says how trials were adapted.
 
     Raises
     ------
@@ -213,7 +234,8 @@ def worst_fwer(
     >>> round(worst.fwer.item(), 3), worst.drift.values
     (0.05, array([0., 0.]))
     """
-    simulation = _Simulation(procedure, design, seed, effort)
+    require_unadapted(design, "worst_fwer")
+    simulation = _Simulation(procedure, design, seed, effort, read_adapting(adapt, after, growth))
     stated = simulation.stated(between, None)
 
     def ranked(scenarios: Sequence[Scenario], trials: int) -> list[Scenario]:
@@ -244,7 +266,7 @@ def worst_fwer(
     if simulation.law.open:
         variables["correlation"] = simulation.whole(worst)
     coords = {"hypothesis": text_array(design.hypotheses)}
-    return xr.Dataset(variables, coords, simulation.attributes())
+    return xr.Dataset(variables, coords, simulation.attributes(worst))
 
 
 @warns_once
@@ -259,6 +281,9 @@ def fwer_curve(
     correlation: Any = None,
     seed: int = 0,
     effort: float = 1.0,
+    adapt: Rule | str | None = None,
+    after: int = 1,
+    growth: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Compute the family-wise error rate as one hypothesis's effect varies.
 
@@ -284,6 +309,9 @@ def fwer_curve(
         The same seed gives the same answer.
     effort : float
         Scales the number of trials, to the nearest power of 2.
+    adapt, after, growth : optional
+        A rule that adapts each trial, or "any" for the worst that the verifier finds, as for
+        `verify`. A drift is then E[Z] at the last analysis as it was planned.
 
     Returns
     -------
@@ -313,7 +341,8 @@ def fwer_curve(
     >>> curve.fwer.values.round(3)
     array([0.025, 0.025])
     """
-    simulation = _Simulation(procedure, design, seed, effort)
+    require_unadapted(design, "fwer_curve")
+    simulation = _Simulation(procedure, design, seed, effort, read_adapting(adapt, after, growth))
     names, drifts = design.hypotheses, simulation.unknowns.drifts
     varied, fixed = labels.position(hypothesis, names, "hypothesis"), [0.0] * len(names)
     if not isinstance(others, Mapping | None):
@@ -336,7 +365,7 @@ def fwer_curve(
             scenario = Scenario(point, scenarios[-1].between if scenarios else stated or 0.0)
             if stated is None:
                 scenario = simulation.climb(_CLIMB // 2).worst_correlation(scenario)
-            scenarios.append(scenario)
+            scenarios.append(simulation.climb(_CLIMB // 2).worst_tactic(scenario))
         scored = simulation.estimates(scenarios, _CURVE, fresh=True)
     simulation.doubt(scored)
     variables: dict[str, Any] = {
