@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST := build/oldest
 PYTEST := pytest -q --numprocesses auto --maxprocesses 4
 STUDIES := published_tables weights_and_spending events_saved consonance_map idea_to_repair trials \
-	procedure_against_wpgsd prevalence_and_timing
+	procedure_against_wpgsd prevalence_and_timing dropping_arms
 
 .PHONY: example test test-oldest lint docs properties-long seeds studies accuracy benchmark
 
