@@ -272,3 +272,15 @@ def test_a_size_under_a_rule():
     size = wl.sample_size(design, 0.9, adapt=double, **options)
     assert 1.5 * size.counts[0, -1] == pytest.approx(fixed, rel=0.01)
     assert size.expected_patients == pytest.approx(fixed, rel=0.01)
+
+
+def test_later_data_keep_their_own_effect():
+    """The first 100 patients add 1 to the score for each 10, and the later ones add 3."""
+    design = one()
+    drift = [10 / 100**0.5, 40 / 200**0.5]
+
+    def at_the_end(design, p):
+        return (p <= 0.001) & [False, True]
+
+    result = wl.power(design, drift, adapt=double, procedure=at_the_end, trials=FEW)
+    assert_near(result, "power", [[0, stats.norm.sf(stats.norm.isf(0.001) - 70 / 300**0.5)]])
