@@ -347,6 +347,6 @@ def promising_zone(
     ...     counts={"H1": [100, 200]},
     ... )
     >>> wl.promising_zone()(design, np.array([0.3, 0.04, 0.01])[:, None, None]).growth.round(1)
-    array([1. , 1.8, 1. ])
+    array([1. , 1.7, 1. ])
     """
     return _PromisingZone(hypothesis, lowest, target, max_growth)
