@@ -160,7 +160,7 @@ def test_the_highest_fwer_goes_beyond_the_plainest_counterexample():
     assert len(found.design.hypotheses) == 2
     assert 2.2 < found.highest.fwer / found.highest.design.alpha < 4.05  # Bonferroni's inequality
     assert "highest FWER found" in repr(found)
-    assert "importance sampling" in found.observed
+    assert "importance-sampled" in found.observed
 
 
 UNION = wl.Design(
