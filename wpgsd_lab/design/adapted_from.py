@@ -264,6 +264,16 @@ def dropped_tests(origin: AdaptedFrom) -> Bools:
     return np.asarray(tested & np.outer(np.isin(origin.design.hypotheses, origin.drop), later))
 
 
+def with_earlier_voids(origin: AdaptedFrom, state: TrialState) -> TrialState:
+    """Return the state in which a void analysis stays void, unless it has been given new data."""
+    before = origin.design.state.void
+    if not before.any() or before.shape != state.void.shape or not are_numbers(state.counts):
+        return state
+    void = state.void | (before & (np.diff(np.array(state.information, float), prepend=0) == 0))
+    void.flags.writeable = False
+    return dataclasses.replace(state, void=void)
+
+
 def later_allocation(origin: AdaptedFrom) -> Mapping[str, Any] | None:
     """Return the latest allocation that any adaptation gave."""
     return next((each.allocation for each in reversed(origin.history) if each.allocation), None)

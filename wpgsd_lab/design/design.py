@@ -21,6 +21,7 @@ from wpgsd_lab.design.adapted_from import (
     later_allocation,
     read_adapted_from,
     reallocated,
+    with_earlier_voids,
 )
 from wpgsd_lab.design.counts import CountLists, by_label
 from wpgsd_lab.design.information import PlannedInformation, read_information
@@ -90,10 +91,10 @@ def read_design(
     else:
         information = read_information(keys, graph.hypotheses, symbols)
         observed = read_observations(keys, graph.hypotheses)
-        state, origin = trial_state_of(information, observed), None
+        state, origin = trial_state_of(information, observed, "adapted_from" in keys), None
         if "adapted_from" in keys:
             origin = read_adapted_from(keys["adapted_from"], Design.from_dict)
-            state = _after_adaptation(origin, keys, state, observed)
+            state = with_earlier_voids(origin, _after_adaptation(origin, keys, state, observed))
     reading = Reading(read_plan(keys, graph, information, symbols), observed, state, origin)
     if origin:
         check_adaptation(origin, reading.plan, state)

@@ -215,8 +215,13 @@ class TrialState:
     reallocated: frozenset[int] = frozenset()
 
 
-def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialState:
-    """Return the state of a trial, after checking that the observations fit the plan."""
+def trial_state_of(
+    plan: PlannedInformation, observed: Observations, adapted: bool = False
+) -> TrialState:
+    """Return the state of a trial, after checking that the observations fit the plan.
+
+    An `adapted` trial has no spending times, and so no cautions about them.
+    """
     held = max(map(len, [*observed.counts.values(), *observed.events.values()]), default=0)
     if held and not plan.counts:
         raise InputError("Observed counts need planned ones. Give counts or trial.")
@@ -237,9 +242,8 @@ def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialSta
                 plan, _completed(plan, observed_counts, through), through, overlaps
             )
             void = _void(plan, counts) & tested
-            cautions += _overruns(plan, counts, through) + _set_aside(
-                names, observed_counts, counts, through
-            )
+            cautions += () if adapted else _overruns(plan, counts, through)
+            cautions += _set_aside(names, observed_counts, counts, through)
 
     contrasts, ratios = _arms(plan, observed)
     planned_positions = tuple(k for k in range(plan.analyses) if k not in unplanned)
@@ -256,7 +260,8 @@ def trial_state_of(plan: PlannedInformation, observed: Observations) -> TrialSta
     information = [covariance.counts[i, i] for i in range(len(names))] if counts else fractions
     dates, undated = _dates(plan, observed, held, unplanned)
     times = spending_times(plan, fractions, dates)
-    cautions += undated + _borrowed_overruns(plan, times, max(held, len(observed.dates)))
+    if not adapted:
+        cautions += undated + _borrowed_overruns(plan, times, max(held, len(observed.dates)))
     for flags in (tested, stopped, void):
         flags.flags.writeable = False
     state = TrialState(

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
+from wpgsd_lab.design.adaptation_in_words import versions
 from wpgsd_lab.design.adapted_from import (
     AdaptedFrom,
     later_allocation,
@@ -13,15 +15,15 @@ from wpgsd_lab.design.adapted_from import (
 )
 from wpgsd_lab.design.counts import CountLists, by_label, exact_counts, pair_label
 from wpgsd_lab.design.design import Design, Lists, require_design
-from wpgsd_lab.design.effects import Effects
+from wpgsd_lab.design.effects import Effects, modelled_hazard_ratio
 from wpgsd_lab.design.plan import AnyGraph, graph_keys
 from wpgsd_lab.design.schema import as_plain_data
 from wpgsd_lab.design.trial import Events, Trial, nested_events, read_events
 from wpgsd_lab.errors import AdaptedError, AssumptionWarning, InputError, unknown
-from wpgsd_lab.exact import labels
+from wpgsd_lab.exact import labels, numbers
 from wpgsd_lab.exact.graph import Graph
 from wpgsd_lab.inference.futility_bounds import futility_bounds
-from wpgsd_lab.inference.p_value_input import Observed, as_observed, without_untested
+from wpgsd_lab.inference.p_value_input import Observed, as_observed, with_optional_results
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.warning_log import caution, collecting, warns_once
@@ -57,10 +59,13 @@ def adapt(
     drop : list of str, optional
         The hypotheses that do not go on. The graph passes their weight to the others.
     counts : mapping, optional
-        New counts, cumulative from the start, for the hypotheses and pairs that change.
+        New counts, cumulative from the start, for the hypotheses and pairs that change. None
+        stands for a count that is past. With a `trial` or a survival model, name one hypothesis of
+        an endpoint, and all of that endpoint's later events grow in proportion.
     events : mapping, optional
-        In place of `counts` if the design has a `trial`: new events for the arms and populations
-        that change, nested like those of the trial. They replace a survival model.
+        For a design with a `trial`: new events for the arms and populations that change, nested
+        like those of the trial. New counts or events replace a survival model, whose hazard ratios
+        stay as the design's `effects`.
     allocation : mapping, optional
         The sizes of the arms among the later patients, for a design with a `trial`.
     graph : Graph or EntangledGraph, optional
@@ -141,7 +146,17 @@ def adapt(
     if design.trial:  # `to_dict` lists the counts that follow from it too
         keys["counts"] = by_label(design.plan.information.typed, names)
     if counts is not None:
-        keys["counts"] = by_label(_new_counts(design, counts, ended, after), names)
+        typed, of_trial = _read_counts(design, counts, ended, after)
+        keys["counts"] = by_label(_new_counts(design, typed, ended, after), names)
+        if of_trial and (events is not None or later):
+            raise InputError(
+                f"The design's trial gives the counts of {pair_label(min(of_trial), names)}. "
+                "Beside new events or a new allocation, give only events."
+            )
+        if of_trial:
+            keys |= _without_survival(design)
+            scaled = _scaled_events(design, of_trial, after)
+            keys["trial"] = keys["trial"] | {"events": nested_events(scaled)}
     if events is not None or later:
         keys |= _without_survival(design)
     if events is not None:
@@ -149,9 +164,17 @@ def adapt(
         keys["trial"] = keys["trial"] | {"events": nested_events(merged)}
     if graph is not None:
         keys |= graph_keys(_whole_graph(design, graph, ended))
-    adapted = _with_usable_futility(keys)
+    adapted = _with_same_effects(design, _with_usable_futility(keys))
+    for i in np.flatnonzero(_adds_data(design, after) & ~_adds_data(adapted, after) & ~ended):
+        raise InputError(f"{names[i]} would get no more data. Drop it, or give it some.")
     warn_of_survival(design)
     return adapted
+
+
+def _adds_data(design: Design, after: int) -> Bools:
+    """Return booleans by hypothesis: whether a later test has more data than the interim."""
+    grows = design.information > design.information[:, after - 1, None]
+    return np.asarray((grows & design.tested).any(axis=1))
 
 
 def _read_interim(design: Design, observed: Observed) -> tuple[Design, Floats]:
@@ -159,28 +182,35 @@ def _read_interim(design: Design, observed: Observed) -> tuple[Design, Floats]:
     state = design.state
     if state.planned.analyses == 1 or not state.counts:
         require_adaptable(state, 1)
-    tested, untested = without_untested(design, observed)
-    design, p, _, _ = read_reported(design, tested)
+    stand_in = with_optional_results(design)
+    informed, p, _, _ = read_reported(stand_in, observed)
     after = p.shape[1]
     require_adaptable(state, after)
-    p = as_observed(design, p)
+    p = as_observed(stand_in, p)
     known = design.adapted_from.p if design.adapted_from else p[:, :0]
+    if after < known.shape[1]:
+        raise InputError(
+            f"The design was adapted after analysis {known.shape[1]}, so an adaptation after "
+            f"analysis {after} would change the past."
+        )
+    unused = ~np.isnan(p) & ~(design.tested | seen_at_interim(state, after))[:, :after]
+    unused[:, : known.shape[1]] &= np.isnan(known)
+    for i, k in np.argwhere(unused)[:1]:
+        raise InputError(
+            f"There is a p-value for {design.hypotheses[i]} at analysis {k + 1}, where it has "
+            "no test and the adaptation needs none. Leave it out."
+        )
     p[:, : known.shape[1]] = np.where(np.isnan(known), p[:, : known.shape[1]], known)
-    needed = seen_at_interim(state, after)
-    for (i, k), value in untested.items():
-        if not (needed[i, k] or (k < known.shape[1] and not np.isnan(known[i, k]))):
-            raise InputError(
-                f"There is a p-value for {design.hypotheses[i]} at analysis {k + 1}, where it has "
-                "no test and the adaptation needs none. Leave it out."
-            )
-        p[i, k] = value
+    if informed is not stand_in:
+        design = design.replace(observed_effects=informed.to_dict()["observed_effects"])
     return design, p
 
 
 def warn_of_survival(design: Design) -> None:
     """Warn that patients in follow-up can make the later data depend on what was seen."""
     scales = [scale.key for scale in Effects.unstated(design).scales if scale]
-    if design.survival or design.observed.counted or "hazard_ratio" in scales:
+    timed = any(each.survival or each.observed.counted for each in versions(design))
+    if timed or "hazard_ratio" in scales:
         caution(
             AssumptionWarning(
                 "Patients who are still in follow-up add events after the adaptation. The error "
@@ -191,28 +221,91 @@ def warn_of_survival(design: Design) -> None:
         )
 
 
-def _new_counts(design: Design, given: Lists, ended: Bools, after: int) -> CountLists:
-    """Return the counts that the design types, with the `given` ones in their place."""
-    names, trial = design.hypotheses, design.trial
+def _read_counts(
+    design: Design, given: Lists, ended: Bools, after: int
+) -> tuple[CountLists, CountLists]:
+    """Check new counts. Return those that the design types, and those that its trial gives."""
+    names, trial, old = design.hypotheses, design.trial, design.state.counts
     table = as_plain_data(given)
     if not isinstance(table, dict) or not all(isinstance(row, list) for row in table.values()):
         raise InputError('counts must be a table of lists, like {"H1": [100, 300]}.')
-    new = exact_counts(table, names, "counts", ())
-    typed = design.plan.information.typed if trial else design.state.counts
-    old = {pair: design.state.counts[pair] for pair in typed}
-    for pair, row in new.items():
-        label = pair_label(pair, names)
+    filled = {  # None stands for a count that is past
+        label: [0 if n is None and k < after else n for k, n in enumerate(row)]
+        for label, row in table.items()
+    }
+    new: CountLists = {}
+    for label, stated in table.items():
+        ((pair, row),) = exact_counts({label: filled[label]}, names, "counts", ()).items()
         for i in (i for i in pair if ended[i]):
             raise InputError(
                 f"counts has {label}, but {names[i]} does not go on, and an adaptation cannot "
                 "revive it. Leave it out."
             )
+        if pair in new:
+            raise InputError(f"counts has {pair_label(pair, names)} twice. Keep one.")
         if pair not in old:
-            if trial:
-                raise InputError(f"The design's trial gives the counts of {label}. Give events.")
             raise InputError(f"counts has {label}, for which the design has no earlier counts.")
         _require_length(row, len(old[pair]), f"The counts of {label}", design, pair)
+        row = [old[pair][k] if stated[k] is None else n for k, n in enumerate(row)]
         new[pair] = [*row, *[row[-1]] * (len(old[pair]) - len(row))]
+    _require_same_past(old, new, after, names)
+    typed = design.plan.information.typed if trial else old
+    return (
+        {pair: row for pair, row in new.items() if pair in typed},
+        {pair: row for pair, row in new.items() if pair not in typed},
+    )
+
+
+def _scaled_events(design: Design, counts: CountLists, after: int) -> Events:
+    """Return the trial's events, with each endpoint's later ones scaled to give these counts.
+
+    The arms and populations keep their planned shares. A cell that only stopped hypotheses use is
+    scaled too, which changes no bound.
+    """
+    trial, names = _trial_of(design, "counts"), design.hypotheses
+    positions, planned = design.state.planned_positions, design.plan.information.counts
+    first = sum(k < after for k in positions)
+    events, factors = dict(trial.events), dict[Any, list[sympy.Expr]]()
+    for (i, j), row in counts.items():
+        if i != j or not trial.has_events(i):
+            raise InputError(
+                f"The design's trial gives the counts of {pair_label((i, j), names)}. Leave them "
+                "out, or give events."
+            )
+        endpoint = next(e for e, members in trial.endpoints.items() if names[i] in members)
+        old, new = planned[i, i], [row[k] for k in positions]
+        # Observed counts displace the planned past, which must only not overtake the new counts.
+        start = min(old[first - 1], new[first]) if first else sympy.S.Zero
+        past = [start / old[first - 1] if first and old[first - 1] else sympy.S.One] * first
+        added = np.diff([start, *new[first:]])
+        was = np.diff([sympy.S.Zero, *old])[first:]
+        if any(a < 0 or (a and not w) for a, w in zip(added, was, strict=True)):
+            raise InputError(
+                f"The counts of {names[i]} fall, or grow where the trial has no events. Correct "
+                "them, or give events."
+            )
+        growth = past + [a / w if w else sympy.S.One for a, w in zip(added, was, strict=True)]
+        last = design.plan.information.tested_at[i][-1]
+        growth[last + 1 :] = [sympy.S.One] * (len(growth) - last - 1)
+        agreed = factors.setdefault(endpoint, growth)
+        if not np.allclose(np.array(agreed, float), np.array(growth, float), rtol=1e-9):
+            raise InputError(
+                f"counts resizes {names[i]} and another hypothesis on its endpoint by different "
+                "factors. Name one, and the others follow in proportion; or give events."
+            )
+        sharing = [trial.comparisons[name] for name in trial.endpoints[endpoint]]
+        for path, cell in trial.events.items():
+            if any(trial.uses(comparison, path) for comparison in sharing):
+                steps = np.diff([sympy.S.Zero, *cell]) * growth[: len(cell)]
+                events[path] = [numbers.exact(n, "A count") for n in np.cumsum(steps)]
+    return events
+
+
+def _new_counts(design: Design, new: CountLists, ended: Bools, after: int) -> CountLists:
+    """Return the counts that the design types, with the `new` ones in their place."""
+    names = design.hypotheses
+    typed = design.plan.information.typed if design.trial else design.state.counts
+    old = {pair: design.state.counts[pair] for pair in typed}
     changed = {i for (i, j), row in new.items() if i == j and row != old[i, j]}
     merged = old | new
     for pair in sorted(old.keys() - new.keys()):
@@ -226,7 +319,6 @@ def _new_counts(design: Design, given: Lists, ended: Bools, after: int) -> Count
                 f"counts changes {names[min(changed & set(pair))]}, so it needs the shared count "
                 f"{pair_label(pair, names)!r} too."
             )
-    _require_same_past(old, new, after, names)
     positions = design.state.planned_positions  # the plan has no counts for unplanned analyses
     return {pair: [row[k] for k in positions] for pair, row in merged.items()}
 
@@ -263,12 +355,34 @@ def _trial_of(design: Design, option: str) -> Trial:
 
 
 def _without_survival(design: Design) -> dict[str, Any]:
-    """Return the keys that put a survival model's expected events in its place."""
+    """Return the keys that replace a survival model by its events and hazard ratios."""
     if design.survival is None or design.trial is None:
         return {}
-    keys = {"survival": None, "trial": design.trial.keys()}
+    plan, effects = design.plan.information, design.to_dict().get("effects", {})
+    for i, name in enumerate(design.hypotheses):
+        if plan.survival and plan.survival.covers(i) and name not in effects:
+            at = [design.state.planned_positions[k] for k in plan.tested_at[i]]
+            ratios = [float(f"{ratio:.12g}") for ratio in modelled_hazard_ratio(design, i)[at]]
+            effects[name] = {"hazard_ratio": ratios if len(set(ratios)) > 1 else ratios[0]}
+    keys = {"survival": None, "trial": design.trial.keys(), "effects": effects}
     by_date = {"spending_time": None, "observed_dates": None}
     return keys | by_date if design.state.dates.planned else keys
+
+
+def _with_same_effects(design: Design, adapted: Design) -> Design:
+    """Rescale any drift in `effects`, which is a mean of Z at the counts that a design plans."""
+    old, new = design.plan.information, adapted.plan.information
+    effects, changed = adapted.to_dict().get("effects", {}), False
+    for i, stated in old.stated.effects.items():
+        if stated.scale == "drift" and old.counts[i, i] != new.counts[i, i]:
+            drifts = [
+                float(drift * sympy.sqrt(new.counts[i, i][k] / (old.counts[i, i][k] or 1)))
+                for k, drift in sorted(stated.by_analysis(old.tested_at[i]).items())
+                if k in old.tested_at[i]
+            ]
+            effects[design.hypotheses[i]] = {"drift": drifts if len(drifts) > 1 else drifts[0]}
+            changed = True
+    return adapted.replace(effects=effects) if changed else adapted
 
 
 def _new_allocation(design: Design, given: Mapping[str, Any] | None) -> dict[str, Any] | None:
@@ -305,16 +419,54 @@ def _new_events(
                 f"The events of {where} cover {len(row)} analyses, and the plan has "
                 f"{len(old[path])}. Give them cumulatively from the first."
             )
+        seen = design.observed.events.get(path, ())
+        for k, position in enumerate(design.state.planned_positions[:planned]):
+            if position < len(seen) and row[k] not in (seen[position], old[path][k]):
+                raise InputError(
+                    f"An adaptation cannot change the past: {where} had {seen[position]} events at "
+                    f"analysis {position + 1}, and events gives {row[k]}."
+                )
         grows = row[-1] > row[min(planned, len(row)) - 1] and row != old[path]
         if grows and not any(trial.uses(comparison, path) for comparison in going_on):
             raise InputError(
                 f"events has later events for {where}, whose hypotheses do not go on, and an "
                 "adaptation cannot revive them. Leave it out."
             )
-    merged = {**old, **new}
+    unused = [
+        path
+        for path in old
+        if path not in new and not any(trial.uses(comparison, path) for comparison in going_on)
+    ]
+    merged = {**old, **new, **_following(trial, new, unused, planned)}
     if not reallocated and planned:
         _require_same_allocation(design, trial, merged, ended, planned)
     return merged
+
+
+def _following(trial: Trial, new: Events, unused: Sequence[tuple[str, ...]], after: int) -> Events:
+    """Return events for the populations that stop, in step with those that they overlap.
+
+    No bound reads their later events, but a population cannot add fewer than one within it.
+    """
+    chains, old = trial.populations.nested, trial.events
+    if not chains and not any("&" in path[-1] for path in old if path):
+        return {}
+
+    def steps(row: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        return list(np.diff([sympy.S.Zero, *row]))
+
+    following = {}
+    for path in unused:
+        beside = [other for other in new if other[:-1] == path[:-1]]
+        within = {name for c in chains if path[-1] in c for name in c[: c.index(path[-1])]}
+        is_inner = "&" in path[-1] or any(path[-1] in chain[:-1] for chain in chains)
+        pick = min if is_inner and within.isdisjoint(other[-1] for other in beside) else max
+        added = steps(old[path])
+        for k in range(after, len(added)):
+            pairs = [(steps(new[other])[k], steps(old[other])[k]) for other in beside]
+            added[k] *= pick((now / then for now, then in pairs if then), default=1)
+        following[path] = list(np.cumsum(added))
+    return following
 
 
 def _require_same_allocation(

@@ -171,6 +171,8 @@ def with_observed_variances(design: Design, by_position: Mapping[int, ByArm]) ->
                 else:
                     value = float(arms.sd[s, k])
                 allowed = _ROUNDED * (1.0 if arms.sd is None else value)
+                if row[k] is None and design.adapted_from and k < design.adapted_from.after:
+                    continue  # the conditional error rests on the variance that was used then
                 if row[k] is None:
                     row[k], changed = value, True
                 elif not math.isclose(row[k], value, abs_tol=allowed):

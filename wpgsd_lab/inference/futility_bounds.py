@@ -255,6 +255,8 @@ class _HypothesisFutility:
 
         The usual cause is that an assumed effect was given alone, and so was read as a threshold.
         """
+        if self.design.adapted_from:  # it has no such bounds, and its plan gave the warning
+            return
         for k, lower, upper in zip(
             self.analyses[:-1], z, self._efficacy_bounds(sympy.S.One), strict=False
         ):

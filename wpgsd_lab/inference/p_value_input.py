@@ -7,6 +7,7 @@ the same p-values.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 import sys
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpgsd_lab.design.adapted_from import require_same_interim
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, Reading, require_design
 from wpgsd_lab.design.timing import analysis_number
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.labels import as_series, by_hypothesis
@@ -158,22 +159,23 @@ def checked_p_values(design: Design, observed: Observed) -> Floats:
     return np.asarray(validate_trials(design, p[None])[0])
 
 
-def without_untested(
-    design: Design, observed: Observed
-) -> tuple[Observed, dict[tuple[int, int], float]]:
-    """Take the p-values of analyses without a test out of one trial's results, and return both."""
-    names, untested = design.hypotheses, dict[tuple[int, int], float]()
-    table = as_lists(design, observed, "the p-values")
-    rest: dict[str, Any] = {}
-    for i, entry in by_hypothesis(table, names, "the p-values").items():
-        rest[names[i]], given = entry, entry.get("p") if isinstance(entry, Mapping) else entry
-        p = read_list(design, [] if given is None else given, "p-value", names[i])
-        extra = [k for k, tested in enumerate(design.tested[i, : len(p)]) if not tested]
-        if extra := [k for k in extra if not math.isnan(p[k])]:
-            untested |= {(i, k): float(p[k]) for k in extra}
-            p[extra] = math.nan
-            rest[names[i]] = {**entry, "p": p} if isinstance(entry, Mapping) else p
-    return rest if untested else observed, untested
+def with_optional_results(design: Design) -> Design:
+    """Return a stand-in for reading results, which may also come from analyses without a test.
+
+    Those analyses are marked as void, where a result is allowed and not needed. The stand-in serves
+    the readers alone, and nothing may be computed from it.
+    """
+    state, stand_in = design.state, object.__new__(Design)
+    optional = dataclasses.replace(
+        state, tested=np.ones_like(state.tested), void=state.void | ~state.tested
+    )
+    return stand_in._hold(Reading(design.plan, design.observed, optional, design.adapted_from))
+
+
+def is_recorded(design: Design, i: int, k: int) -> bool:
+    """Return True if an adaptation recorded the p-value of hypothesis i at analysis k, from 0."""
+    origin = design.adapted_from
+    return origin is not None and k < origin.after and not math.isnan(origin.p[i, k])
 
 
 def as_observed(design: Design, p: Floats) -> Floats:
@@ -277,10 +279,10 @@ def check_p_value(
             "advance: changed after seeing data, it raises the error rate above alpha."
         )
     article = "an" if noun[0] in "aeiou" else "a"
-    if not design.tested[i, k]:
+    if not design.tested[i, k] and not is_recorded(design, i, k):
         advice = "If the plan had a test there, correct tested_at."
         if design.plan.futility:
-            advice = "A result from a look at futility alone is for conditional_power."
+            advice = "A result from a look at futility alone is for conditional_power or adapt."
         raise UntestedError(
             f"There is {article} {noun} for {where}, where no test is planned. Leave it out. "
             f"{advice}"

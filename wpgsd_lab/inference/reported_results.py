@@ -25,8 +25,10 @@ from wpgsd_lab.inference.agreement import Facts, disagreements
 from wpgsd_lab.inference.arm_results import ARM_KEYS, ByArm, read_by_arm, with_observed_variances
 from wpgsd_lab.inference.p_value_input import (
     Observed,
+    as_lists,
     as_observed,
     checked_p_values,
+    is_recorded,
     read_list,
     validate_trials,
 )
@@ -57,6 +59,7 @@ class TablePValues(list[float | None]):
     p-values were computed from Z statistics although the table had p-values too. `cautions` holds
     the reader's warning messages, which are issued together with any disagreements. `by_arm` holds
     the table's results by arm, and `computed` is a copy of the p-values if they came from those.
+    `stages` holds the table's stage-wise results, if the p-values came from them.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class TablePValues(list[float | None]):
         self.cautions: list[str] = []
         self.by_arm: Mapping[str, Any] = {}
         self.computed: list[float | None] | None = None
+        self.stages: Mapping[str, Any] = {}
 
 
 class Estimates(NamedTuple):
@@ -138,7 +142,10 @@ def read_reported(
     estimate with a nonzero margin is not compared with its p-value.
     """
     require_design(design)
-    observed = with_stages_combined(design, observed)
+    if design.state.reallocated:  # so that a DataFrame is checked hypothesis by hypothesis
+        observed = as_lists(design, observed, "the p-values")
+    if isinstance(observed, Mapping):
+        observed = with_stages_combined(design, {h: _as_read(v) for h, v in observed.items()})
     if not isinstance(observed, Mapping):
         return Reported(design, checked_p_values(design, observed), None)
     names = design.hypotheses
@@ -160,6 +167,15 @@ def read_reported(
             lists[names[i]] = p_values_by_arm(design, i, table, margins[i])
     p = checked_p_values(design, lists)
     return _reconciled(design, tables, as_observed(design, p), margins)._replace(p=p)
+
+
+def _as_read(entry: Any) -> Any:
+    """Return a table's stage-wise results in place of the p-values that its reader made of them.
+
+    They are combined again, because the observed counts may have been given since.
+    """
+    p = entry.get("p") if isinstance(entry, Mapping) else entry
+    return p.stages if isinstance(p, TablePValues) and p.stages and p.computed == p else entry
 
 
 def read_estimates_alone(design: Design, by_name: Mapping[str, Mapping[str, Any]]) -> Reported:
@@ -442,7 +458,7 @@ def _facts_by_analysis(
 
 
 def _require_test(design: Design, i: int, k: int) -> None:
-    if not design.tested[i, k] or design.stopped[i, k]:
+    if (not design.tested[i, k] or design.stopped[i, k]) and not is_recorded(design, i, k):
         raise InputError(
             f"There is an estimate for {design.hypotheses[i]} at analysis {k + 1}, where it has no "
             "test. Leave it out."

@@ -17,29 +17,30 @@ from wpgsd_lab.numeric.arrays import LARGEST_Z, Floats
 _KEYS = ("stage_p", "stage_z")
 
 
-def with_stages_combined(design: Design, observed: Any) -> Any:
+def with_stages_combined(design: Design, observed: Mapping[str, Any]) -> dict[str, Any]:
     """Return one trial's results, with any stage-wise ones replaced by p-values of all data.
 
     Raise an InputError if a hypothesis whose allocation changed has later results of another kind.
     """
-    if not isinstance(observed, Mapping):
-        require_no_pooled_results(design, len(observed) if hasattr(observed, "__len__") else 0)
-        return observed
     combined = {}
     for i, entry in by_hypothesis(observed, design.hypotheses, "the p-values").items():
         name = design.hypotheses[i]
         if isinstance(entry, Mapping) and not entry.keys().isdisjoint(_KEYS):
-            combined[name] = _combined(design, i, entry)
+            combined[name] = combined_p_values(design, i, entry)
             continue
         combined[name] = entry
         if i in design.state.reallocated:
-            values = entry.get("p") if isinstance(entry, Mapping) else entry
-            given = np.zeros(len(design.analyses))
-            if values is not None:
-                given = read_list(design, values, "p-value", name)
-            held = np.flatnonzero(~np.isnan(given)).max(initial=-1) + 1
-            require_no_pooled_results(design, int(held), i)
+            require_no_pooled_results(design, _analyses_given(design, name, entry), i)
     return combined
+
+
+def _analyses_given(design: Design, name: str, entry: Any) -> int:
+    """Return the last analysis, from 1, at which a hypothesis has a p-value or results by arm."""
+    if isinstance(entry, Mapping):
+        parts = entry.values() if "treatment" in entry else map(entry.get, ("p", "patients"))
+        return max(_analyses_given(design, name, part) for part in parts)
+    given = read_list(design, [] if entry is None else entry, "p-value", name)
+    return int(np.flatnonzero(~np.isnan(given)).max(initial=-1)) + 1
 
 
 def require_no_pooled_results(design: Design, analyses: int, only: int | None = None) -> None:
@@ -53,11 +54,11 @@ def require_no_pooled_results(design: Design, analyses: int, only: int | None = 
                         f"The allocation of {name} changed after analysis {origin.after}, so the "
                         "statistic of its pooled data is the wrong one. Give analyze the results "
                         f'of each stage alone, as {{"{name}": {{"stage_p": [...]}}}}, or use the '
-                        "same with stage_z."
+                        "same with stage_z. In a table, head them 'stage p' or 'stage z'."
                     )
 
 
-def _combined(design: Design, i: int, entry: Mapping[str, Any]) -> list[float | None]:
+def combined_p_values(design: Design, i: int, entry: Mapping[str, Any]) -> list[float | None]:
     """Return hypothesis i's p-values of all data so far, from the results of each stage alone.
 
     A stage runs from the previous entry, or from the latest adaptation if that is later. The

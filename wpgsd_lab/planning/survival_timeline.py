@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 def timeline_of(design: Design) -> Result:
     """Return `timeline` as plain arrays."""
+    require_planned(design, "The expected timeline")
     planned = planned_timeline(design)
     if design.analyses_held or design.observed.effects:
         with collecting():  # the plan's cautions were given when the design was made

@@ -30,6 +30,8 @@ _TESTS = {
     "p": "(nominal)?(p|pval|pvalue)|pnominal",
     "z": "z|zvalue|zscore|zstatistic|zstat",
 }
+# The tests of the data that one analysis added, under the keys that `analyze` takes.
+STAGE_TESTS = {f"stage_{kind}": f"stage({pattern})" for kind, pattern in _TESTS.items()}
 _PLAIN = {
     "analysis": "analysis|analyses|look|stage",
     "hypothesis": "hypothesis|hypotheses",
@@ -101,7 +103,7 @@ def meaning_of(heading: str) -> Meaning | None:
     if len(text) > _LONGEST:
         return None
     bare = _PUNCTUATION.sub("", text)
-    if kind := _kind(_SIDED.sub("", bare), _TESTS) or _kind(bare, _PLAIN | _BY_ARM):
+    if kind := _kind(_SIDED.sub("", bare), _TESTS | STAGE_TESTS) or _kind(bare, _PLAIN | _BY_ARM):
         return Meaning(kind)
     # Only the headings of confidence limits remain. Take out any level, and match the rest.
     level = None
@@ -293,7 +295,7 @@ class TableLayout:
         headed = enumerate(meaning_of(heading.text) for heading in sheet.header)
         meanings = {c: meaning for c, meaning in headed if meaning}
         kinds = {meaning.kind for meaning in meanings.values()}
-        by_arm = not self._pairs and not kinds.isdisjoint(_BY_ARM)  # these can give the p-values
+        by_arm = not self._pairs and not kinds.isdisjoint(_BY_ARM | STAGE_TESTS)  # these give p too
         if not kinds.isdisjoint(self._kinds):
             meanings = {c: meaning for c, meaning in meanings.items() if meaning != UNTAGGED}
         elif UNTAGGED.kind not in kinds and not by_arm:

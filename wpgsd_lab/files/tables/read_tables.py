@@ -5,13 +5,15 @@ from typing import Any, Literal
 
 from scipy import special
 
+from wpgsd_lab.design.adapted_from import SAME_P
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.timing import analysis_number
-from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
+from wpgsd_lab.errors import AssumptionWarning, InputError, prefixed, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.files.tables.arm_columns import ArmColumns, read_arm_columns
 from wpgsd_lab.files.tables.estimates import lacks_effect, read_estimates, read_facts
 from wpgsd_lab.files.tables.layouts import (
+    STAGE_TESTS,
     UNTAGGED,
     Entries,
     Entry,
@@ -26,6 +28,7 @@ from wpgsd_lab.files.text import fold
 from wpgsd_lab.inference.agreement import p_against_z
 from wpgsd_lab.inference.p_value_input import check_p_value
 from wpgsd_lab.inference.reported_results import TablePValues, p_values_by_arm
+from wpgsd_lab.inference.stagewise_results import combined_p_values
 from wpgsd_lab.warning_log import caution, warns_once
 
 _STATISTICS = ("p", "z")
@@ -88,6 +91,11 @@ def _p_values(
     """
     stated = [_statistic_entry(entries, statistic) for entries in cells]
     p = [entry.cell.number() if entry else None for entry in stated]
+    if stages := _stage_results(design, cells, any(value is not None for value in p)):
+        with prefixed(source_name):
+            values = _from_stages(design, i, stages, stated, statistic)
+        cells[:] = [Entries() for _ in cells]  # the other columns are of pooled data
+        return values
     by_arm: ArmColumns = {}
     if all(value is None for value in p) and (by_arm := read_arm_columns(cells, needed=True)):
         try:
@@ -114,6 +122,42 @@ def _p_values(
         values.by_arm = by_arm or read_arm_columns(cells, needed=False)
     except InputError as error:  # the stated p-values do not need them
         values.cautions.append(f"The results by arm are left out. {error}")
+    return values
+
+
+def _stage_results(
+    design: Design, cells: Sequence[Entries], has_pooled: bool
+) -> dict[str, list[float | None]]:
+    """Return a hypothesis's stage-wise results. Beside pooled ones, they need an adaptation."""
+    if has_pooled and design.adapted_from is None:
+        return {}
+    first = design.adapted_from.history[0].after if design.adapted_from and has_pooled else 0
+    for kind in STAGE_TESTS:
+        values = [entry.cell.number() if (entry := each.one(kind)) else None for each in cells]
+        if any(value is not None for value in values[first:]):
+            return {kind: values}
+    return {}
+
+
+def _from_stages(
+    design: Design,
+    i: int,
+    stages: dict[str, list[float | None]],
+    pooled: Sequence[Entry | None],
+    statistic: str | None,
+) -> TablePValues:
+    """Return the p-values of all data that hypothesis i's stage-wise results stand for.
+
+    Pooled results beside them are not used, except that the first must be the first stage's.
+    """
+    values = TablePValues(combined_p_values(design, i, stages))
+    values.stages, values.computed = stages, list(values)
+    for k, value in enumerate(values):
+        check_p_value(design, i, k, value, noun="stage-wise result")
+    if (entry := pooled[0]) and (first := entry.cell.number()) is not None and values[0]:
+        first = float(special.ndtr(-first)) if "z" in (entry.meaning.kind, statistic) else first
+        if next(iter(stages.values()))[0] is None and abs(first - values[0]) > SAME_P * values[0]:
+            raise entry.cell.error(f"the design was adapted on the p-value {values[0]:.9g} here.")
     return values
 
 
@@ -152,7 +196,8 @@ def read_p_values(
         A CSV, TSV or xlsx file, or a DataFrame. It has a column ``analysis`` and one for each
         hypothesis; or a column ``hypothesis`` and one for each analysis; or the columns
         ``hypothesis``, ``analysis`` and ``p`` or ``z``. A hypothesis without p-values may have
-        results by arm, as `read_observed` describes, from which they are computed.
+        results by arm, as `read_observed` describes, from which they are computed. A column
+        ``stage p`` or ``stage z`` holds the result of the data that each analysis added.
     design : Design
         Gives the names of the hypotheses and the analyses, and says which are tested when.
     statistic : {"p", "z"}, optional
