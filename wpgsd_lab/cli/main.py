@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import wpgsd_lab as wl
-from wpgsd_lab.cli import power_commands, research_commands, trial_commands
+from wpgsd_lab.cli import adapt_command, power_commands, research_commands, trial_commands
 from wpgsd_lab.exact.printing import visible
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for command in (
     trial_commands.explain,
     trial_commands.report,
     trial_commands.protocol,
+    adapt_command.adapt,
     research_commands.verify,
     power_commands.power,
     power_commands.conditional_power,

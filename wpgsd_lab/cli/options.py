@@ -85,7 +85,7 @@ def load(path: Path, values: list[str] | None, counts: Path | None = None) -> "w
     """Read a design file, and apply the options --counts (a table) and --set (symbols' values)."""
     design = design_in(read_mapping(path), path, counts)
     if values:
-        design = design.subs(_assignments(values, "--set", "w=0.3"))
+        design = design.subs(assignments(values, "--set", "w=0.3"))
     return design
 
 
@@ -113,7 +113,7 @@ def observed_values(
         # lists it.
         p[design.hypotheses[0]].cautions.append(f"The estimates are left out. {error}")
         return p
-    for name, value in _assignments(null, "--null", "H1=1.3").items():
+    for name, value in assignments(null, "--null", "H1=1.3").items():
         table = tables[design.hypotheses[labels.position(name, design.hypotheses, "--null")]]
         if set(table) == {"p"}:
             raise InputError(
@@ -123,7 +123,7 @@ def observed_values(
     return tables
 
 
-def _assignments(values: list[str] | None, option: str, example: str) -> dict[str, str]:
+def assignments(values: list[str] | None, option: str, example: str) -> dict[str, str]:
     """Parse the NAME=VALUE texts of a repeated option into a dict."""
     if not all("=" in value for value in values or ()):
         raise InputError(f"{option} takes NAME=VALUE, like {option} {example}.")

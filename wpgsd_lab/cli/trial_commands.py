@@ -14,6 +14,7 @@ from wpgsd_lab.cli import options
 from wpgsd_lab.cli.options import Format
 from wpgsd_lab.cli.output import FOR_A_PAPER, Exact, check_format, print_records, records_of, show
 from wpgsd_lab.cli.power_commands import Allocation, Between, Effects, Null, stated_effects
+from wpgsd_lab.design.adaptation_in_words import graph_in_force
 from wpgsd_lab.design.summary import exact_table
 from wpgsd_lab.exact.printing import Printable
 from wpgsd_lab.inference.analysis import adjusted_p_of, analysis_of, boundaries_of
@@ -163,9 +164,11 @@ def weights(
     """Show the exact weights of every intersection."""
     options.check_output(output, design_file)
     check_format(form, output, netcdf=False)
-    table = options.load(design_file, values).graph.intersection_weights()
+    design = options.load(design_file, values)
+    table = graph_in_force(design).intersection_weights()
+    title = f"Intersection weights{' after the adaptation' if design.adapted_from else ''}"
     if form not in _RECORDS:
-        return _show_exact("Intersection weights", table, form, output)
+        return _show_exact(title, table, form, output)
     rows = [(label, name, Exact(w)) for label, row in table.items() for name, w in row.items()]
     print_records(form, (("intersection", "hypothesis", "weight"), rows))
 

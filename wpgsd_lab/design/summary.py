@@ -5,6 +5,7 @@ display itself. The functions therefore take a `DesignView`, which every `Design
 this module does not import `design.py`.
 """
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Protocol
@@ -12,6 +13,14 @@ from typing import Protocol
 import numpy as np
 import sympy
 
+from wpgsd_lab.design.adaptation_in_words import (
+    adaptations,
+    dropped_after,
+    graph_in_force,
+    interim_of,
+    versions,
+)
+from wpgsd_lab.design.adapted_from import AdaptedFrom
 from wpgsd_lab.design.counts import CountLists, pair_label
 from wpgsd_lab.design.information import shares_plain_events
 from wpgsd_lab.design.observations import Observations
@@ -49,6 +58,8 @@ class DesignView(Protocol):
     def observed(self) -> Observations: ...
     @property
     def state(self) -> TrialState: ...
+    @property
+    def adapted_from(self) -> AdaptedFrom | None: ...
     @property
     def alpha(self) -> float: ...
     @property
@@ -152,7 +163,8 @@ def allocation_sentence(design: DesignView) -> str | None:
         return allocation_in_words(design.trial.allocation_by_stratum)
     if design.allocation:
         sizes = ":".join(count_text(size) for size in design.allocation.values())
-        used = f"The allocation used is {':'.join(design.allocation)} = {sizes}."
+        which = "planned allocation" if design.adapted_from else "allocation used"
+        used = f"The {which} is {':'.join(design.allocation)} = {sizes}."
         stated = design.plan.information.stated.effects
         ratios = [
             ratio
@@ -191,7 +203,7 @@ def _analyses(design: DesignView, positions: Sequence[int] | np.ndarray) -> str:
 def departures(design: DesignView) -> Iterator[str]:
     """Yield a sentence for each stopped hypothesis, and for unplanned and void analyses."""
     for i, name in enumerate(design.hypotheses):
-        if design.stopped[i].any():
+        if design.stopped[i].any() and name not in dropped_after(design):
             last = _analyses(design, [design.observed.stopped_after[i] - 1])
             yield f"{name} was stopped after {last}. It has no later p-values, and no bound moves."
     extra = [k for k in range(len(design.analyses)) if k not in design.state.planned_positions]
@@ -220,7 +232,7 @@ def status(design: DesignView, i: int, k: int) -> str | None:
     if not design.tested[i, k]:
         return "not tested"
     if design.stopped[i, k]:
-        return "stopped"
+        return "dropped" if design.hypotheses[i] in dropped_after(design) else "stopped"
     return "void" if design.state.void[i, k] else None
 
 
@@ -274,12 +286,55 @@ def count_table(design: DesignView) -> TextTable | None:
             "Where two comparisons share only some arms, their shared count allows for the "
             "allocation, and is not a number of events."
         )
-    rows = [
-        [pair_label(pair, design.hypotheses), *map(count_text, row)]
-        for pair, row in design.counts.items()
-    ]
+    dropped = dropped_after(design)
+    rows = []
+    for pair, row in design.counts.items():
+        last = min(dropped.get(design.hypotheses[i], len(row)) for i in pair)
+        cells = [count_text(n) if k < last else MISSING for k, n in enumerate(row)]
+        rows.append([pair_label(pair, design.hypotheses), *cells])
     title = "Cumulative counts by analysis: own and shared"
     return TextTable(title, ["hypotheses", *columns], rows, 1, notes)
+
+
+def _titled(table: TextTable, design: DesignView) -> TextTable:
+    """Say in a table's title whether it is of the plan, or of the design after an adaptation."""
+    when = f"As adapted after {interim_of(design)}" if design.adapted_from else "As planned"
+    return dataclasses.replace(table, title=f"{when}. {table.title}")
+
+
+def count_tables(design: DesignView) -> list[TextTable]:
+    """Return the table of counts; or those of the plan and of each adaptation, if there is any."""
+    tables = [(count_table(each), each) for each in versions(design)]
+    return [_titled(t, each) if design.adapted_from else t for t, each in tables if t]
+
+
+def graph_tables(design: DesignView) -> list[TextTable]:
+    """Return the table of the graph; or those of the plan and of each adaptation that moved it."""
+    tables, last = [], None
+    for each in versions(design):
+        if (graph := graph_in_force(each)) != last:
+            table, last = exact_table("Weights and transitions", graph), graph
+            tables.append(_titled(table, each) if design.adapted_from else table)
+    return tables
+
+
+def interim_table(design: DesignView, with_changes: bool = True) -> TextTable | None:
+    """Return the p-values on which a trial was adapted, with the changes as notes."""
+    origin = design.adapted_from
+    if origin is None:
+        return None
+    rows = [
+        [name, *(MISSING if np.isnan(p) else Numeral(f"{p:.6g}", p) for p in row.tolist())]
+        for name, row in zip(design.hypotheses, origin.p, strict=True)
+    ]
+    notes = list(adaptations(design)) if with_changes else []
+    if origin.design.analyses_held < origin.after:
+        notes.append(
+            f"No observed counts were given for {interim_of(design)}, so the conditional error "
+            "rests on the projected ones."
+        )
+    columns = ["hypothesis", *(f"analysis {name}" for name in design.analyses[: origin.after])]
+    return TextTable("Nominal p-values on which the trial was adapted", columns, rows, 1, notes)
 
 
 def counted_table(design: DesignView) -> TextTable | None:
@@ -300,9 +355,16 @@ def counted_table(design: DesignView) -> TextTable | None:
 
 
 def spending_table(design: DesignView) -> TextTable:
-    """Return the table of each hypothesis's spending function and spending times."""
+    """Return the table of each hypothesis's spending function and spending times.
+
+    For an adapted design they are those of the plan, as far as the first adaptation.
+    """
+    origin = design.adapted_from.history[0] if design.adapted_from else None
+    design = origin.design if origin else design
 
     def time(i: int, k: int) -> str:
+        if origin and k >= origin.after:
+            return "adapted"
         t = design.state.spending_time[i][k]
         if not t.is_number:
             return Numeral(str(t), t)
@@ -322,6 +384,11 @@ def spending_table(design: DesignView) -> TextTable:
         notes.append(
             "Classical bounds have no spending function. Their shape or their stated levels fix "
             "what each analysis spends."
+        )
+    if origin:
+        notes.append(
+            "These are the plan's. After an adaptation, each intersection spends the conditional "
+            "error that the plan left it, and the new counts have no spending times."
         )
     title = "Spending functions, and spending times by analysis"
     return TextTable(title, ["hypothesis", "function", *design.analyses], rows, 2, notes)
@@ -352,18 +419,20 @@ def assumption_table(design: DesignView) -> TextTable | None:
         notes.append("Dates, medians, hazards and enrolment all use the same unit of time.")
     topics += [(f"hypothesis {h}", text) for h, text in effects_in_words(design.plan.information)]
     rows = [list(topic) for topic in topics]
-    return TextTable("Assumptions", ["about", "assumed"], rows, 2, notes) if rows else None
+    title = "Assumptions of the plan" if design.adapted_from and design.survival else "Assumptions"
+    return TextTable(title, ["about", "assumed"], rows, 2, notes) if rows else None
 
 
 def design_tables(design: DesignView) -> list[TextTable]:
     """Return all the tables that apply to the design, in the order in which they are shown."""
     tables = [
-        exact_table("Weights and transitions", design.graph),
+        interim_table(design),
+        *graph_tables(design),
         trial_table(design),
         assumption_table(design),
         spending_table(design),
         futility_table(design),
-        count_table(design),
+        *count_tables(design),
         counted_table(design),
     ]
     return [table for table in tables if table]

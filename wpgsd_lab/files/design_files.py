@@ -21,12 +21,14 @@ import tomli_w
 
 from wpgsd_lab.atomic import PathLike, write_text
 from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.plan import AnyGraph, read_graph
 from wpgsd_lab.design.schema import (
     DESIGN_KEYS,
     FORMAT_VERSION,
     Key,
     check_version,
     checked_keys,
+    keys_of,
     walk,
 )
 from wpgsd_lab.errors import InputError, prefixed, unknown
@@ -221,6 +223,17 @@ def load_design(path: PathLike) -> Design:
     ('H1', 'H2', 'H3')
     """
     return design_in(read_mapping(path), path)
+
+
+def load_graph(path: PathLike) -> AnyGraph:
+    """Read the graph of a design file, or of a file that has only the keys of a graph."""
+    mapping = read_mapping(path)
+    with prefixed(path):
+        for key in mapping.keys() - {*DESIGN_KEYS, *_ATTACHMENTS, "adam"}:
+            raise unknown("key", key, DESIGN_KEYS, "the graph")
+        needed = {key: DESIGN_KEYS[key] for key in ("hypotheses", *keys_of("graph"))}
+        keys = checked_keys({key: mapping.get(key) for key in needed}, needed, "the graph")
+        return read_graph(keys, ())
 
 
 def save_design(design: Design, path: PathLike) -> None:

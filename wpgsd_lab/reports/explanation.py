@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from wpgsd_lab.design.adaptation_in_words import adaptations, dropped_after, interim_of, versions
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.plan import AnyGraph
@@ -31,6 +32,7 @@ from wpgsd_lab.numeric.closure import (
     looked_back,
     rejected_by_closure,
 )
+from wpgsd_lab.reports.adaptation_tables import WHAT_IS_KEPT, conditional_errors
 from wpgsd_lab.reports.formatting import (
     beside_null,
     in_words,
@@ -110,18 +112,24 @@ class Explanation:
         By hypothesis.
     remarks : tuple of str
         On p-values that are not defined, and on an intersection that is rejected while none of its
-        members is.
+        members is, or is rejected at once by an adaptation.
     steps : tuple of Step
         For weighted Bonferroni, each rejection in turn. There are none if p-values are not
-        defined, since following the graph may then differ from the closed test.
+        defined, since following the graph may then differ from the closed test. Nor are there any
+        for an adapted design, which follows no single graph.
+    adaptations : tuple of str
+        What each adaptation changed, if there was any.
     """
 
     decisions: dict[str, Decision]
     remarks: tuple[str, ...]
     steps: tuple[Step, ...]
+    adaptations: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         texts = [*(decision.text for decision in self.decisions.values()), *self.remarks]
+        if self.adaptations:
+            texts = [*self.adaptations, WHAT_IS_KEPT, *texts]
         steps = [
             visible(step.text) + (f"\n{step.graph}" if step.graph else "") for step in self.steps
         ]
@@ -181,7 +189,10 @@ class _Explainer:
     intersections.
     """
 
-    def __init__(self, result: Result, assumed: Effects) -> None:
+    def __init__(self, result: Result, assumed: Effects, tolerance: float | None) -> None:
+        self.adapted = [
+            (each, conditional_errors(each, tolerance)[1]) for each in versions(result.design)[1:]
+        ]
         self.design, self.view = result.design, view_of(result)
         self.names, self.labels = result.design.hypotheses, result.intersections
         self.member, self.weight, self.bound = result["member"], result["weight"], result["p_bound"]
@@ -283,8 +294,8 @@ class _Explainer:
             j, at = min(live, key=lambda s: (values[s[1]], self.over_bound[source][s]))
             statistic = (self.names[j], at + 1)
             nominal_p, bound = float(self.p[j, at]), float(self.bound[source, j, at])
-            words.append(f"There, {self._p_against_bound(source, j, at)}")
-            if rejected and j != i and source == row:
+            words += self._crossing(source, j, at)
+            if rejected and j != i and source == row and bound < 1:
                 words.append(
                     f"Any member that crosses rejects an intersection, so {name} need not cross "
                     "in this one."
@@ -300,7 +311,14 @@ class _Explainer:
                 f"At {self._at(self.futile[name])} its Z was at or below its futility bound, which "
                 "is not binding."
             )
-        if self.design.stopped[i, : self.latest + 1].any():
+        if last := dropped_after(self.design).get(name):
+            words.append(f"{name} was dropped after {self._at(last - 1)}.")
+            if rejected and k >= last:
+                words.append(
+                    "It had crossed its own bound by then, and had only to wait for the other "
+                    "intersections that hold it."
+                )
+        elif self.design.stopped[i, : self.latest + 1].any():
             last = self.design.observed.stopped_after[i] - 1
             words.append(f"{name} was stopped after {self._at(last)}.")
         words += self._effect(i)
@@ -308,6 +326,26 @@ class _Explainer:
         return Decision(
             name, when, adjusted, self.labels[row], statistic, nominal_p, bound, " ".join(words)
         )
+
+    def _kept(self, design: Design, row: int, errors: Floats) -> str:
+        """Return a clause that states an intersection's conditional error at an adaptation."""
+        error = rounded_against(errors[row, -1], 1.0)
+        return f"At {interim_of(design)}, {self.labels[row]} had a conditional error of {error}"
+
+    def _crossing(self, row: int, j: int, k: int) -> list[str]:
+        """Return the sentences on a statistic and its bound, and on what an adapted one spends."""
+        plain = f"There, {self._p_against_bound(row, j, k)}"
+        for design, errors in reversed(self.adapted):
+            origin, left = design.adapted_from, errors[row, -1]
+            at_once = origin.reject_at_once and left >= 1 and k >= origin.after - 1
+            if k < origin.after and not (at_once and self.bound[row, j, k] >= 1):
+                continue
+            kept = self._kept(design, row, errors)
+            if self.bound[row, j, k] >= 1:
+                how = "at once" if at_once else "whatever the later data"
+                return [f"{kept}, so it is rejected {how}."]
+            return [plain, f"{kept}, which its adapted bounds spend."]
+        return [plain]
 
     def _lapsed(self, i: int, row: int, k: int) -> list[str]:
         """Return a sentence if only the lack of look-back leaves an intersection standing at k."""
@@ -339,9 +377,15 @@ class _Explainer:
         """Yield remarks on undefined p-values, and on intersections rejected without a member."""
         ranking = self.by_p if self.all_defined else self.by_bounds
         cause = "A parametric test can do this"
+        if self.adapted:
+            cause = "An adapted test can do this"
         if not self.all_defined:
             cause = "That can happen"
             yield WHY_NOT_DEFINED
+        for design, errors in self.adapted:
+            if (origin := design.adapted_from).reject_at_once and origin.after <= self.latest + 1:
+                for row in np.flatnonzero(errors[:, -1] > 1).tolist():
+                    yield f"{self._kept(design, row, errors)}, so it is rejected at once."
         empty = ~(self.member & self.rejected[:, -1]).any(axis=1)
         local = self._intersection_values(ranking, self.latest) <= ranking.limit
         for row in np.flatnonzero(empty & rejected_by_closure(local, self.member))[:_MOST_REMARKS]:
@@ -379,15 +423,16 @@ class _Explainer:
                 yield Step(self.names[i], k + 1, level, graph, text)
 
 
-def explanation_of(result: Result, assumed: Effects) -> Explanation:
+def explanation_of(result: Result, assumed: Effects, tolerance: float | None = None) -> Explanation:
     """Return the explanation of a result of `analyze`. Futility bounds use `assumed`."""
-    explainer, design = _Explainer(result, assumed), result.design
+    explainer, design = _Explainer(result, assumed, tolerance), result.design
     # The graph's shortcut is the closed test only for Bonferroni bounds that rise with the level.
     follows_graph = not design.plan.method.parametric and explainer.all_defined
     return Explanation(
         {name: explainer.decision(i) for i, name in enumerate(design.hypotheses)},
         tuple(explainer.remarks()),
-        tuple(explainer.steps()) if follows_graph else (),
+        tuple(explainer.steps()) if follows_graph and not design.adapted_from else (),
+        tuple(adaptations(design)),
     )
 
 
@@ -422,4 +467,5 @@ def explain(design: Design, p: Observed, *, tolerance: float | None = None) -> E
     (2, 'H1 & H2', ('H2', 2))
     """
     result = analysis_of(design, p, tolerance)
-    return explanation_of(result, with_observed_nulls(result, Effects.unstated(result.design)))
+    assumed = with_observed_nulls(result, Effects.unstated(result.design))
+    return explanation_of(result, assumed, tolerance)

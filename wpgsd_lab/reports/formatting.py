@@ -49,6 +49,7 @@ _WORDS = {
 _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("p_bound", "z_bound"), BY_BOUND),
     **dict.fromkeys(("alpha_spent", "repeated_p", "sequential_p", "look_back_p"), BY_INTERSECTION),
+    "conditional_error": BY_INTERSECTION,
     "null": ("hypothesis",),
 }
 
@@ -146,6 +147,15 @@ def analysis_names(attrs: Mapping[Any, Any], numbers: list[Any]) -> list[str]:
         names = design.analyses if design else ()
     known = dict(enumerate(names, 1))
     return [known.get(k, str(k)) for k in numbers]
+
+
+def adapted_after(attrs: Mapping[Any, Any]) -> list[int]:
+    """Return the analyses, from 1, after which the design stored in `attrs` was adapted."""
+    keys, numbers = json.loads(attrs.get("design", "{}")), set()
+    while origin := keys.get("adapted_from"):
+        numbers.add(len(origin["p"]))
+        keys = origin["design"]
+    return sorted(numbers)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 
+from wpgsd_lab.design.adaptation_in_words import graph_in_force
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact import numbers
@@ -163,6 +164,7 @@ def plot_graph(graph: Graph | EntangledGraph | Design) -> Figure:
     ----------
     graph : Graph, EntangledGraph or Design
         It may hold symbols. Entangled graphs are drawn side by side, each under its share of alpha.
+        An adapted design gives the graph of its later analyses, without the dropped hypotheses.
 
     Returns
     -------
@@ -173,7 +175,7 @@ def plot_graph(graph: Graph | EntangledGraph | Design) -> Figure:
     --------
     >>> figure = wl.plot_graph(wl.Graph.fallback(3))
     """
-    graph = graph.graph if isinstance(graph, Design) else graph
+    graph = graph_in_force(graph) if isinstance(graph, Design) else graph
     if isinstance(graph, EntangledGraph):
         graphs = graph.graphs
         titles = [f"Graph {n}: share {_label(s)}" for n, s in enumerate(graph.shares, 1)]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import base64
 import dataclasses
 import io
+import itertools
 import warnings
 from collections.abc import Iterator
 from importlib import resources
@@ -22,8 +23,15 @@ from matplotlib.figure import Figure
 
 from wpgsd_lab.atomic import PathLike, writable, write_text
 from wpgsd_lab.design import summary
+from wpgsd_lab.design.adaptation_in_words import (
+    adaptations,
+    dropped_after,
+    graph_in_force,
+    interim_of,
+    versions,
+)
 from wpgsd_lab.design.between import Between
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_design, require_planned
 from wpgsd_lab.design.effects import (
     ByHypothesis,
     Effect,
@@ -43,6 +51,7 @@ from wpgsd_lab.inference.results import BY_HYPOTHESIS, Result, version
 from wpgsd_lab.numeric.methods import BONFERRONI
 from wpgsd_lab.planning.power import power
 from wpgsd_lab.reports import result_tables
+from wpgsd_lab.reports.adaptation_tables import conditional_error_tables
 from wpgsd_lab.reports.explanation import explanation_of, futile_at, with_observed_nulls
 from wpgsd_lab.reports.formatting import rounded, to_places
 from wpgsd_lab.reports.graph_plot import plot_graph
@@ -64,14 +73,14 @@ _RISES = (
 
 def _correlation_tables(design: Design) -> list[TextTable]:
     """Return the correlation matrix of each block's statistics, split if it is too wide."""
-    tables = []
+    tables, dropped = [], dropped_after(design)
     for block in design.blocks:
-        names = [
-            f"{h}, {design.analyses[k - 1]}" for h, k in design.correlation.statistics if h in block
-        ]
-        if len(names) == 1:  # a single statistic has no correlation to show
+        statistics = [(h, k) for h, k in design.correlation.statistics if h in block]
+        shown = [n for n, (h, k) in enumerate(statistics) if k <= dropped.get(h, k)]
+        names = [f"{statistics[n][0]}, {design.analyses[statistics[n][1] - 1]}" for n in shown]
+        if len(names) <= 1:  # a single statistic has no correlation to show
             continue
-        matrix = design.correlation.to_numpy(block)
+        matrix = design.correlation.to_numpy(block)[np.ix_(shown, shown)]
         for start in range(0, len(names), _COLUMNS):
             columns = slice(start, start + _COLUMNS)
             rows = [
@@ -134,9 +143,9 @@ def _bonferroni_comparison(
     """Analyse the same data by weighted Bonferroni, to compare with a parametric method.
 
     Return the result and None, or None and the reason why Bonferroni could not be run. Both are
-    None if the design's method is not parametric.
+    None if the design's method is not parametric, or if it was adapted under that method.
     """
-    if not design.plan.method.parametric:
+    if not design.plan.method.parametric or design.adapted_from:
         return None, None
     try:
         # The comparison decides nothing, so its warnings are dropped.
@@ -159,6 +168,7 @@ def _findings(
         "decisions": result_tables.decision_table(result, bonferroni),
         "compared": bonferroni is not None,
         "why_not_compared": why_not,
+        "dropped": dropped_after(design),
         "futile": futile_at(result, assumed),
         "next_tests": {
             name: design.analyses[result.analyses + int(later.argmax())]
@@ -168,7 +178,7 @@ def _findings(
         "effects": effects,
         "forest": _picture(plot_forest(result.dataset())) if effects else None,
         "intersections": result_tables.intersection_table(result),
-        "explanation": explanation_of(result, assumed),
+        "explanation": explanation_of(result, assumed, tolerance),
     }
 
 
@@ -237,25 +247,55 @@ def _outlook(
 
 def _design_sections(design: Design) -> dict[str, Any]:
     """Return the template's variables that describe the design, and need no observed p-values."""
-    survival, weights = design.plan.information.survival, design.graph.intersection_weights()
+    plan = versions(design)[0]
+    survival, weights = plan.plan.information.survival, plan.graph.intersection_weights()
     if survival:
         survival.check_normality(design.alpha, design.plan.information.tested_at)
+    spends_by_time = len(design.analyses) > 1 and not design.adapted_from
     return {
         "summary": summary.summary(design),
         "allocation": summary.allocation_sentence(design),
-        "departures": [*summary.departures(design), *summary.observations(design)],
+        "departures": [
+            *adaptations(design),
+            *summary.departures(design),
+            *summary.observations(design),
+        ],
         "trial": summary.trial_table(design),
         "counted": summary.counted_table(design),
-        "assumptions": summary.assumption_table(design),
+        "assumptions": summary.assumption_table(plan),
         "futility": summary.futility_table(design),
-        "timeline": _timeline_tables(design, survival.timeline) if survival else [],
-        "events_picture": _picture(plot_events(design)) if survival else None,
-        "entangled": isinstance(design.graph, EntangledGraph),
-        "counts": summary.count_table(design),
+        "timeline": _timeline_tables(plan, survival.timeline) if survival else [],
+        "events_picture": _picture(plot_events(plan)) if survival else None,
+        "graph": plan.graph,
+        "entangled": isinstance(plan.graph, EntangledGraph),
+        "counts": summary.count_table(plan),
         "spending": summary.spending_table(design),
-        "spending_picture": _picture(plot_spending(design)) if len(design.analyses) > 1 else None,
-        "correlations": _correlation_tables(design),
+        "spending_picture": _picture(plot_spending(design)) if spends_by_time else None,
+        "correlations": _correlation_tables(plan),
         "weights": summary.exact_table("Weights of each intersection", weights),
+    }
+
+
+def _adaptation_section(design: Design, tolerance: float | None) -> dict[str, Any] | None:
+    """Return the template's variables for what the adaptations changed, and what they kept."""
+    if design.adapted_from is None:
+        return None
+    each = versions(design)
+    return {
+        "tables": [
+            summary.interim_table(design, with_changes=False),
+            *conditional_error_tables(design, tolerance),
+            *summary.count_tables(design)[1:],
+            *(
+                dataclasses.replace(table, title=f"As adapted. {table.title}")
+                for table in _correlation_tables(design)
+            ),
+        ],
+        "graphs": [
+            (interim_of(new), graph_in_force(new))
+            for old, new in itertools.pairwise(each)
+            if graph_in_force(new) != graph_in_force(old)
+        ],
     }
 
 
@@ -275,10 +315,12 @@ def _contents(
     if result:
         shown = shown.assign(nominal_p=result.dataset().nominal_p)
         observed, error = result["nominal_p"], max(error, result["error"].max())
+    looks_ahead = (effects or not result) and not design.adapted_from
     return {
         **_design_sections(design),
+        "adaptation": _adaptation_section(design, tolerance),
         "findings": _findings(result, p, in_force, tolerance) if result and p is not None else None,
-        "outlook": _outlook(plan, assumed, effects, tolerance) if effects or not result else None,
+        "outlook": _outlook(plan, assumed, effects, tolerance) if looks_ahead else None,
         "bounds_picture": _picture(plot_bounds(shown)),
         "bounds": [
             *result_tables.futility_tables(plan),
@@ -328,7 +370,8 @@ def report(
         A design without free symbols.
     p : mapping or pandas.DataFrame, optional
         As for `analyze`, with any estimates. Without it, the page is the appendix of an analysis
-        plan: it leads with the power, and has the table of `protocol_table`.
+        plan: it leads with the power, and has the table of `protocol_table`. The page of an
+        adapted design has the changes and the conditional errors in place of those two.
     path : str or path, optional
         Where to write it. A file there is replaced whole or not at all, and keeps its permissions.
     title : str, optional
@@ -379,6 +422,8 @@ def report(
         "between": between,
     }
     effects = {key: value for key, value in arguments.items() if value is not None}
+    if effects:
+        require_planned(design, "A report of the power")
     if not has_own_effects(design) and not states_an_effect(effects):
         _refuse_unused_arguments(effects, with_data=p is not None)
     # The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss. This
@@ -392,6 +437,8 @@ def report(
     )
     template = (resources.files(__package__) / "report.html").read_text("utf-8")
     subject = "power and boundaries" if (contents["outlook"] or {}).get("power") else "boundaries"
+    if design.adapted_from:
+        subject = "adapted boundaries"
     page = environment.from_string(template).render(
         title=title or f"Multiplicity: {subject if p is None else 'results'}",
         design=design,

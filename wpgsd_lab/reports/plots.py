@@ -20,7 +20,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from scipy import special
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.design.schedules import schedule_of
 from wpgsd_lab.design.spending import Spending, SpendingLike, is_classical, read_spending
 from wpgsd_lab.design.summary import planned_analyses
@@ -32,6 +32,7 @@ from wpgsd_lab.inference.futility_bounds import futility_variables
 from wpgsd_lab.inference.results import Result
 from wpgsd_lab.reports.formatting import (
     View,
+    adapted_after,
     analysis_names,
     beside_null,
     carried_design,
@@ -124,7 +125,7 @@ def _with_futility(result: xr.Dataset) -> xr.Dataset:
 def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) -> Figure:
     """Plot one intersection's Z bounds by analysis.
 
-    Futility bounds are dotted, and observed statistics are crosses.
+    Futility bounds are dotted, observed statistics are crosses, and an adaptation is dashed.
 
     Parameters
     ----------
@@ -155,7 +156,7 @@ def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) ->
         of_member = chosen.sel(hypothesis=names[i])
         at = result.analysis.values + _APART * (place - (len(members) - 1) / 2)
         finite = np.isfinite(of_member.z_bound.values)
-        name = names[i] if finite.any() else f"{names[i]} (no alpha)"
+        name = names[i] if (of_member.z_bound < np.inf).any() else f"{names[i]} (no alpha)"
         style: dict[str, Any] = {"color": colour(i), "marker": marker(i)}
         entries[name] = axes.plot(at[finite], of_member.z_bound.values[finite], **style)[0]
         if "futility_z" in of_member and np.isfinite(of_member.futility_z.values).any():
@@ -169,6 +170,9 @@ def plot_bounds(result: xr.Dataset | Design, intersection: str | None = None) ->
             axes.plot(at, z, color=colour(i), **keys["observed Z"])
     for name, style in sorted(keys.items()):
         entries[name] = axes.plot([], [], color="black", **style)[0]
+    for after in adapted_after(result.attrs):
+        if after < result.analysis.values.max():
+            entries["adaptation"] = axes.axvline(after + 0.5, color="0.6", ls="--", zorder=0)
     numbers = result.analysis.values.tolist()
     ticks = numbers[:: 1 + len(numbers) // _MOST_TICKS]
     axes.set_xticks(ticks, analysis_names(result.attrs, ticks))
@@ -216,7 +220,7 @@ def plot_spending(spending: Design | Mapping[str, SpendingLike], alpha: float = 
     """
     curves: dict[tuple[Spending, tuple[tuple[float, float], ...]], list[str]] = {}
     if isinstance(spending, Design):
-        require_design(spending)
+        require_planned(spending, "A plot of the spending functions")
         alpha = spending.alpha
         for i, function in enumerate(spending.spending):
             curves.setdefault((function, _spends(spending, i)), []).append(spending.hypotheses[i])
@@ -284,7 +288,7 @@ def plot_events(design: Design | SurvivalModel, until: float | None = None) -> F
             name = f"{model.endpoints[e]}, {model.arms[a]}"
             entries[name] = axes.plot(dates, events[:, e, a], color=colour(n))[0]
     else:
-        require_design(design)
+        require_planned(design, "A plot of the expected events")
         if design.plan.information.survival is None:
             raise InputError("The design has no dates. Give it the table survival.")
         timeline = design.plan.information.survival.timeline
@@ -428,6 +432,8 @@ def plot_forest(result: xr.Dataset, analysis: int | str | None = None) -> Figure
     >>> bounds = wl.confidence_bounds(wl.example_design(), hazard_ratio=ratios, events=events)
     >>> figure = wl.plot_forest(bounds)
     """
+    if isinstance(result, xr.Dataset) and adapted_after(result.attrs):
+        raise InputError("The trial was adapted after an interim, so it has no confidence bounds.")
     if not isinstance(result, xr.Dataset) or "estimate" not in result:
         raise InputError(
             "The result has no estimates. Give them to analyze beside the p-values, or use "

@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wpgsd_lab.design.effects import Effects
+from wpgsd_lab.design.wording import analyses
 from wpgsd_lab.inference.confidence import null_ratio
 from wpgsd_lab.inference.results import Result, stagewise_note
 from wpgsd_lab.numeric.arrays import Floats
 from wpgsd_lab.reports.formatting import (
     View,
+    adapted_after,
+    analysis_names,
     beside_null,
     by_analysis,
     in_words,
@@ -62,6 +65,16 @@ def _undefined_note(*p_values: Floats) -> list[str]:
     return [WHY_NOT_DEFINED] if any(np.isnan(p).any() for p in p_values) else []
 
 
+def _adapted_note(view: View, consequence: str) -> list[str]:
+    """Return a note that says when the trial was adapted, or no note if it was not."""
+    if design := view.design:
+        history = design.adapted_from.history if design.adapted_from else ()
+        names = list(dict.fromkeys(design.analyses[origin.after - 1] for origin in history))
+    else:
+        names = analysis_names(view.attrs, adapted_after(view.attrs))
+    return [f"The trial was adapted after {analyses(names)}. {consequence}"] if names else []
+
+
 def decision_table(result: Result | xr.Dataset, bonferroni: Result | None = None) -> TextTable:
     """Return each hypothesis's p-values and decision at each analysis.
 
@@ -93,7 +106,8 @@ def decision_table(result: Result | xr.Dataset, bonferroni: Result | None = None
         ["analysis", "hypothesis", "nominal p", *shown, "rejected"],
         by_analysis(view, view.hypotheses, cells),
         2,
-        _undefined_note(*shown.values()),
+        _undefined_note(*shown.values())
+        + _adapted_note(view, "Later sequential and adjusted p-values allow for that."),
     )
 
 
@@ -120,7 +134,9 @@ def bound_table(
     Given the `observed` p-values by hypothesis and analysis, each p-value bound gets enough digits
     to show whether it was crossed.
     """
-    view = view_of(result)
+    view, spent = view_of(result), {"alpha_spent": "alpha spent"}
+    if "conditional_error" in view.arrays:
+        spent = {"alpha_spent": "planned alpha spent", "conditional_error": "conditional error"}
 
     def cell(row: int, i: int, k: int) -> str:
         if z:
@@ -130,14 +146,15 @@ def bound_table(
 
     def cells(row: int, k: int) -> list[str]:
         bounds = [cell(row, i, k) for i in range(len(view.hypotheses))]
-        return [*bounds, rounded(view["alpha_spent"][row, k])]
+        return [*bounds, *(rounded(view[name][row, k]) for name in spent)]
 
     title = "Nominal p-value bounds (0: cannot be crossed)"
     return TextTable(
         "Z bounds (inf: cannot be crossed)" if z else title,
-        ["analysis", "intersection", *view.hypotheses, "alpha spent"],
+        ["analysis", "intersection", *view.hypotheses, *spent.values()],
         by_analysis(view, view.intersections, cells),
         2,
+        _adapted_note(view, "The later bounds hold only for the interim results that were seen."),
     )
 
 
