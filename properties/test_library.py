@@ -11,6 +11,8 @@ LIBRARY = [
     wl.group_sequential_hochberg(),
     wl.delayed_recycling(2),
     wl.shaffer(),
+    wl.combination_test(),
+    wl.combination_test("simes"),
 ]
 
 

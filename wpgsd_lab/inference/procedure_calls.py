@@ -40,6 +40,11 @@ def _parameters(function: Reject) -> tuple[list[inspect.Parameter], list[inspect
     return leading, [q for q in named if q.default is q.empty]
 
 
+def inputs_of(function: Reject) -> set[str]:
+    """Return the names of the inputs that a function asks for, beside the p-values."""
+    return {parameter.name for parameter in _parameters(function)[1]}
+
+
 def _misnamed(function: Reject, leading: list[inspect.Parameter]) -> str | None:
     """Return a message if the parameter that takes the p-values is named for another input."""
     if len(leading) < 2 or leading[1].name not in INPUTS:

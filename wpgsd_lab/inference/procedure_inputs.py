@@ -101,7 +101,10 @@ class Trials:
             return copy(self[name])
         if (made := self.adaptation) is None:
             return None
-        return Adaptation(copy(made.keep[..., None])[..., 0], made.growth.copy(), p=copy(made.p))
+        p = copy(made.p)
+        if p.shape[2] < made.after:  # a test of an earlier analysis may not see a later choice
+            return None
+        return Adaptation(copy(made.keep[..., None])[..., 0], made.growth.copy(), p=p)
 
     def part(self, batch: slice | Ints) -> "Trials":
         """Return some of the trials."""
@@ -198,4 +201,5 @@ INPUTS: Mapping[str, Input] = {
     "stage_z": Input(_stage_z, -np.inf),
     "stage_p": Input(lambda trials: special.ndtr(-trials["stage_z"]), 1.0, (0.0, 1.0)),
 }
+STAGE_INPUTS = ("stage_z", "stage_p")
 INPUT_NAMES = (*INPUTS, "adaptation")

@@ -8,18 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.inference import results
 from wpgsd_lab.inference.closed_test import sequential_p_values
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.inference.p_value_input import Observed, as_observed
-from wpgsd_lab.inference.procedure_calls import Request, caution_if_misnamed, name_of, relays_inputs
-from wpgsd_lab.inference.procedure_inputs import Trials
+from wpgsd_lab.inference.procedure_calls import (
+    Request,
+    caution_if_misnamed,
+    inputs_of,
+    name_of,
+    relays_inputs,
+)
+from wpgsd_lab.inference.procedure_inputs import STAGE_INPUTS, Trials
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close, crossable, decide, is_mixed
+from wpgsd_lab.procedures.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import ANY_DESIGN, Procedure
 
@@ -68,6 +75,7 @@ class Intersection:
 
 def _intersections(design: Design) -> list[tuple[list[int], Intersection]]:
     """Return every intersection of a design, each paired with the positions of its members."""
+    require_planned(design, "A test of each intersection by its plan and its pooled data")
     listed = []
     for members, weights in design.graph.intersection_weights().by_index():
         rows, names = list(members), tuple(design.hypotheses[i] for i in members)
@@ -134,6 +142,10 @@ def from_local_test(test: Callable[..., Any], *, domain: Domain = ANY_DESIGN) ->
     If only some hypotheses look back, the test is also called with p-values of 1 for the others. A
     rejection counts at later analyses only if it holds for both sets of p-values.
 
+    The test may also ask for `adaptation`, which is None before the interim. For a design from
+    `adapt`, a test that asks for that or for a stage's input is called as under a rule, with the
+    plan's intersections. Any other test refuses such a design.
+
     Examples
     --------
     >>> def equal_split(intersection, p):
@@ -145,6 +157,13 @@ def from_local_test(test: Callable[..., Any], *, domain: Domain = ANY_DESIGN) ->
     """
     name = name_of(test)
     caution_if_misnamed(test)
+
+    def trials_of(design: Design, p: Floats, supplied: dict[str, Any]) -> Trials:
+        # Only a test that can tell the stages apart can allow for an adaptation.
+        if supplied.get("adaptation") is None and inputs_of(test) & {*STAGE_INPUTS, "adaptation"}:
+            design, made = as_under_a_rule(design, p, name)
+            supplied = supplied | made
+        return Trials(design, p, supplied)
 
     def repeated(trials: Trials) -> Floats:
         """Return repeated p-values (intersection, analysis, trial), with 1 where untested."""
@@ -159,12 +178,12 @@ def from_local_test(test: Callable[..., Any], *, domain: Domain = ANY_DESIGN) ->
         return table
 
     def crossings(design: Design, p: Floats) -> Bools:
-        return repeated(Trials(design, p, {})) <= design.alpha
+        return repeated(trials_of(design, p, {})) <= design.alpha
 
     @relays_inputs
     def reject(design: Design, p: Floats, **supplied: Any) -> Bools:
         member, rejected = member_table(p.shape[1]), np.empty(p.shape, bool)
-        every = Trials(design, p, supplied)
+        every = trials_of(design, p, supplied)
         for batch in batches(len(p), 8 * len(member) * p.shape[2]):
             trials = every.part(batch)
 
@@ -178,8 +197,8 @@ def from_local_test(test: Callable[..., Any], *, domain: Domain = ANY_DESIGN) ->
 
     def analyze(design: Design, observed: Observed) -> xr.Dataset:
         design, p, _, _ = read_reported(design, observed)
-        variables, names = _layout(design)
-        trial = Trials(design, p[None], {})
+        trial = trials_of(design, p[None], {})
+        variables, names = _layout(trial.design)
         local = lasting = repeated(trial)[..., 0]
         if is_mixed(design.looks_back):
             lasting = repeated(trial.among(design.looks_back))[..., 0]

@@ -24,7 +24,7 @@ from wpgsd_lab.inference.closed_test import sequential_p_values
 from wpgsd_lab.inference.intersections import MOST_IN_BLOCK, member_table, on_side, ordered_analyses
 from wpgsd_lab.inference.p_value_input import Observed
 from wpgsd_lab.inference.procedure_calls import relays_inputs
-from wpgsd_lab.inference.procedure_inputs import Trials, require_increments
+from wpgsd_lab.inference.procedure_inputs import STAGE_INPUTS, Trials, require_increments
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats, Ints
 from wpgsd_lab.numeric.closure import batches, close, is_mixed
@@ -55,14 +55,26 @@ class _Stage(NamedTuple):
     present: Bools  # whether it has a statistic of these data alone
     loadings: Floats  # (hypothesis, analysis): that statistic, in terms of `stage_z`
     corr: Floats
+    follows: Ints  # the analysis of the statistic from which it runs, or -1
+
+    def p_value(self, trials: Trials, i: int) -> Floats:
+        """Return hypothesis i's p-value of this stage in each trial."""
+        z, loadings = trials["stage_z"][:, i], self.loadings[i]
+        p = special.ndtr(-sum(loadings[k] * z[:, k] for k in np.flatnonzero(loadings)))
+        if self.follows[i] >= 0 and trials.supplied.keys().isdisjoint(STAGE_INPUTS):
+            # After a p-value of 1, `stage_z` reaches back into the stage before.
+            p[z[:, self.follows[i]] == -math.inf] = 1.0
+        return np.asarray(p)
 
 
 def _stage(design: Design, seen: Bools, start: int, end: int) -> _Stage:
     """Return the stage after `start` analyses and up to `end`, given which statistics are seen."""
     information, position = design.information, np.arange(seen.shape[1])
     reached = np.maximum.accumulate(information * seen, axis=1)
-    gains = np.diff(reached, prepend=0.0) * ((position >= start) & (position < end))
+    gains = np.diff(reached, prepend=0.0)
     gains[gains <= _ROUNDING * information] = 0.0
+    follows = np.where((gains > 0) & (position < start), position, -1).max(axis=1)
+    gains *= (position >= start) & (position < end)
     if start:  # a statistic that reaches back before the stage is not independent of the past
         gains[~up_to_date(design.state, seen)[:, start - 1]] = 0.0
     present = gains.sum(axis=1) > 0
@@ -73,7 +85,7 @@ def _stage(design: Design, seen: Bools, start: int, end: int) -> _Stage:
         shared = shared - _covariance(design, np.full_like(last, start - 1))
     corr = np.clip(shared / np.sqrt(np.outer(total, total)), -1.0, 1.0)
     np.fill_diagonal(corr, 1.0)
-    return _Stage(present, np.sqrt(gains / total[:, None]), corr)
+    return _Stage(present, np.sqrt(gains / total[:, None]), corr, follows)
 
 
 def _covariance(design: Design, at: Ints) -> Floats:
@@ -150,11 +162,8 @@ class _Stages:
         fractions = [0.0, *self.planned[row].fractions]
         for start, end in self.spans(row):
             stage, p = self.stage(start, end), np.ones(trials.p.shape[:2])
-            for i in np.flatnonzero(self.member[row] & stage.present):
-                at = np.flatnonzero(stage.loadings[i])
-                p[:, i] = special.ndtr(
-                    -sum(stage.loadings[i, k] * trials["stage_z"][:, i, k] for k in at)
-                )
+            for i in np.flatnonzero(self.member[row] & stage.present).tolist():
+                p[:, i] = stage.p_value(trials, i)
             for chosen, weights in self._weights(trials, row, start):
                 stage_p[:, end - 1, chosen] = self._test(p[chosen], weights, stage, tabulated)
             if (gain := fractions[end] - fractions[start]) > 0:
@@ -220,7 +229,9 @@ def _analysis(design: Design, observed: Observed, test: StageTest | None, name: 
             caution(
                 AssumptionWarning(
                     f"The combination test of {listed[row]} has no bound at analysis {waits[0]}, "
-                    "since a member has data but no test there. Its alpha goes to its next test."
+                    "since a member has data but no test there. Its alpha goes to its next test. "
+                    "If the plan allowed an adaptation there, analyse the design from adapt, even "
+                    "if nothing changed."
                 )
             )
             break

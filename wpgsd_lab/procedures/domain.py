@@ -44,6 +44,10 @@ def _equal_information(design: Design) -> bool:
     Differences below 1e-9 are taken to be rounding.
     """
     information = np.where(design.tested, design.information, np.nan)
+    if design.adapted_from:  # those that were stopped have no later information to compare
+        information = information[~design.stopped.any(axis=1)]
+        if not information.size:
+            return True
     fractions = np.ma.masked_invalid(information / np.nanmax(information, axis=1, keepdims=True))
     return bool((fractions.max(axis=0) - fractions.min(axis=0)).max() < 1e-9)
 
@@ -139,7 +143,7 @@ class Domain:
         Parameters
         ----------
         design : Design
-            A design without free symbols.
+            A design without free symbols. If it was adapted, its plan must be inside too.
 
         Returns
         -------
@@ -170,6 +174,8 @@ class Domain:
             meaning = (inspect.getdoc(self.predicate) or "").partition("\n")[0].rstrip(".")
             quoted = f" ({meaning})" if meaning and inspect.isroutine(self.predicate) else ""
             return f"the domain's predicate is false for it{quoted}"
+        if design.adapted_from and (reason := self.excludes(design.adapted_from.design)):
+            return f"before its adaptation, {reason}"
         return None
 
     def features(self) -> Features:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.errors import AccuracyWarning, InfeasibleError, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.inference.intersections import BlockTest, BlockTests
@@ -25,7 +25,7 @@ from wpgsd_lab.warning_log import caution, warns_once
 def _read(design: Design | Intersection, p: ArrayLike) -> tuple[Design, tuple[str, ...], Floats]:
     """Validate p, and return the whole design, the names of p's hypotheses, and p as floats."""
     if not isinstance(design, Intersection):
-        require_design(design)
+        require_planned(design, "A p-value from the spending function and the pooled data")
         return design, design.hypotheses, read_trials(design, p)
     array, (members, analyses) = np.asarray(p, float), design.tested.shape
     if array.ndim != 3 or array.shape[1] != members or not 1 <= array.shape[2] <= analyses:
@@ -252,7 +252,7 @@ def alpha_spent(design: Design, hypothesis: str, level: float) -> Floats:
     >>> wl.alpha_spent(wl.example_design(), "H1", 0.025).round(5)
     array([0.00298, 0.025  ])
     """
-    require_design(design)
+    require_planned(design, "The alpha of the spending function")
     if not (isinstance(level, numbers.Real) and 0 <= float(level) < 1):
         raise InputError(f"level is {level!r}. Give a number from 0 to below 1.")
     problem = BlockTests(design).single(labels.position(hypothesis, design.hypotheses)).problem

@@ -18,11 +18,20 @@ from wpgsd_lab.exact.numbers import Number
 from wpgsd_lab.exact.weights import IntersectionWeights, Weighting, checked_weights
 from wpgsd_lab.inference import analysis
 from wpgsd_lab.inference.p_value_input import Observed, read_trials
-from wpgsd_lab.inference.procedure_calls import Reject, caution_if_misnamed, name_of, rejections
+from wpgsd_lab.inference.procedure_calls import (
+    Reject,
+    caution_if_misnamed,
+    inputs_of,
+    name_of,
+    rejections,
+)
+from wpgsd_lab.inference.procedure_inputs import STAGE_INPUTS
 from wpgsd_lab.inference.results import Result
+from wpgsd_lab.inference.stagewise_results import require_no_pooled_results
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import METHODS, MethodName
 from wpgsd_lab.numeric.spending_formulas import SpendingFunction
+from wpgsd_lab.procedures.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.warning_log import warns_once
 
@@ -68,6 +77,10 @@ class Procedure:
     `z` holds the cumulative Z statistics. `stage_z` holds the standard normal statistic of the data
     added since the hypothesis's previous test, and `stage_p` its p-value. They are derived from
     the p-values, unless the call supplies them, as in ``procedure(design, p, stage_z=...)``.
+
+    A parameter `adaptation` receives the `Adaptation` that a rule made, or else None. For a design
+    from `adapt`, such a function is called as under a rule, with the plan and the `Adaptation`,
+    unless the procedure declares `boundaries`. Any other function receives the adapted design.
 
     Examples
     --------
@@ -116,7 +129,15 @@ class Procedure:
     @warns_once
     def __call__(self, design: Design, p: ArrayLike, **supplied: Any) -> Bools:
         require_domain(self.domain, self.name, design)
-        return rejections(self.reject, design, read_trials(design, p), **supplied)
+        trials = read_trials(design, p)
+        if design.adapted_from and supplied.get("adaptation") is None:
+            if not design.observed.projected and supplied.keys().isdisjoint(STAGE_INPUTS):
+                require_no_pooled_results(design, trials.shape[2])
+            # Declared bounds are those of the design given, so their procedure keeps that design.
+            if not self.boundaries and "adaptation" in inputs_of(self.reject):
+                design, made = as_under_a_rule(design, trials, self.name)
+                supplied |= made
+        return rejections(self.reject, design, trials, **supplied)
 
 
 @dataclass(frozen=True)
