@@ -109,6 +109,13 @@ def test_a_users_test_sees_the_plan_the_stages_and_the_adaptation(local, by_rule
     assert (made.p == P[..., :1]).all()
 
 
+def test_a_plain_function_sees_the_adaptation_in_a_simulation():
+    def grew(design, p, *, adaptation):
+        return np.full(p.shape, adaptation is not None and (adaptation.growth == 3).all())
+
+    assert wl.power(adapted(), drift=0, procedure=grew, trials=100).power[0, -1] == 1
+
+
 def test_a_local_test_analyses_an_adapted_design_by_its_planned_weights():
     def inverse_normal(intersection, *, stage_z):
         weights = np.diff(intersection.information, prepend=0) / intersection.information[:, -1:]

@@ -270,7 +270,7 @@ def save_design(design: Design, path: PathLike) -> None:
 @functools.cache
 def _known_procedures() -> dict[str, Reject | str]:
     """Return the procedures that a study file may name. A file can never name code to import."""
-    from wpgsd_lab.procedures import published
+    from wpgsd_lab.procedures import combination, conditional, published
 
     return {
         **{method: method for method in METHOD_NAMES},
@@ -280,6 +280,8 @@ def _known_procedures() -> dict[str, Reject | str]:
         "group_sequential_hochberg": published.group_sequential_hochberg(),
         "delayed_recycling": published.delayed_recycling(),
         "shaffer": published.shaffer(),
+        "combination_test": combination.combination_test(),
+        "conditional_error_test": conditional.conditional_error_test(),
     }
 
 

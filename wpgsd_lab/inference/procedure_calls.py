@@ -8,6 +8,7 @@ import numpy as np
 
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
+from wpgsd_lab.inference.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.inference.procedure_inputs import INPUT_NAMES, INPUTS, Trials
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.warning_log import caution
@@ -103,12 +104,18 @@ class Request(NamedTuple):
         return self.function(first, *arrays, **keywords)
 
 
-def rejections(procedure: Reject, design: Design, p: Floats, **supplied: Any) -> Bools:
+def rejections(
+    procedure: Reject, design: Design, p: Floats, as_given: bool = False, /, **supplied: Any
+) -> Bools:
     """Call a procedure on copies of its inputs, and return its decisions in the shape of `p`.
 
     `supplied` holds any of `INPUT_NAMES` that are not to be derived from the p-values. The
-    procedure receives only those that it asks for.
+    procedure receives only those that it asks for. If it asks for `adaptation`, it receives an
+    adapted design as the plan and that input, unless the design is to be passed `as_given`.
     """
+    if not as_given and supplied.get("adaptation") is None and "adaptation" in inputs_of(procedure):
+        design, made = as_under_a_rule(design, p, name_of(procedure))
+        supplied |= made
     if getattr(procedure, "_relays_inputs", False) is True:
         answer = procedure(design, p.copy(order="K"), **supplied)
     else:

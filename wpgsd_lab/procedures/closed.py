@@ -12,6 +12,7 @@ from wpgsd_lab.design.design import Design, require_planned
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.inference import results
+from wpgsd_lab.inference.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.inference.closed_test import sequential_p_values
 from wpgsd_lab.inference.intersections import member_table
 from wpgsd_lab.inference.p_value_input import Observed, as_observed
@@ -26,7 +27,6 @@ from wpgsd_lab.inference.procedure_inputs import STAGE_INPUTS, Trials
 from wpgsd_lab.inference.reported_results import read_reported
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close, crossable, decide, is_mixed
-from wpgsd_lab.procedures.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.procedures.procedure import ANY_DESIGN, Procedure
 

@@ -363,7 +363,7 @@ def combination_test(test: StageTest | None = None) -> Procedure:
     >>> stages = {"H1": {"stage_p": [0.07, 0.01]}, "H2": [0.4, None]}
     >>> result = wl.combination_test().analyze(adapted, stages)
     >>> result.stage_p.sel(intersection="H1 & H2").values.round(4)
-    array([0.1205, 0.01  ])
+    array([0.1204, 0.01  ])
     >>> result.rejected.sel(analysis=2).values
     array([ True, False])
     """

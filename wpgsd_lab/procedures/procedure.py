@@ -21,7 +21,6 @@ from wpgsd_lab.inference.p_value_input import Observed, read_trials
 from wpgsd_lab.inference.procedure_calls import (
     Reject,
     caution_if_misnamed,
-    inputs_of,
     name_of,
     rejections,
 )
@@ -31,7 +30,6 @@ from wpgsd_lab.inference.stagewise_results import require_no_pooled_results
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.methods import METHODS, MethodName
 from wpgsd_lab.numeric.spending_formulas import SpendingFunction
-from wpgsd_lab.procedures.as_under_a_rule import as_under_a_rule
 from wpgsd_lab.procedures.domain import Domain
 from wpgsd_lab.warning_log import warns_once
 
@@ -130,14 +128,10 @@ class Procedure:
     def __call__(self, design: Design, p: ArrayLike, **supplied: Any) -> Bools:
         require_domain(self.domain, self.name, design)
         trials = read_trials(design, p)
-        if design.adapted_from and supplied.get("adaptation") is None:
-            if not design.observed.projected and supplied.keys().isdisjoint(STAGE_INPUTS):
-                require_no_pooled_results(design, trials.shape[2])
-            # Declared bounds are those of the design given, so their procedure keeps that design.
-            if not self.boundaries and "adaptation" in inputs_of(self.reject):
-                design, made = as_under_a_rule(design, trials, self.name)
-                supplied |= made
-        return rejections(self.reject, design, trials, **supplied)
+        if not design.observed.projected and supplied.keys().isdisjoint(STAGE_INPUTS):
+            require_no_pooled_results(design, trials.shape[2])
+        # Declared bounds are those of the design given, so their procedure keeps that design.
+        return rejections(self.reject, design, trials, bool(self.boundaries), **supplied)
 
 
 @dataclass(frozen=True)
