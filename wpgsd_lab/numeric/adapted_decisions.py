@@ -7,6 +7,8 @@ integral, then with rough integrals, and only then with the bounds themselves. A
 made at all once it can change no decision.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -21,9 +23,9 @@ from wpgsd_lab.numeric.conditional_error import (
     least_scale,
 )
 from wpgsd_lab.numeric.crossing import SMALLEST
-from wpgsd_lab.numeric.integrators.quadrature import ROUGH
 
-_MARGIN = 10 * ROUGH  # chances that differ by less, relatively, are compared by the exact bounds
+_ROUGH, _FINER = 2e-3, 1e-4  # the relative accuracies of the two rounds of rough integrals
+_SAFETY = 10  # a comparison is settled only by a gap of this many times the accuracy
 _NUDGE = 1 + 1e-7  # despite rounding, a statistic without new data crosses the bound it reaches
 
 
@@ -56,23 +58,23 @@ class Comparison:
         planned, bounds = self.planned, self.planned.by_statistic(self.p_bound)
         least, most = self.future.limits(self._reached())
         most += planned.limits(bounds * (planned.analysis < self.k))[1]
-        return _compared(least, most, *planned.limits(bounds))
+        return _compared(least, most, planned.limits(bounds), _FINER)
 
-    def roughly(self) -> Bools:
+    def roughly(self, rtol: float) -> Bools:
         """Compare by rough integrals. Earlier bounds are solved only where they could matter."""
         planned, future, k = (
-            replace(self.planned, rough=True),
-            replace(self.future, rough=True),
+            replace(self.planned, rough=rtol),
+            replace(self.future, rough=rtol),
             self.k,
         )
         error, reached = conditional_error(planned, self.p_bound)[:, : k + 1], self._reached()
         alone = future.chance(reached)
-        answer = _compared(alone, alone + error[:, k - 1], error[:, k], error[:, k])
+        answer = _compared(alone, alone + error[:, k - 1], error[None, :, k], rtol)
         if (near := (answer[0] != answer[1]) & (error[:, k - 1] > 0)).any():
             future, error = future.of_trials(near), error[near]
             earlier = adapted_bounds(future, self.direction[near], error[:, :k])
             chance = future.chance(future.by_statistic(earlier) + reached[near])
-            answer[:, near] = _compared(chance, chance, error[:, k], error[:, k])
+            answer[:, near] = _compared(chance, chance, error[None, :, k], rtol)
         return answer
 
     def exactly(self) -> Bools:
@@ -84,23 +86,27 @@ class Comparison:
 
 _WAYS: tuple[Callable[[Comparison], Bools], ...] = (
     Comparison.by_limits,
-    Comparison.roughly,
+    functools.partial(Comparison.roughly, rtol=_ROUGH),
+    functools.partial(Comparison.roughly, rtol=_FINER),
     Comparison.exactly,
 )
 
 
-def _compared(least: Floats, most: Floats, low: Floats, high: Floats) -> Bools:
-    """Return where a chance (least to most) surely is, and may be, below an error (low, high)."""
-    allowed = 1 + _MARGIN
-    return np.array([most * allowed + SMALLEST < low, least <= high * allowed + SMALLEST])
+def _compared(least: Floats, most: Floats, error: Floats, rtol: float) -> Bools:
+    """Return where a chance, from `least` to `most`, surely is and may be at most the error.
+
+    The first row of `error` is a lower limit on it, and the last an upper one.
+    """
+    allowed = 1 + _SAFETY * rtol
+    return np.array([most * allowed + SMALLEST < error[0], least <= error[-1] * allowed + SMALLEST])
 
 
 def reaches_one(planned: Future, p_bound: Floats) -> Bools:
     """Return where an intersection's conditional error at the last analysis is at least 1."""
     bounds = planned.by_statistic(p_bound)
-    reached = planned.limits(bounds)[1] > 1 - _MARGIN
-    error = replace(planned, rough=True).of_trials(reached).chance(bounds)
-    near = np.flatnonzero(reached)[np.abs(error - 1) <= _MARGIN]
+    reached = planned.limits(bounds)[1] > 1 - _SAFETY * _FINER
+    error = replace(planned, rough=_FINER).of_trials(reached).chance(bounds)
+    near = np.flatnonzero(reached)[np.abs(error - 1) <= _SAFETY * _FINER]
     reached[reached] = error >= 1
     reached[near] = conditional_error(planned.of_trials(near), p_bound)[:, -1] >= 1
     return np.asarray(reached)
@@ -140,17 +146,21 @@ class AdaptedTrials:
         crossed = np.stack([self._without_comparing(each, at_once) for each in counted], axis=1)
         sizes = self.member.sum(axis=1)
         rejected = self._closed(crossed, look_back)
-        for way in _WAYS:
-            for size in np.unique(sizes):  # a small intersection that stands settles the most
-                trials = np.flatnonzero((rejected[0] != rejected[1]).any(axis=(0, 1)))
-                part, so_far = crossed.take(trials, axis=-1), rejected.take(trials, axis=-1)
-                for row in np.flatnonzero(sizes == size).tolist():
-                    needed = _needed(part[:, :, row], so_far[:, self.member[row]], look_back)
-                    for whose, k in np.argwhere(needed.any(axis=2)):
-                        some = trials[needed[whose, k]]
-                        answer = way(self._comparison(row, k, some, counted[whose]))
-                        crossed[:, whose, row, k, some] = answer
-                rejected[..., trials] = self._closed(crossed.take(trials, axis=-1), look_back)
+        # A small intersection that stands, or an early crossing, makes the most others needless.
+        for way, size, k in itertools.product(
+            _WAYS, np.unique(sizes), range(self.after, p.shape[2])
+        ):
+            trials = np.flatnonzero((rejected[0] != rejected[1])[:, k:].any(axis=(0, 1)))
+            if not trials.size:
+                continue
+            part, so_far = crossed.take(trials, axis=-1), rejected.take(trials, axis=-1)
+            for row in np.flatnonzero(sizes == size).tolist():
+                needed = _needed(part[:, :, row], so_far[:, self.member[row]], k, look_back)
+                for whose in np.flatnonzero(needed.any(axis=1)):
+                    some = trials[needed[whose]]
+                    answer = way(self._comparison(row, k, some, counted[whose]))
+                    crossed[:, whose, row, k, some] = part[:, whose, row, k, needed[whose]] = answer
+            rejected[..., trials] = self._closed(part, look_back)
         return np.asarray(rejected[0].transpose(2, 0, 1))
 
     def _without_comparing(self, p: Floats, at_once: Bools | None) -> Bools:
@@ -185,15 +195,14 @@ class AdaptedTrials:
         return Comparison(planned, future, p_bound, direction, p[trials, :, : k + 1], k)
 
 
-def _needed(crossed: Bools, rejected: Bools, look_back: Bools) -> Bools:
-    """Return which of an intersection's open comparisons could change a decision on its members.
+def _needed(crossed: Bools, rejected: Bools, k: int, look_back: Bools) -> Bools:
+    """Return which of an intersection's open comparisons at analysis k could change a decision.
 
     `crossed` is (2, whose crossings, analysis, trial), and `rejected` is (2, member, analysis,
     trial). Each has what is sure, and then what is possible.
     """
-    needed, doubt = crossed[0] != crossed[1], (rejected[0] != rejected[1]).any(axis=0)
-    fallen = rejected[0].any(axis=0)
-    for k in range(len(doubt)):
-        needed[:, k] &= doubt[k:].any(axis=0) if look_back.any() else doubt[k]
-        needed[:, k + 1 :] &= ~(fallen[k] | (crossed[0, -1, k] & look_back.any()))
+    counts_at = slice(k, None if look_back.any() else k + 1)
+    doubt = (rejected[0, :, counts_at] != rejected[1, :, counts_at]).any(axis=(0, 1))
+    fallen = rejected[0, :, k - 1].any(axis=0) | (crossed[0, -1, :k].any(axis=0) & look_back.any())
+    needed = (crossed[0, :, k] != crossed[1, :, k]) & doubt & ~fallen
     return np.asarray(needed)

@@ -14,7 +14,6 @@ from scipy import special
 
 from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats, Ints
 from wpgsd_lab.numeric.crossing import SMALLEST, z_of
-from wpgsd_lab.numeric.integrators.quadrature import ROUGH
 from wpgsd_lab.numeric.many_crossings import Statistics, any_above_limits, statistics_of
 from wpgsd_lab.numeric.methods import Members
 
@@ -52,7 +51,7 @@ class Future:
     rtol
         The relative accuracy of an integral, or None for the default at its size.
     rough
-        Whether integrals and roots are taken only to about `ROUGH`, without a check.
+        If given, integrals and roots are taken only to about this accuracy, without a check.
     """
 
     owner: Ints
@@ -62,7 +61,7 @@ class Future:
     correlation: Floats
     blocks: Sequence[Members]
     rtol: float | None = None
-    rough: bool = False
+    rough: float | None = None
 
     @classmethod
     def given(
@@ -117,7 +116,8 @@ class Future:
         """Return the sum over blocks of the chance of crossing p bounds ([trial,] statistic)."""
         total = np.zeros(len(self.mean))
         for block, upper in self._standardised(p_bound):
-            total += block.any_above(upper, None if self.rough else self.rtol or block.tolerance)
+            rtol = self.rough or self.rtol or block.tolerance
+            total += block.any_above(upper, rtol, bool(self.rough))
         return total
 
     def limits(self, p_bound: Floats) -> Floats:
@@ -228,17 +228,24 @@ def _scale(future: Future, earlier: Floats, v: Floats, error: Floats, spent: Flo
     last = np.where(falls, np.log(SMALLEST), np.log(top[trials]) + _ROOT)
     end = np.log(np.maximum(np.where(falls, least[trials] * 0.99, most[trials] * 1.01), SMALLEST))
     end = np.clip(end, np.minimum(last, 0.0), np.maximum(last, 0.0))
-    beyond = (excess(end, trials) > 0) == falls
-    if beyond.any():
-        end[beyond] = last[beyond]
-        beyond[beyond] = (excess(end[beyond], trials[beyond]) > 0) == falls[beyond]
+    at_end = excess(end, trials)
+    if (beyond := (at_end > 0) == falls).any():
+        end[beyond], at_end[beyond] = last[beyond], excess(last[beyond], trials[beyond])
+        beyond = (at_end > 0) == falls
     x[trials[beyond]] = np.where(falls, 0.0, np.exp(end))[beyond]
-    if not beyond.all():
-        trials, end = trials[~beyond], end[~beyond]
-        bracket = np.minimum(end, 0.0), np.maximum(end, 0.0)
-        close = ROUGH if future.rough else _ROOT
-        tolerances = {"xatol": _ROOT, "fatol": ROUGH if future.rough else _SAME}
-        root = elementwise.find_root(excess, bracket, args=(trials,), tolerances=tolerances)
+
+    def searched(log_x: Floats, n: Ints) -> Floats:
+        """Return the excess for the trials at positions n. It is already known at both ends."""
+        values = np.where(log_x == 0, at_plan[trials[n]], at_end[n])
+        if (new := (log_x != 0) & (log_x != end[n])).any():
+            values[new] = excess(log_x[new], trials[n[new]])
+        return values
+
+    if (n := np.flatnonzero(~beyond)).size:
+        bracket = np.minimum(end[n], 0.0), np.maximum(end[n], 0.0)
+        tolerances = {"xatol": _ROOT, "fatol": future.rough or _SAME}
+        root = elementwise.find_root(searched, bracket, args=(n,), tolerances=tolerances)
         # Without new data the chance jumps, and only the lower side of the jump is safe.
-        x[trials] = np.exp(np.where(root.f_x <= close, root.x, np.minimum(*root.bracket)))
+        safe = root.f_x <= (future.rough or _ROOT)
+        x[trials[n]] = np.exp(np.where(safe, root.x, np.minimum(*root.bracket)))
     return x

@@ -11,7 +11,7 @@ from scipy import special
 from wpgsd_lab.numeric.arrays import Floats, Ints
 from wpgsd_lab.numeric.bounds import StatisticLayout
 from wpgsd_lab.numeric.crossing import FEW, Integrator, any_above, default_tolerance, integrate
-from wpgsd_lab.numeric.integrators.quadrature import ROUGH, Rule
+from wpgsd_lab.numeric.integrators.quadrature import Rule
 from wpgsd_lab.numeric.integrators.recursion import is_markov
 from wpgsd_lab.numeric.integrators.structure import Tested
 
@@ -44,49 +44,56 @@ class Statistics:
         """The default relative accuracy."""
         return default_tolerance(len(self.corr), is_markov(self.corr), self._walk)
 
-    def any_above(self, upper: Floats, rtol: float | None) -> Floats:
+    def any_above(self, upper: Floats, rtol: float, rough: bool = False) -> Floats:
         """Return, for each row of Z bounds, the chance that some statistic is above its own.
 
-        If `rtol` is None, each integral is taken once, to about `ROUGH`, and is not checked.
+        If `rough` is True, each integral is taken once, and its accuracy is not checked.
         """
+        if self._layout.markov > FEW:  # one hypothesis at many analyses, which suits the recursion
+            return np.array([any_above(self.corr, z, rtol)[0] for z in upper])
         tails = special.ndtr(-upper)
         order = np.argsort(upper, axis=1)  # with the likeliest crossing first, the rest add little
         tails = np.take_along_axis(tails, order, axis=1)
         chance, rest = tails[:, 0].copy(), np.cumsum(tails[:, ::-1], axis=1)
-        counts = (rest > _NEGLIGIBLE * (rtol or ROUGH) * tails[:, :1]).sum(axis=1)
+        counts = (rest > _NEGLIGIBLE * rtol * tails[:, :1]).sum(axis=1)
         counts[(chance == 1) | (upper.min(axis=1) >= _FARTHEST)] = 1
         upper = np.clip(upper, -_FARTHEST, _FARTHEST)
-        many = (counts > FEW) & (self._walk is not None)
-        if many.any():
-            chance[many] = self._by_analysis(upper[many], chance[many], rtol)
+        many = counts > FEW
+        if many.any() and (rules := self._rules_by_analysis(rtol)):
+            terms = [
+                _integrals(rule, upper[many, : at[-1] + 1], at[0], chance[many], rtol, rough)
+                for rule, at in zip(rules, self._stages, strict=True)
+            ]
+            chance[many], counts[many] = np.sum(terms, axis=0), 0
         groups: dict[tuple[int, ...], list[int]] = {}
-        for row in np.flatnonzero((counts > 1) & ~many).tolist():
-            groups.setdefault(tuple(order[row, : counts[row]].tolist()), []).append(row)
-        for chosen, rows in groups.items():
-            chance[rows] = self._at_once(np.array(chosen), upper[rows], chance[rows], rtol)
+        rows = np.flatnonzero(counts > 1)
+        for row, listed, n in zip(
+            *(a.tolist() for a in (rows, order[rows], counts[rows])), strict=True
+        ):
+            groups.setdefault(tuple(listed[:n]), []).append(row)
+        for chosen, same in groups.items():
+            corr = self.corr.take(chosen, 0).take(chosen, 1)
+            rule = Integrator(corr).rule((), range(len(chosen)), rtol)
+            bounds = upper.take(same, 0).take(chosen, 1)
+            chance[same] = _integrals(rule, bounds, 0, chance[same], rtol, rough)
         return np.asarray(np.minimum(chance, 1.0))
 
-    def _at_once(self, chosen: Ints, upper: Floats, least: Floats, rtol: float | None) -> Floats:
-        """Return the chances from one integral each, over the chosen statistics in their order."""
-        if len(chosen) > 3 and self._layout.markov == len(self.corr):
-            return np.array([any_above(self.corr, z, rtol or ROUGH)[0] for z in upper])
-        corr = self.corr[np.ix_(chosen, chosen)]
-        rule = Integrator(corr).rule((), range(len(chosen)), rtol or ROUGH)
-        return _integrals(rule, upper[:, chosen], 0, least, rtol)
-
-    def _by_analysis(self, upper: Floats, least: Floats, rtol: float | None) -> Floats:
-        """Return the chances as sums of the chances of first crossing at each analysis."""
-        integrator, total = Integrator(self.corr), np.zeros(len(upper))
-        for k, stage in enumerate(self._stages):
-            rule = integrator.rule(range(stage[0]), stage, rtol or ROUGH, self._layout.walk(k))
-            total += _integrals(rule, upper[:, : stage[-1] + 1], stage[0], least, rtol)
-        return total
+    def _rules_by_analysis(self, rtol: float) -> list[Rule] | None:
+        """Return a rule for the first crossing at each analysis, if there is a structure to use."""
+        integrator = Integrator(self.corr)
+        rules = [
+            integrator.rule(range(stage[0]), stage, rtol, self._layout.walk(k))
+            for k, stage in enumerate(self._stages)
+        ]
+        return None if rules[-1].checks_itself else rules
 
 
-def _integrals(rule: Rule, upper: Floats, first: int, least: Floats, rtol: float | None) -> Floats:
+def _integrals(
+    rule: Rule, upper: Floats, first: int, least: Floats, rtol: float, rough: bool
+) -> Floats:
     """Return a rule's probability for each row, as a term of a sum that is at least `least`."""
     values = [
-        integrate(rule, z, first, rtol)[0] if rtol else rule.spend(z, ROUGH, size, False)[0]
+        rule.spend(z, rtol, size, False)[0] if rough else integrate(rule, z, first, rtol)[0]
         for z, size in zip(upper.tolist(), least.tolist(), strict=True)
     ]
     return np.asarray(np.maximum(values, 0.0))
