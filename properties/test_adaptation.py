@@ -8,7 +8,7 @@ from scipy import special
 
 import wpgsd_lab as wl
 from wpgsd_lab.design.adapted_from import score_covariance, seen_at_interim
-from wpgsd_lab.design.counts import pair_label
+from wpgsd_lab.design.counts import by_label, pair_label
 from wpgsd_lab.generators.design_strategies import SOMETIMES, designs_of_any_graph
 from wpgsd_lab.inference.adaptation import checked_adaptation
 
@@ -77,7 +77,8 @@ def by_counts(design):
         return design
     keys = design.to_dict()
     assume(not {"survival", "observed_events", "effects"} & keys.keys())
-    return design.replace(trial=None, counts=keys["counts"])
+    counts = by_label(design.state.planned.counts, design.hypotheses)
+    return design.replace(trial=None, counts=counts)
 
 
 @FEWER

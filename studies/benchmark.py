@@ -176,6 +176,21 @@ def patients():
     return timed(lambda: wl.simulate_patients(design, trials=100_000), 1)[0], ""
 
 
+def adaptive():
+    """Keep the two best of three arms, and give a trial more data the worse it looks."""
+
+    def rule(design, p):
+        latest = p[:, :, -1]
+        keep = latest < latest.max(axis=1, keepdims=True)
+        return wl.Adaptation(keep=keep, growth=np.clip(20 * latest.min(axis=1), 0.5, 3))
+
+    def work():
+        return wl.power(arms(3, 2, "overall"), drift=[2, 2.5, 3], adapt=rule, trials=100_000)
+
+    seconds, result = timed(work)
+    return seconds, f"power {result.power_any[-1].item():.3f}; adagraph, recorded: 45 ms a trial"
+
+
 def weights():
     return timed(lambda: uneven_graph(12).intersection_weights())[0], "exact"
 
@@ -236,6 +251,7 @@ ROWS = {
     "optimize": Row("optimize over their ranges", optimum),
     "graph": Row("optimize_graph, 4 x 2", whole_graph, 60),
     "patients": Row("100,000 trials of 750 patients", patients, 30),
+    "adaptive": Row("100,000 adapted trials, 3 x 2, under 1 GB", adaptive, 10),
     "separate": Row("analyze, 6 x 3, separate", analysis_of(partial(arms, 6, 3, "separate"))),
     "nested": Row("analyze, 3 nested populations x 3", analysis_of(of_case("nested_3x3"))),
     "8x4": Row("Bounds, 8 unlike arms x 4", bounds_of(partial(arms, 8, 4, "overall"))),
