@@ -134,6 +134,18 @@ def test_verify_fails_saves_and_replays(run, tmp_path):
     assert "PASSED" in run("verify", "wpgsd_lab:reject", "--replay", tmp_path / "fwer.toml")
 
 
+def test_verify_adapts_trials(run, tmp_path):
+    keys = {"method": "bonferroni", "spending": {"family": "ldof"}, "counts": {"H1": [100, 200]}}
+    wl.save_design(wl.Design(wl.Graph.holm(1), alpha=0.025, **keys), plan := tmp_path / "plan.toml")
+    rules = tmp_path / "adaptive_rules.py"
+    rules.write_text("import wpgsd_lab as wl\ndef same(design, p): return wl.Adaptation()")
+    options = ("--design", plan, "--adapt", "any", "--growth", "1", "4", "--save", tmp_path)
+    assert "takes 4 times" in " ".join(run("verify", "bonferroni", *options, status=1).split())
+    replay = ("verify", "bonferroni", "--replay", tmp_path / "fwer.toml")
+    run(*replay, status=1)
+    assert "the rule same" in " ".join(run(*replay, "--adapt", f"{rules}:same").split())
+
+
 def test_verify_takes_several_designs(run, tmp_path):
     wl.save_design(zhao().replace(alpha=0.05), tmp_path / "other.toml")
     designs = ["--design", DESIGN, "--design", tmp_path / "other.toml"]

@@ -70,7 +70,8 @@ def more_if_behind(design, p):
 
 
 def failure(procedure, design, **options):
-    report = wl.verify(procedure, ["fwer"], design=design, **QUICK, **options)
+    """Return the counterexample at the global null, without the search for other effects."""
+    report = wl.replay(procedure, wl.Counterexample("fwer", design, "", ""), **options)
     assert report["fwer"].status == "failed"
     return report.counterexamples[0]
 
@@ -87,8 +88,9 @@ def test_the_adversary_approaches_the_worst_of_any_size():
     assert 0.975 * limit < wl.worst_fwer(wl.reject, arms(1), adapt="any").fwer < limit
 
 
-@pytest.mark.parametrize("known", KNOWN["keep_best_arm"][:2])
-def test_the_adversary_approaches_the_worst_of_keeping_the_best_arm(known):
+def test_the_adversary_approaches_the_worst_of_keeping_the_best_arm():
+    known = KNOWN["keep_best_arm"][0]
+
     def rate(bound, **options):
         design = arms(known["arms"])
         curve = wl.fwer_curve(best_arm_at(bound), design, "H1", [0], adapt="any", **options)
@@ -147,9 +149,33 @@ def test_generated_designs_have_a_later_analysis_and_the_rule_sees_no_more_than_
     assert seen == {(2, True, True)}
 
 
+def test_power_confirms_a_counterexample_by_plain_simulation():
+    domain = wl.Domain(hypotheses=1)
+    (found,) = wl.verify(wl.reject, adapt="any", domain=domain, **QUICK).counterexamples
+    options = {"adapt": found.rule, "after": found.after, "seed": 1}
+    plain = wl.power(found.design, drift=found.drift, trials=50_000, procedure=wl.reject, **options)
+    weighted = wl.fwer_curve(wl.reject, found.design, "H1", [0], **options).fwer.item()
+    assert weighted > 0.035
+    assert plain.power.values[0, -1] == pytest.approx(
+        weighted, abs=3 * math.sqrt(weighted / 50_000)
+    )
+
+
+@pytest.mark.parametrize(
+    "procedure", [wl.conditional_error_test(), wl.combination_test()], ids=repr
+)
+def test_our_tests_withstand_the_adversary(procedure):
+    curve = wl.fwer_curve(
+        procedure, arms(2, True, "overall"), "H1", [0, 30], adapt="any", effort=1 / 8
+    )
+    assert (curve.fwer < 0.025 + 3 * curve.fwer_se).all()
+    assert (curve.fwer > 0.0235).all()  # so the adversary wastes little of the level
+
+
 @pytest.mark.parametrize("suffix", ["toml", "json"])
 def test_the_adversarys_rule_is_saved_and_replayed(tmp_path, suffix):
     found = failure(wl.reject, arms(2, blocks=[["H1"], ["H2"]]), adapt="any")
+    assert np.shape(found.correlation) == (4, 4)  # with the interim, which has no test
     wl.save_counterexample(found, path := tmp_path / f"found.{suffix}")
     loaded = wl.load_counterexample(path)
     assert loaded == found

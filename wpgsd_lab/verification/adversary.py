@@ -25,6 +25,7 @@ from wpgsd_lab.verification.scenarios import Scenario, is_middling
 
 # The interim statistics that are probed, below that at which a test at the full alpha rejects.
 _LEVELS = np.array([-2.5, -1.2, -0.5, -0.02])
+_LEAD = 0.5
 # The bisection is of asinh(critical value), since a small growth can make that value huge.
 _REACH = 7.0
 # The number of growths and the steps of a bisection: for a verdict, and for a figure.
@@ -139,7 +140,10 @@ class Adversary:
         mean = law.arranged(np.transpose([law.means_at(d) for d, _, _ in probes]))[probe]
         alone = (moved[:, None] == np.arange(drift.shape[1]))[..., None]
         start = mean + _LUCK * (drift > 0)[..., None] * self._by_later
-        start += np.array(self._levels)[level, None, None] * alone * self._by_interim
+        # The other true nulls are at 0, or lower if that is needed for this one to lead.
+        lead = np.array(self._levels)[level, None, None]
+        interim = np.where(alone, lead, np.minimum(lead - _LEAD, 0) * (drift == 0)[..., None])
+        start += interim * self._by_interim
         action = Adaptation(keep, np.array(self._growths)[growth])
         made = choose(law.design, lambda *_: action, start, self._after)
         middle = np.zeros(len(probe))

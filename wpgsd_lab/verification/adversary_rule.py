@@ -20,7 +20,7 @@ from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 
 _TIE = 1e-6  # of two actions that are all but equal, the one nearer the plan is taken
 _FURTHEST_Z = 9.0
-_TRIALS_AT_ONCE = 2**13
+_TRIALS_AT_ONCE = 2**10  # so that the arrays by trial and action stay in the cache
 # The interim statistics of the leading true null at which the rule is put into words.
 _EXAMPLES = (-0.5, 0.5, 1.0, 1.5, 2.0, 2.5)
 

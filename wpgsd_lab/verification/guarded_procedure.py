@@ -67,14 +67,18 @@ class Budget:
             raise OutOfTime
         return seconds
 
+    def is_past(self, fraction: float) -> bool:
+        """Return True if this fraction of the limit has passed, and mark the search as cut."""
+        past = self.elapsed() / self.seconds > fraction
+        self.cut |= past
+        return past
+
     def is_behind(self, done: float) -> bool:
         """Return True if a stage with the fraction `done` of its work finished is behind schedule.
 
         The caller then does less work, so the search is marked as cut.
         """
-        behind = self.elapsed() / self.seconds > _GRACE + done * (self._stage - _GRACE)
-        self.cut |= behind
-        return behind
+        return self.is_past(_GRACE + done * (self._stage - _GRACE))
 
     @contextlib.contextmanager
     def stage(self, until: float) -> Iterator[None]:

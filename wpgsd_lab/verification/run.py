@@ -37,6 +37,9 @@ _ONE_DESIGN_PRECISION = 8
 # The fractions of the time limit at which the three stages end: the check "dominates", the other
 # checks, and the shrinking of counterexamples. The rest lets the procedure's last call return.
 _COMPARING, _SEARCHING, _SHRINKING = 0.3, 0.8, 0.92
+# Adapted trials seldom get through all the generated designs. They stop after this part of the
+# search, so that the climbs still take place.
+_ADAPTED_DESIGNS = 0.75
 # A user's strategy is drawn from this often for each unit of effort, in at most this part of the
 # time that is left for a search.
 _DRAWS, _DRAWING = 40, 0.25
@@ -211,6 +214,8 @@ class Run:
         done: list[Recipe] = []
         with self._budget.stage(until), progress("Checking designs", total) as advance:
             for case in cases:
+                if covering and self._adapting and self._budget.is_past(_ADAPTED_DESIGNS * until):
+                    break
                 if not done:
                     self._guarded.measure_pace(case.design)
                 if (self._budget.is_behind(len(done) / total) or self._guarded.slow) and fwer:
