@@ -402,3 +402,32 @@ def test_futility_that_rests_on_the_planned_bounds_is_left_out():
     with pytest.warns(wl.AssumptionWarning, match="futility bounds were derived"):
         adapted = wl.adapt(three_looks(futility={"conditional_power": 0.1}), INTERIM)
     assert "futility" not in adapted.to_dict()
+
+
+@pytest.mark.parametrize(("dropped", "resized"), [("H1", "H2"), ("H2", "H1")])
+def test_a_dropped_population_keeps_its_observed_correlation(dropped, resized):
+    effect = {"difference": 1, "sd": {"treatment": 2, "control": 4}}
+    seen = {"sd": {"treatment": [4], "control": [3]}}
+    design = wl.Design(
+        wl.Graph.holm(2),
+        alpha=0.025,
+        method="overall",
+        spending=LDOF,
+        counts={"H1": [72, 120], "H2": [111, 240], "H1 & H2": [72, 120]},
+        observed_counts={"H1": [86], "H2": [136], "H1 & H2": [86]},
+        effects={"H1": effect, "H2": effect},
+        observed_effects={"H1": seen, "H2": seen},
+    )
+    adapted = wl.adapt(design, INTERIM, drop=dropped, counts={resized: [None, 400]})
+    assert float(adapted.correlation[("H1", 1), ("H2", 1)]) == pytest.approx(math.sqrt(86 / 136))
+
+
+def test_a_stated_drift_grows_once_with_the_counts():
+    design = three_looks(effects={"H1": {"drift": 3}, "H2": {"drift": 2}})
+    found = wl.power(wl.adapt(design, INTERIM, counts=LARGER), trials=1).drift.values
+    assert found == pytest.approx([3 * math.sqrt(450 / 300), 2 * math.sqrt(400 / 320)])
+
+
+def test_a_hazard_ratio_given_to_power_warns_of_patients_in_follow_up():
+    with pytest.warns(wl.AssumptionWarning, match=r"0\.045"):
+        wl.power(ARMS, hazard_ratio=0.7, adapt=wl.keep_best(), trials=1)

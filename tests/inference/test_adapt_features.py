@@ -12,7 +12,6 @@ from tests.adapted_designs import (
     ARMS,
     COUNTS,
     INTERIM,
-    MORE,
     NESTED,
     RATES,
     THREE,
@@ -34,11 +33,6 @@ def test_one_count_resizes_an_endpoint_of_a_survival_model():
         wl.adapt(adapted, INTERIM, drop="H1")
     with pytest.raises(wl.InputError, match="by different factors"):
         adapt(design, INTERIM, counts={"H1": [93, 300], "H2": [256, 410]})
-
-
-def test_a_stated_drift_grows_with_the_counts():
-    adapted = wl.adapt(plan(counts=COUNTS, effects={"H1": {"drift": 3}}), INTERIM, **MORE)
-    assert adapted.to_dict()["effects"]["H1"]["drift"] == pytest.approx(3 * math.sqrt(1.5))
 
 
 def test_enrichment_by_events_is_enrichment_by_counts():

@@ -14,17 +14,17 @@ from typing import Any, Protocol
 
 import numpy as np
 import sympy
-from scipy import special
 
 from wpgsd_lab.design import cells
-from wpgsd_lab.design.counts import are_numbers, pair_label
+from wpgsd_lab.design.counts import CountLists, are_numbers, pair_label
 from wpgsd_lab.design.plan import Plan
 from wpgsd_lab.design.schema import Key, checked_keys, for_a_file
 from wpgsd_lab.design.trial_state import TrialState
 from wpgsd_lab.errors import InputError, prefixed
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.correlation import CountedCCS, count_array
-from wpgsd_lab.numeric.arrays import LARGEST_Z, Bools, Floats
+from wpgsd_lab.numeric.arrays import Bools, Floats
+from wpgsd_lab.numeric.conditional_error import interim_z
 from wpgsd_lab.warning_log import collecting
 
 
@@ -93,12 +93,7 @@ class AdaptedFrom:
     @property
     def z(self) -> Floats:
         """Each hypothesis's statistic on all its data at the interim, or NaN if none was seen."""
-        information = np.array(self.design.state.information, float)[:, : self.after]
-        z = np.full(len(self.p), math.nan)
-        for k in range(self.after):  # an analysis without new data repeats the one before
-            known = ~np.isnan(self.p[:, k]) & (information[:, k] == information[:, -1])
-            z[known] = -special.ndtri(self.p[known, k])
-        return np.asarray(np.clip(z, -LARGEST_Z, LARGEST_Z))
+        return interim_z(self.p, np.array(self.design.state.information, float))
 
     def keys(self) -> dict[str, Any]:
         """Return the table `adapted_from` of a design."""
@@ -294,12 +289,41 @@ def reallocated(origin: AdaptedFrom, state: TrialState, later: TrialState) -> Tr
     for (i, j), row in later.covariance.items():
         past, scale = before.covariance[i, j][:k], sympy.sqrt(gains[i] * gains[j])
         covariance[i, j] = [*past, *(past[-1] + scale * (n - row[k - 1]) for n in row[k:])]
-    statistics = [(i, at) for at, i in np.argwhere(state.tested.T).tolist()]
+    changed = {i for i, ratio in enumerate(later.ratios) if ratio != state.ratios[i]}
+    return dataclasses.replace(
+        _with_covariance(state, covariance), reallocated=before.reallocated | changed
+    )
+
+
+def with_earlier_overlaps(origin: AdaptedFrom, state: TrialState) -> TrialState:
+    """Return the state in which a stopped hypothesis keeps its earlier covariance with the others.
+
+    Variances enter a covariance by how two populations overlap at all analyses. The later counts
+    of a stopped hypothesis are only placeholders, and must not change that reading of the past.
+    """
+    before, k, names = origin.design.state, origin.after, state.planned.hypotheses
+    if state.tested.shape != before.tested.shape or not are_numbers(state.counts):
+        return state
+    restored = {
+        (i, j): [*past[:k], *(past[k - 1] + n - row[k - 1] for n in row[k:])]
+        for (i, j), row in state.covariance.items()
+        if i != j and state.stopped[[i, j], k:].any()
+        if (past := before.covariance.get((i, j), row))[:k] != row[:k]
+    }
+    if not restored:
+        return state
+    about = tuple(f"The correlation of {pair_label(pair, names)} " for pair in restored)
+    cautions = tuple(text for text in state.cautions if not text.startswith(about))
+    state = dataclasses.replace(state, cautions=cautions)
+    return _with_covariance(state, state.covariance | restored)
+
+
+def _with_covariance(state: TrialState, covariance: CountLists) -> TrialState:
+    """Return the state with another covariance, and the information and correlation of that."""
+    statistics = [(i, k) for k, i in np.argwhere(state.tested.T).tolist()]
     return dataclasses.replace(
         state,
         covariance=covariance,
         correlation=CountedCCS(state.planned.hypotheses, statistics, covariance),
-        information=[covariance[i, i] for i in range(len(gains))],
-        reallocated=frozenset(i for i, ratio in enumerate(later.ratios) if ratio != state.ratios[i])
-        | before.reallocated,
+        information=[covariance[i, i] for i in range(len(state.tested))],
     )

@@ -21,6 +21,7 @@ from wpgsd_lab.design.adapted_from import (
     later_allocation,
     read_adapted_from,
     reallocated,
+    with_earlier_overlaps,
     with_earlier_voids,
 )
 from wpgsd_lab.design.counts import CountLists, by_label
@@ -94,7 +95,8 @@ def read_design(
         state, origin = trial_state_of(information, observed, "adapted_from" in keys), None
         if "adapted_from" in keys:
             origin = read_adapted_from(keys["adapted_from"], Design.from_dict)
-            state = with_earlier_voids(origin, _after_adaptation(origin, keys, state, observed))
+            state = _after_adaptation(origin, keys, state, observed)
+            state = with_earlier_overlaps(origin, with_earlier_voids(origin, state))
     reading = Reading(read_plan(keys, graph, information, symbols), observed, state, origin)
     if origin:
         check_adaptation(origin, reading.plan, state)

@@ -164,7 +164,7 @@ def adapt(
         keys["trial"] = keys["trial"] | {"events": nested_events(merged)}
     if graph is not None:
         keys |= graph_keys(_whole_graph(design, graph, ended))
-    adapted = _with_same_effects(design, _with_usable_futility(keys))
+    adapted = _with_usable_futility(keys)
     for i in np.flatnonzero(_adds_data(design, after) & ~_adds_data(adapted, after) & ~ended):
         raise InputError(f"{names[i]} would get no more data. Drop it, or give it some.")
     warn_of_survival(design)
@@ -206,9 +206,9 @@ def _read_interim(design: Design, observed: Observed) -> tuple[Design, Floats]:
     return design, p
 
 
-def warn_of_survival(design: Design) -> None:
+def warn_of_survival(design: Design, effects: Effects | None = None) -> None:
     """Warn that patients in follow-up can make the later data depend on what was seen."""
-    scales = [scale.key for scale in Effects.unstated(design).scales if scale]
+    scales = [scale.key for scale in (effects or Effects.unstated(design)).scales if scale]
     timed = any(each.survival or each.observed.counted for each in versions(design))
     if timed or "hazard_ratio" in scales:
         caution(
@@ -367,22 +367,6 @@ def _without_survival(design: Design) -> dict[str, Any]:
     keys = {"survival": None, "trial": design.trial.keys(), "effects": effects}
     by_date = {"spending_time": None, "observed_dates": None}
     return keys | by_date if design.state.dates.planned else keys
-
-
-def _with_same_effects(design: Design, adapted: Design) -> Design:
-    """Rescale any drift in `effects`, which is a mean of Z at the counts that a design plans."""
-    old, new = design.plan.information, adapted.plan.information
-    effects, changed = adapted.to_dict().get("effects", {}), False
-    for i, stated in old.stated.effects.items():
-        if stated.scale == "drift" and old.counts[i, i] != new.counts[i, i]:
-            drifts = [
-                float(drift * sympy.sqrt(new.counts[i, i][k] / (old.counts[i, i][k] or 1)))
-                for k, drift in sorted(stated.by_analysis(old.tested_at[i]).items())
-                if k in old.tested_at[i]
-            ]
-            effects[design.hypotheses[i]] = {"drift": drifts if len(drifts) > 1 else drifts[0]}
-            changed = True
-    return adapted.replace(effects=effects) if changed else adapted
 
 
 def _new_allocation(design: Design, given: Mapping[str, Any] | None) -> dict[str, Any] | None:

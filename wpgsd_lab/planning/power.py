@@ -115,7 +115,7 @@ def power_of(
         source = TrialsUnderARule(law, deciders, int(simulation.seed), rule, after, shown)
         estimates, about["trials"] = simulation.run(source, counts)
         about |= {"adapt": name_of(rule), "after": after}
-        warn_of_survival(design)
+        warn_of_survival(design, effects)
         if design.survival:
             about["note"] = (
                 "There is no expected duration or number of patients, since a rule does not say "
