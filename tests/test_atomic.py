@@ -36,11 +36,19 @@ def test_a_replaced_file_keeps_its_permissions(old, writer, kept):
     assert old.read_bytes() != b"old"
 
 
-def test_the_draft_of_a_private_file_is_private(old):
+def test_the_draft_of_a_private_file_is_private(old, monkeypatch):
     old.chmod(0o600)
-    with atomic.replacing(old) as draft:
-        xr.Dataset({"a": 1}).to_netcdf(draft, engine="h5netcdf")
-        assert mode(draft) == 0o600
+    modes = []
+    monkeypatch.setattr(os, "fsync", lambda draft: modes.append(os.fstat(draft).st_mode))
+    atomic.write_text(old, "new")
+    assert list(map(stat.S_IMODE, modes)) == [0o600]
+
+
+@pytest.mark.parametrize("value", [b"\xff", b"a\0"])
+def test_bytes_that_are_not_text_are_refused_before_anything_is_written(old, value):
+    with pytest.raises(wl.InputError, match="Cannot save the attribute 'b'"):
+        wl.save_result(xr.Dataset(attrs={"b": value}), old)
+    assert old.read_text() == "old"
 
 
 def test_a_new_file_has_the_usual_permissions(old):

@@ -1,11 +1,14 @@
-"""Atomic writing of files: a failure leaves the old file intact, and permissions are preserved."""
+"""Atomic writing of files: a failure leaves the old file intact, and permissions are preserved.
+
+Every writer builds its bytes in memory and hands them over here. No library writes to the disk for
+us, since HDF5 crashes the process after a write that fails.
+"""
 
 import contextlib
 import os
 import stat
 import sys
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
@@ -49,28 +52,27 @@ def _copy_permissions(old: Path, new: Path) -> None:
     new.chmod(mode)
 
 
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces `path` if the block succeeds.
-
-    The new file gets the permissions of the file that it replaces.
-    """
+def write_bytes(path: PathLike, data: bytes) -> None:
+    """Write a file whole or not at all, with the permissions of any file that it replaces."""
     target = writable(path)
-    temporary = target.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
+    draft = target.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
     try:
         if target.exists():  # it may be private, so nobody else may open the draft
-            temporary.touch(_OWNER_ONLY, exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
+            draft.touch(_OWNER_ONLY, exist_ok=False)
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
         if target.exists():
-            _copy_permissions(target, temporary)
-        temporary.replace(target)
+            _copy_permissions(target, draft)
+        draft.replace(target)
+    except OSError as error:  # it names the draft, or no file at all
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # the draft is gone if all went well
+            draft.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text to a file atomically."""
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="\n")
+    write_bytes(path, text.encode("utf-8"))

@@ -167,12 +167,11 @@ def test_latex_compiles(named, tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fail(self, path):
-        path.write_text("half")
+    def fail(_draft):
         raise OSError("The disk is full.")
 
     (path := tmp_path / "t.xlsx").write_text("old")
-    monkeypatch.setattr(openpyxl.Workbook, "save", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match="full"):
         wl.save_table(zhao().graph, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,7 +1,10 @@
 """Results in netCDF files, and in the layout of the R package wpgsd."""
 
+import contextlib
+import io
 import json
 import re
+import warnings
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from wpgsd_lab.atomic import PathLike, replacing
+from wpgsd_lab.atomic import PathLike, write_bytes
 from wpgsd_lab.design.schema import check_version
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.inference.results import BY_BOUND, FORMAT_VERSION, text_array
@@ -53,8 +56,10 @@ def _fits_netcdf(name: Hashable, value: Any) -> bool:
     if isinstance(value, list | tuple):  # a list of one would come back as its item
         alike = len(value) > 1 and len(set(map(type, value))) == 1
         return alike and np.isscalar(value[0]) and all(_fits_netcdf(name, v) for v in value)
-    if isinstance(value, str | bytes):
-        return "\0" not in str(value)
+    if isinstance(value, bytes):  # they are stored as text
+        return b"\0" not in value and value.decode(errors="ignore").encode() == value
+    if isinstance(value, str):
+        return "\0" not in value
     return isinstance(value, int | float | np.generic | np.ndarray) and (
         np.asarray(value).dtype.kind in "iuf" and np.ndim(value) <= 1
     )
@@ -81,6 +86,17 @@ def _stored_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
     return stored | ({_OTHER_ATTRIBUTES: json.dumps(others, default=plain)} if others else {})
 
 
+def _as_netcdf(dataset: xr.Dataset) -> bytes:
+    """Return the bytes of a netCDF-4 file that holds a Dataset whose values are in memory."""
+    import h5netcdf
+
+    # Given a buffer, `to_netcdf` in older versions of xarray writes netCDF-3 whatever the engine.
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w", decode_vlen_strings=True) as file:
+        dataset.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
+    return buffer.getvalue()
+
+
 def save_result(result: xr.Dataset, path: PathLike) -> None:
     """Write a result as netCDF.
 
@@ -96,6 +112,8 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
     ------
     InputError
         If the file is read-only, or the result holds what cannot be stored.
+    OSError
+        If the writing fails, as on a full disk. A file that was already there is unchanged.
 
     See Also
     --------
@@ -126,11 +144,23 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
         holder.attrs = _stored_attributes(holder.attrs)
     if names:
         stored.attrs[_TRUE_NAMES] = json.dumps({new: name for name, new in names.items()})
-    with replacing(path) as temporary:
-        try:
-            stored.to_netcdf(temporary, engine="h5netcdf")
-        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
-            raise InputError(f"Cannot save {path} as netCDF: {error}") from None
+    try:
+        data = _as_netcdf(stored.load())
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        raise InputError(f"Cannot save {path} as netCDF: {error}") from None
+    write_bytes(path, data)
+
+
+def _load_dataset(path: PathLike, engine: str) -> xr.Dataset:
+    """Read a file with xarray, and take away the warning filter that some of its versions leave."""
+    theirs = ("once", re.compile("decode_timedelta", re.IGNORECASE), FutureWarning, None, 0)
+    had_it = theirs in warnings.filters
+    try:
+        return xr.load_dataset(path, engine=engine)
+    finally:
+        if not had_it:
+            with contextlib.suppress(ValueError):
+                warnings.filters.remove(theirs)  # type: ignore[attr-defined]
 
 
 def load_result(path: PathLike) -> xr.Dataset:
@@ -169,7 +199,7 @@ def load_result(path: PathLike) -> xr.Dataset:
             engine = _ENGINES.get(file.read(4))
         if engine is None:
             raise ValueError("it is another kind of file. Give one that save_result wrote.")
-        result = xr.load_dataset(path, engine=engine).drop_encoding()
+        result = _load_dataset(path, engine).drop_encoding()
         for holder in _with_attributes(result):
             holder.attrs.update(json.loads(holder.attrs.pop(_OTHER_ATTRIBUTES, "{}")))
         result = result.rename(json.loads(result.attrs.pop(_TRUE_NAMES, "{}")))

@@ -4,15 +4,17 @@ In every format, users' names are escaped so that they are never read as markup 
 numbers are written as numbers.
 """
 
+import io
 import math
 import re
 import unicodedata
+import zipfile
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy
 
-from wpgsd_lab.atomic import PathLike, replacing, write_text
+from wpgsd_lab.atomic import PathLike, write_bytes, write_text
 from wpgsd_lab.exact.printing import latex_escaped, visible
 from wpgsd_lab.text_table import MISSING, Numeral, TextTable
 
@@ -165,6 +167,26 @@ def _fill(cell: Any, shown: str) -> None:
         cell.data_type, cell.quotePrefix = "s", True
 
 
+def _as_xlsx(book: Any) -> bytes:
+    """Return a workbook's bytes. Its own `save` would put each sheet in a temporary file first."""
+    from openpyxl.drawing.spreadsheet_drawing import SpreadsheetDrawing
+    from openpyxl.worksheet._writer import WorksheetWriter
+    from openpyxl.writer.excel import ExcelWriter
+
+    class InMemory(ExcelWriter):  # type: ignore[misc]
+        def write_worksheet(self, sheet: Any) -> None:
+            writer = WorksheetWriter(sheet, io.BytesIO())
+            writer.write()
+            sheet._drawing, sheet._rels = SpreadsheetDrawing(), writer._rels
+            archive.writestr(sheet.path.lstrip("/"), writer.read())
+            self.manifest.append(sheet)
+
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        InMemory(book, archive).write_data()
+    return buffer.getvalue()
+
+
 def _write_workbook(tables: Sequence[TextTable], path: PathLike) -> None:
     """Write an xlsx file with a sheet for each table, and a last sheet of titles and notes."""
     from openpyxl import Workbook
@@ -193,8 +215,7 @@ def _write_workbook(tables: Sequence[TextTable], path: PathLike) -> None:
         for text in (table.title, *table.notes):
             captions.append([f"Table {number}"])
             _fill(captions.cell(captions.max_row, 2), text)
-    with replacing(path) as temporary:
-        book.save(temporary)
+    write_bytes(path, _as_xlsx(book))
 
 
 def as_text(tables: Sequence[TextTable], form: str) -> str:
