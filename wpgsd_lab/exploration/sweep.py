@@ -25,7 +25,7 @@ from wpgsd_lab.exploration.grid import (
 from wpgsd_lab.exploration.recorded_warnings import Notice, recording
 from wpgsd_lab.exploration.store_checks import StoredStudy
 from wpgsd_lab.exploration.study import DESIGN_KEYS, Study, is_plain_study, result_at
-from wpgsd_lab.progress import progress
+from wpgsd_lab.progress import interrupt_held, progress
 from wpgsd_lab.simulation.workers import Cluster, Processes, Workers
 from wpgsd_lab.warning_log import caution, collecting
 
@@ -197,7 +197,8 @@ def sweep(
             for index, point in finished:
                 assembly.add(index, point)
                 if stored:
-                    stored.write(index, point)
+                    with interrupt_held():
+                        stored.write(index, point)
                 warn(point)
                 advance()
     return assembly.dataset(attrs)

@@ -5,6 +5,7 @@ import functools
 import itertools
 import multiprocessing
 import os
+import queue
 import signal
 import sys
 import threading
@@ -14,6 +15,7 @@ from concurrent import futures
 from typing import Any, Generic, TypeVar
 
 from wpgsd_lab.numeric.threads import one_thread
+from wpgsd_lab.progress import interrupt_held
 
 Task = TypeVar("Task")
 Done = TypeVar("Done")
@@ -43,12 +45,14 @@ def _as_finished(
 ) -> Iterator[tuple[Task, futures.Future[Done]]]:
     """Submit tasks, at most `window` at a time, and yield each with its future as it finishes.
 
-    If `local_work` is given, this process works on tasks itself instead of waiting.
+    If `local_work` is given, this process works on tasks itself instead of waiting. After an error
+    or Ctrl-C here, the tasks that have already succeeded are yielded before it is raised.
     """
     running: dict[futures.Future[Done], Task] = {}
     try:
         while True:
-            running |= {submit(t): t for t in itertools.islice(tasks, window - len(running))}
+            for new in itertools.islice(tasks, window - len(running)):
+                running[submit(new)] = new
             if not running:
                 return
             timeout = _WAKE_EVERY
@@ -62,9 +66,24 @@ def _as_finished(
             # A failure comes last, so that the results beside it are kept.
             for future in sorted(finished, key=lambda f: f.exception() is not None):
                 yield running.pop(future), future
-    finally:
-        for future in running:
-            future.cancel()
+    except (Exception, KeyboardInterrupt):
+        for future, its_task in running.items():
+            if future.done() and not future.cancelled() and future.exception() is None:
+                yield its_task, future
+        raise
+
+
+@contextlib.contextmanager
+def _shielded_from_interrupts() -> Iterator[None]:
+    """Defer Ctrl-C while processes start, and keep it from them until they can ignore it."""
+    with interrupt_held(), contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            from multiprocessing import resource_tracker
+
+            resource_tracker.ensure_running()  # now, because its start unblocks the signal
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # it is inherited
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 def _end_with(parent: int) -> None:
@@ -120,13 +139,17 @@ class Cluster(Workers[Task, Done]):
     def run(self, tasks: Iterable[Task], size: int) -> Generator[Done, None, None]:
         from distributed import KilledWorker
 
-        submit = functools.partial(self._client.get_executor(pure=False).submit, self.work)
+        executor = self._client.get_executor(pure=False)
+        submit = functools.partial(executor.submit, self.work)
         # Queue four tasks for each thread, and assume four threads while the cluster is starting.
         window = 4 * max(sum(self._client.nthreads().values()), 4)
-        for task, future in _as_finished(submit, iter(tasks), window):
-            if isinstance(future.exception(), KilledWorker):
-                raise WorkerError(task) from future.exception()
-            yield future.result()
+        try:
+            for task, future in _as_finished(submit, iter(tasks), window):
+                if isinstance(future.exception(), KilledWorker):
+                    raise WorkerError(task) from future.exception()
+                yield future.result()
+        finally:
+            executor.shutdown(wait=False)  # cancels our unfinished tasks, and leaves the cluster
 
 
 class Processes(Workers[Task, Done]):
@@ -149,9 +172,16 @@ class Processes(Workers[Task, Done]):
         self._started = 0
 
     def close(self) -> None:
-        if self._executor:
+        """Kill the workers. No future may be cancelled: loky sets an error on each one left."""
+        if not self._executor:
+            return
+        with interrupt_held():  # a second Ctrl-C must not leave the work half done
+            # loky 3.5.6 looks up the tasks that still wait after it has dropped them, and crashes.
+            with contextlib.suppress(queue.Empty, AttributeError):
+                while True:
+                    self._executor._work_ids.get_nowait()
             self._executor.shutdown(kill_workers=True)
-        self._executor, self._started = None, 0
+            self._executor, self._started = None, 0
 
     def _start(self, count: int) -> None:
         """Make sure that at least `count` worker processes are available."""
@@ -168,7 +198,8 @@ class Processes(Workers[Task, Done]):
         """Submit a task. If the pool is broken, return a future that holds the error."""
         future: futures.Future[Done] = futures.Future()
         try:
-            future = self._executor.submit(_run_packed, self._packed, task)
+            with _shielded_from_interrupts():  # loky starts its processes here
+                future = self._executor.submit(_run_packed, self._packed, task)
         except futures.BrokenExecutor as error:
             future.set_exception(error)
         return future
