@@ -7,11 +7,12 @@ other's warnings. This module uses a context variable, which is separate for eac
 import contextlib
 import functools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,6 +56,22 @@ def collecting() -> Iterator[list[Warning]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring(message: str, module: str) -> Iterator[None]:
+    """Ignore a library's warnings within a block, by the patterns of `warnings.filterwarnings`.
+
+    Each block adds and removes one entry of its own, so blocks may overlap on several threads.
+    """
+    entry = ("ignore", re.compile(message, re.IGNORECASE), Warning, re.compile(module), 0)
+    filters = cast(list[object], warnings.filters)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(entry)
 
 
 def warns_once(function: Callable[P, T]) -> Callable[P, T]:

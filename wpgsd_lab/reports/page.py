@@ -10,7 +10,6 @@ import base64
 import dataclasses
 import io
 import itertools
-import warnings
 from collections.abc import Iterator
 from importlib import resources
 from typing import Any
@@ -61,7 +60,7 @@ from wpgsd_lab.reports.protocol import planned_bounds, protocol_effects, protoco
 from wpgsd_lab.reports.protocol_layout import protocol_tables
 from wpgsd_lab.reports.result_tables import effect_tables
 from wpgsd_lab.text_table import TextTable
-from wpgsd_lab.warning_log import collecting, pass_on, warns_once
+from wpgsd_lab.warning_log import collecting, ignoring, pass_on, warns_once
 
 # A correlation table with more columns than this is split, so that it fits a printed page.
 _COLUMNS = 9
@@ -348,6 +347,8 @@ def _refuse_unused_arguments(effects: dict[str, Any], with_data: bool) -> None:
 
 
 @warns_once
+# The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss.
+@ignoring("Glyph .* missing", module=r"wpgsd_lab\.reports\.")
 def report(
     design: Design,
     p: Observed | None = None,
@@ -426,9 +427,6 @@ def report(
         require_planned(design, "A report of the power")
     if not has_own_effects(design) and not states_an_effect(effects):
         _refuse_unused_arguments(effects, with_data=p is not None)
-    # The browser sets the figures' text, so a glyph that matplotlib's font lacks is no loss. This
-    # filter matches only our own calls, and a user who saves a figure is still told.
-    warnings.filterwarnings("ignore", "Glyph .* missing", module=r"wpgsd_lab\.reports\.")
     with collecting() as logged:
         contents = _contents(design, p, effects, tolerance)
     pass_on(logged)
