@@ -4,10 +4,12 @@
 data, which can be stored or sent between processes. `Assembly` joins the points.
 """
 
+import itertools
 import json
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -38,10 +40,38 @@ _MISSING: dict[str, tuple[Any, type]] = {
 FIRST_VERSION = "0.1.0"
 
 
+def check_points(size: int) -> None:
+    """Raise an InputError if a grid that has at least `size` points is too large."""
+    if size > MOST_POINTS:
+        raise InputError(
+            f"The grid has at least {size:,} points; the limit is {MOST_POINTS:,}. Thin it, or "
+            "use optimize."
+        )
+
+
+def _within_the_limit(given: GridLike) -> dict[Any, Any]:
+    """Return the axes, after checking the grid's size without expanding more than can be used."""
+    axes, size = dict(given), 1
+    for name, entries in axes.items():
+        scalar = getattr(entries, "ndim", None) == 0
+        if scalar or isinstance(entries, str | set) or not isinstance(entries, Iterable):
+            raise InputError(f"The values of {name} must be a list, like [{entries!r}].")
+        if isinstance(entries, Sized):
+            try:
+                size *= max(len(entries), 1)
+            except OverflowError:  # a range can be longer than `len` can say
+                size *= sys.maxsize
+    check_points(size)
+    for name, entries in axes.items():
+        if not isinstance(entries, Sized):  # an iterator, which may never end
+            axes[name] = list(itertools.islice(entries, MOST_POINTS // size + 1))
+            size *= max(len(axes[name]), 1)
+            check_points(size)
+    return axes
+
+
 def _axis(name: str, entries: Any) -> tuple[list[Any], list[Label]]:
     """Return a parameter's values, and the numbers or text that label them."""
-    if isinstance(entries, str | set) or not isinstance(entries, Iterable):
-        raise InputError(f"The values of {name} must be a list, like [{entries!r}].")
     if isinstance(entries, Mapping):
         values, labels = list(entries.values()), list(entries)
     else:
@@ -75,13 +105,8 @@ class Grid:
         if not isinstance(given, Mapping) or not given:
             raise InputError('The grid must give values by parameter, like {"gamma": [-4, -2]}.')
         grid = cls({}, {})
-        for name, values in given.items():
+        for name, values in _within_the_limit(given).items():
             grid.values[str(name)], grid.labels[str(name)] = _axis(str(name), values)
-        if grid.size > MOST_POINTS:
-            raise InputError(
-                f"The grid has {grid.size:,} points; the limit is {MOST_POINTS:,}. Thin it, or use "
-                "optimize."
-            )
         return grid
 
     @property

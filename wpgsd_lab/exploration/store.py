@@ -19,7 +19,7 @@ from wpgsd_lab import atomic
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.design.schema import check_version
 from wpgsd_lab.errors import InputError
-from wpgsd_lab.exploration.grid import Assembly, Point, masked
+from wpgsd_lab.exploration.grid import MOST_POINTS, Assembly, Point, masked
 from wpgsd_lab.exploration.recorded_warnings import Notice
 from wpgsd_lab.warning_log import caution, warns_once
 
@@ -37,6 +37,7 @@ def _read_manifest(file: Path) -> dict[str, Any]:
         intact = version not in (1, FORMAT_VERSION) or (
             all(isinstance(manifest[key], dict) for key in ("grid", "evaluate", "attrs"))
             and all(isinstance(labels, list) for labels in manifest["grid"].values())
+            and math.prod(map(len, manifest["grid"].values())) <= MOST_POINTS
             and all(
                 text is None or isinstance(json.loads(text), dict)
                 for text in (manifest.get("design"), manifest["attrs"].get("design"))

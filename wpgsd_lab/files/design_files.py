@@ -362,6 +362,7 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
     >>> grid
     {'alpha': [1/100, 1/40]}
     """
+    from wpgsd_lab.exploration.grid import check_points
     from wpgsd_lab.exploration.study import EFFECTS, Study
 
     effect_keys = {name: Key(Any, "numbers") for name in EFFECTS}
@@ -376,9 +377,11 @@ def load_study(path: PathLike) -> tuple[Study, dict[str, list[Any] | dict[str, A
         for key in options.keys() & _PROCEDURES:
             options[key] = _procedure(options[key], f"the key {key!r}")
         study = Study(design, **options)
-        return study, {
-            name: _grid_values(name, entry, study.symbols) for name, entry in grid.items()
-        }
+        values: dict[str, Any] = {}
+        for name, entry in grid.items():
+            values[name] = _grid_values(name, entry, study.symbols)
+            check_points(math.prod(map(len, values.values())))  # before a further range is built
+        return study, values
 
 
 def save_counterexample(counterexample: Counterexample, path: PathLike) -> None:

@@ -253,6 +253,7 @@ def power(
     standard_error : float
         Simulation goes on until every estimate is this precise, apart from the expected events,
         duration and patients, and the expected analysis of a hypothesis with power under a half.
+        A target that the most trials allowed are far from reaching is refused.
     trials : int, optional
         A fixed number instead, rounded up to a power of 2 from 32,768; with a generator, to
         whole batches from 4,096.

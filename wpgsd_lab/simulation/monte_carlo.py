@@ -44,6 +44,8 @@ _MOST_TRIALS = normal_trials.BLOCK * normal_trials.MOST_BLOCKS
 _ERROR_DECAY = 0.6  # the error of a proportion on Sobol points falls about as trials ** -0.6
 # The most that one round multiplies the trials by, since the estimated error is itself uncertain.
 _MOST_GROWTH = 8
+# A target is refused only if it is this many times below the best that the first round promises.
+_BENEFIT_OF_DOUBT = 4
 Generator: TypeAlias = Callable[[Design, int, np.random.Generator], ArrayLike]
 # The most trials asked of a generator at once, few enough for one that draws every patient.
 _MOST_IN_CALL = 512
@@ -55,6 +57,7 @@ class Trials(Protocol):
     replicates: int
     block: int
     most_blocks: int
+    fastest_decay: float  # at best, a standard error falls as trials ** -fastest_decay
 
     def take(self, blocks: int) -> Iterator[list[Outcomes]]:
         """Yield the outcomes of the next blocks, with an entry for each decider."""
@@ -166,11 +169,26 @@ class Simulation:
                 worst = worst_error(variables)
                 if self.trials or worst < self.standard_error:
                     return variables, trials
+                if done == _FIRST_BLOCKS:
+                    self._require_reachable(source, worst)
                 if done == source.most_blocks:
                     message = f"A standard error is still {worst:.1g} after {trials:,} trials."
                     caution(AccuracyWarning(message))
                     return variables, trials
                 blocks = min(source.most_blocks, _blocks_needed(done, worst / self.standard_error))
+
+    def _require_reachable(self, source: Trials, first_error: float) -> None:
+        """Raise an error if the first round shows that no allowed run can meet the target.
+
+        The target alone cannot show it, since an outcome that is certain has no error at all.
+        """
+        best = first_error * (_FIRST_BLOCKS / source.most_blocks) ** source.fastest_decay
+        if self.standard_error * _BENEFIT_OF_DOUBT < best:
+            raise InputError(
+                f"standard_error is {float(self.standard_error):g}, which cannot be reached: the "
+                f"most trials allowed, {source.most_blocks * source.block:,}, would leave about "
+                f"{best:.1g} or more. Give a larger standard_error, or a number of trials."
+            )
 
     def result(
         self,
@@ -221,6 +239,7 @@ class GeneratedTrials:
     """
 
     replicates, most_blocks = 64, 2048
+    fastest_decay = 0.5  # the calls are independent
 
     def __init__(
         self,

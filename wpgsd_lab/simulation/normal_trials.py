@@ -134,6 +134,7 @@ class NormalTrials:
     """A source of trials from a normal law, in which every decider sees the same trials."""
 
     replicates, block, most_blocks = REPLICATES, BLOCK, MOST_BLOCKS
+    fastest_decay = 1.0  # which Sobol points reach for a single statistic
 
     def __init__(self, law: NormalLaw, deciders: Sequence[Decider], seed: int) -> None:
         self._law, self._deciders = law, deciders

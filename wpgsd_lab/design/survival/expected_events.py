@@ -13,7 +13,7 @@ what other modules use, and last `forecast_of`, which builds the arrays from a m
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from wpgsd_lab.design.survival.survival_keys import (
     allocations_of,
     arms_of,
     enrols_by_stratum,
+    require_at_most,
     strata_of,
     value_for,
 )
@@ -38,6 +39,20 @@ _NEAREST_RATES = 1e-5  # relative; balances the rounding and the truncation of a
 _SHORT_PERIODS = 400  # for a hazard ratio that changes smoothly; its average is then good to 1e-5
 # A target above this fraction of the events in unending follow-up counts as never reached.
 _REACHABLE = 1 - 1e-12
+_AT_ONCE = 2**20  # entries of a working array; larger work is done in pieces
+_MOST_HAZARDS = 10**6  # these are all held in memory
+_MOST_TERMS = 10**7  # in the expected events of one endpoint at one date, which take a second or so
+
+
+def _pieces(count: int, entries_each: int) -> list[slice]:
+    """Split `count` items into runs whose working arrays stay small. There is always one run."""
+    step = max(_AT_ONCE // max(entries_each, 1), 1)
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
+def _by_dates(function: Callable[[Floats], Floats], dates: Floats, entries_each: int) -> Floats:
+    """Return `function(dates)`, computed for a few dates at a time."""
+    return np.concatenate([function(dates[some]) for some in _pieces(len(dates), entries_each)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,18 +148,21 @@ def _exposure(enrolment: Enrolment, starts: Floats, rate: Floats, dates: Floats)
     period of enrolment.
     """
     lengths = np.diff(starts, append=2 * FOREVER)[:, None]
-    rate, opens, closes = rate[..., None], enrolment.edges[:-1], enrolment.edges[1:]
+    rate, total = rate[..., None], np.zeros((len(dates), *rate.shape))
     latest = dates[:, None, None, None, None] - starts[:, None]  # entry that reaches the period
-    # Patients who entered before `through` have been followed through the whole period. Patients
-    # who entered between `through` and `into` are still in it, and have spent from `least` to
-    # `least + width` there.
-    through, into = np.clip(latest - lengths, opens, closes), np.clip(latest, opens, closes)
-    width, least = into - through, np.maximum(latest - into, 0)
-    completed = (through - opens) * _decayed(rate, lengths)
-    under_way = width * (
-        _decayed(rate, least) + np.exp(-rate * least) * width * _ramp(rate * width)
-    )
-    return np.asarray(((completed + under_way) * enrolment.rates[:, None]).sum(axis=-1))
+    for some in _pieces(len(enrolment.edges) - 1, total.size):
+        opens, closes = enrolment.edges[:-1][some], enrolment.edges[1:][some]
+        # Patients who entered before `through` have been followed through the whole period.
+        # Patients who entered between `through` and `into` are still in it, and have spent from
+        # `least` to `least + width` there.
+        through, into = np.clip(latest - lengths, opens, closes), np.clip(latest, opens, closes)
+        width, least = into - through, np.maximum(latest - into, 0)
+        completed = (through - opens) * _decayed(rate, lengths)
+        under_way = width * (
+            _decayed(rate, least) + np.exp(-rate * least) * width * _ramp(rate * width)
+        )
+        total += ((completed + under_way) * enrolment.rates[:, None, some]).sum(axis=-1)
+    return total
 
 
 def expected_events(enrolment: Enrolment, hazards: Hazards, dates: Floats) -> Floats:
@@ -250,7 +268,8 @@ class Forecast:
 
     def patients(self, dates: Floats) -> Floats:
         """Return the patients (date, arm, stratum) who have entered by each date."""
-        return self.enrolment.by(dates)[:, None] * self.allocation
+        entered = _by_dates(self.enrolment.by, dates, len(self.enrolment.edges))
+        return entered[:, None] * self.allocation
 
     def treated_fraction(self, comparison: Group) -> Floats:
         """Return the fraction of a comparison's patients who are treated, in each of its strata."""
@@ -262,7 +281,11 @@ class Forecast:
 
     def events(self, dates: Floats) -> Floats:
         """Return the events (date, endpoint, arm, stratum) expected by each date."""
-        return np.stack([self._by_period(h, dates).sum(axis=-1) for h in self.hazards], axis=1)
+
+        def by(some: Floats) -> Floats:
+            return np.stack([self._by_period(h, some).sum(axis=-1) for h in self.hazards], axis=1)
+
+        return _by_dates(by, dates, self.hazards[0].event.size)
 
     def count(self, group: Group, date: float) -> float:
         """Return the events expected in a group by a date, which may be infinite."""
@@ -341,14 +364,19 @@ def enrolment_periods(table: Mapping[str, Any]) -> tuple[Floats, Floats]:
     return np.cumsum([0, *durations[:periods]]), rates[:periods]
 
 
-def _enrolment(keys: Mapping[str, Any]) -> Enrolment:
-    """Return the enrolment of every stratum, over periods that are common to all strata."""
+def _enrolment(keys: Mapping[str, Any], hazards: int) -> Enrolment:
+    """Return the enrolment of every stratum, over periods that are common to all strata.
+
+    `hazards` is the number that one endpoint has, which limits the number of these periods.
+    """
     if enrols_by_stratum(keys["enrolment"]):
         each = [enrolment_periods(table) for table in keys["enrolment"].values()]
     else:
         edges, rates = enrolment_periods(keys["enrolment"])
         each = [(edges, rates * p) for p in _floats(keys.get("strata", {EVERYONE: 1}).values())]
     common = np.unique(np.concatenate([edges for edges, _ in each]))
+    terms = "combinations of arm, stratum, period between knots and period of enrolment"
+    require_at_most(hazards * (len(common) - 1), _MOST_TERMS, terms, "survival")
     rows = [
         np.append(rates, 0)[np.searchsorted(edges, common[:-1], side="right") - 1]
         for edges, rates in each
@@ -412,17 +440,22 @@ def forecast_of(keys: Mapping[str, Any]) -> Forecast:
     knots = {name: table.get("knots", []) for name, table in endpoints.items()}
     times = [
         knot
-        for endpoint_knots in knots.values()
-        for s in strata
-        for knot in value_for(endpoint_knots, None, s)
+        for given in knots.values()
+        for listed in (given.values() if isinstance(given, Mapping) else [given])
+        for knot in listed
     ]
     grid = _Grid(arms_of(keys), strata, np.unique(_floats([0, *times])))
+    linked, cells = keys.get("illness_death"), len(grid.arms) * len(strata)
+    periods = len(grid.starts) + (_SHORT_PERIODS if linked else 0)
+    what = "combinations of endpoint, arm, stratum and period between knots"
+    what += f" (illness_death adds {_SHORT_PERIODS} periods)" if linked else ""
+    require_at_most(len(endpoints) * cells * periods, _MOST_HAZARDS, what, "survival")
+    enrolment = _enrolment(keys, cells * len(grid.starts))
     zeros = grid.spread(0, [])
     first = {
         name: grid.hazard(table.get(STATES[0], table), knots[name], name)
         for name, table in endpoints.items()
     }
-    linked = keys.get("illness_death")
     progression = grid.progression(first[linked[0]], first[linked[1]], linked) if linked else zeros
 
     def hazards(name: str) -> Hazards:
@@ -436,4 +469,4 @@ def forecast_of(keys: Mapping[str, Any]) -> Forecast:
     sizes = [_floats(t.get(arm, 0) for arm in grid.arms) for t in allocations_of(keys).values()]
     allocation, names = np.column_stack([each / each.sum() for each in sizes]), list(endpoints)
     pair = (names.index(linked[0]), names.index(linked[1])) if linked else None
-    return Forecast(_enrolment(keys), allocation, tuple(map(hazards, names)), pair)
+    return Forecast(enrolment, allocation, tuple(map(hazards, names)), pair)

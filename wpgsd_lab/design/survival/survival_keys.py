@@ -36,6 +36,8 @@ _WHOSE = {
 }
 _COMBINED = {"latest": np.maximum, "earliest": np.minimum}
 _DEEPEST = 8  # the deepest nesting of rules that is accepted; protocols need two levels
+# The most strata, and the most entries in one list of knots or of periods of enrolment.
+_MOST_STRATA, _MOST_PERIODS = 1_000, 10_000
 STATES = ("before_progression", "after_progression")
 _Table = dict[str, Any]
 _KEYS = {
@@ -76,6 +78,14 @@ def _read_amount(given: Any, where: str, symbols: Sequence[str], *, positive: bo
     if numbers.is_negative(value) and value.is_number:
         raise InfeasibleError(f"{where} is {float(value):g}. It must be 0 or more.")
     return value
+
+
+def require_at_most(count: int, most: int, what: str, where: str) -> None:
+    """Raise an InputError if a part of the model is too large."""
+    if count > most:
+        raise InputError(
+            f"{where} has {count:,} {what}; the limit is {most:,}. Merge those that are alike."
+        )
 
 
 def _require_all(table: Mapping[str, Any], names: Sequence[str], kind: str, where: str) -> None:
@@ -257,11 +267,12 @@ def read_survival(given: Any, symbols: Sequence[str] = ()) -> dict[str, Any]:
     """
     keys = checked_keys(given, _KEYS, "survival")
     symbols = (*symbols, *keys.pop("symbols", ()))
+    strata = strata_of(keys)
+    require_at_most(len(strata), _MOST_STRATA, "strata", "survival")
     if _allocates_by_stratum(keys["allocation"]):
-        strata = strata_of(keys)
         _require_all(keys["allocation"], strata, "stratum", "survival.allocation")
         keys["allocation"] = {stratum: keys["allocation"][stratum] for stratum in strata}
-    arms, strata = arms_of(keys), strata_of(keys)
+    arms = arms_of(keys)
     _check_names(arms, strata, tuple(keys["endpoints"]))
     keys["allocation"] = _read_allocation(keys["allocation"], arms, symbols)
     if enrols_by_stratum(keys["enrolment"]):
@@ -333,6 +344,8 @@ def _read_allocation(
 def _read_enrolment(given: Any, where: str, symbols: Sequence[str]) -> dict[str, Any]:
     """Read the durations and rates of an enrolment, and any total number of patients."""
     keys = checked_keys(given, _ENROLMENT_KEYS, where)
+    periods = max(len(keys["rates"]), len(keys.get("durations", [])))
+    require_at_most(periods, _MOST_PERIODS, "periods", where)
     read: dict[str, Any] = {
         key: [
             _read_amount(value, f"{where}.{key} in period {m}", symbols, positive=False)
@@ -375,6 +388,7 @@ def _read_prevalences(given: Mapping[str, Any], symbols: Sequence[str]) -> dict[
 
 def _read_knots(given: Sequence[Any], where: str, symbols: Sequence[str]) -> list[sympy.Expr]:
     """Read the times since entry at which hazards change, and check that they do not fall."""
+    require_at_most(len(given), _MOST_PERIODS, "knots", where)
     knots = [_read_amount(knot, f"A knot in {where}", symbols, positive=False) for knot in given]
     for before, knot in itertools.pairwise(knots):
         if (knot - before).is_number and knot - before < 0:
