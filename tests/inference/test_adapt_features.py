@@ -112,7 +112,8 @@ def test_a_frame_and_a_table_after_a_new_allocation():
             wl.analyze(adapted, pooled)
     table["H1 stage z"] = [None, 2.0]
     z = np.sqrt([0.4, 0.6]) @ [stats.norm.isf(0.08), 2.0]  # information of 25, and then 37.5
-    result = wl.analyze(adapted, wl.read_observed(table, adapted))
+    with pytest.warns(wl.AssumptionWarning, match="'H1' is not used. Stage-wise"):
+        result = wl.analyze(adapted, wl.read_observed(table, adapted))
     assert result.nominal_p.values[:, 1] == pytest.approx([stats.norm.sf(z), 0.2])
     with pytest.raises(wl.InputError, match=r"adapted on the p-value 0\.08"):
         wl.read_p_values(table.assign(H1=[0.07, 0.01]), adapted)

@@ -28,6 +28,7 @@ class Format(StrEnum):
 class Statistic(StrEnum):
     p = "p"
     z = "z"
+    two_sided_p = "two-sided-p"
 
 
 def format_of_output(context: typer.Context, form: StrEnum) -> str:
@@ -73,7 +74,8 @@ Nulls = Annotated[
     typer.Option("--null", metavar="NAME=VALUE", help="A hypothesis's margin, for its estimate."),
 ]
 StatisticOption = Annotated[
-    Statistic | None, typer.Option(help="What OBSERVED holds, if its headings do not say.")
+    Statistic | None,
+    typer.Option(help="What OBSERVED holds. two-sided-p needs each estimate, for its direction."),
 ]
 SheetOption = Annotated[
     str | None, typer.Option(help="The worksheet of OBSERVED, if several hold a table.")

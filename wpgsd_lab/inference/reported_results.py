@@ -59,7 +59,9 @@ class TablePValues(list[float | None]):
     p-values were computed from Z statistics although the table had p-values too. `cautions` holds
     the reader's warning messages, which are issued together with any disagreements. `by_arm` holds
     the table's results by arm, and `computed` is a copy of the p-values if they came from those.
-    `stages` holds the table's stage-wise results, if the p-values came from them.
+    `stages` holds the table's stage-wise results, if the p-values came from them. `left_out`
+    names the columns that were incomplete or contradictory. `was_two_sided` is True if the p-values
+    were converted from two-sided ones, which rules out a margin.
     """
 
     def __init__(
@@ -73,6 +75,8 @@ class TablePValues(list[float | None]):
         self.by_arm: Mapping[str, Any] = {}
         self.computed: list[float | None] | None = None
         self.stages: Mapping[str, Any] = {}
+        self.left_out: list[str] = []
+        self.was_two_sided = False
 
 
 class Estimates(NamedTuple):
@@ -201,16 +205,32 @@ def p_values_by_arm(
     return [float(value) if given else None for value, given in zip(p, arms.given, strict=True)]
 
 
-def _stated(design: Design, i: int) -> tuple[str | None, float | None]:
+def stated_scale_and_margin(design: Design, i: int) -> tuple[str | None, float | None]:
     """Return the key of hypothesis i's scale in the design, and its margin, or None for either."""
     own = Effects.unstated(design)
     scale, has_margin = own.scales[i], i in design.plan.information.stated.null
     return scale.key if scale else None, float(own.null[i]) if has_margin else None
 
 
+def require_no_margin(design: Design, i: int, null: float | None = None, none: float = 0) -> None:
+    """Raise an error if hypothesis i, whose p-values were two-sided, is tested against a margin.
+
+    `null` replaces the design's null value. `none` is no effect on the scale of the results.
+    """
+    if null is None:
+        scale, null = stated_scale_and_margin(design, i)
+        none = SCALES[scale].no_effect if scale else none
+    if null is not None and null != none:
+        raise InputError(
+            f"{design.hypotheses[i]} is tested against a margin, so its two-sided p-values cannot "
+            "be converted: they usually test for no effect. Give its one-sided p-values against "
+            "the margin."
+        )
+
+
 def _require_fits(design: Design, i: int, reported: str) -> None:
     """Raise an error if results under the key `reported` cannot be on the design's scale."""
-    scale, margin = _stated(design, i)
+    scale, margin = stated_scale_and_margin(design, i)
     if scale is None or scale in _FITS[reported]:
         return
     # Without a margin, any estimate of benefit is tested against 0, such as -log of the ratio.
@@ -230,7 +250,9 @@ def _by_arm(design: Design, i: int, table: Mapping[str, Any]) -> ByArm | None:
         table = table["p"].by_arm
     if table.keys().isdisjoint(ARM_KEYS):
         return None
-    arms = read_by_arm(design, design.hypotheses[i], table, _stated(design, i)[0] == "risk_ratio")
+    arms = read_by_arm(
+        design, design.hypotheses[i], table, stated_scale_and_margin(design, i)[0] == "risk_ratio"
+    )
     if arms:
         _require_fits(design, i, "responders" if arms.sd is None else "means")
     return arms
@@ -245,7 +267,7 @@ def _null(
     """
     name, measure = design.hypotheses[i], SCALES[scale]
     where = f"The null value of {name}"
-    margin = _stated(design, i)[1] if margin is None else margin
+    margin = stated_scale_and_margin(design, i)[1] if margin is None else margin
     null = _number(table.get("null"), where, measure.no_effect if margin is None else margin)
     if margin is not None and abs(null - margin) > 1e-9:
         caution(
@@ -280,7 +302,9 @@ def _reconciled(
         lists, beside, arms = _read_lists(design, i, table), {}, _by_arm(design, i, table)
         if isinstance(table.get("p"), TablePValues):
             beside = _unused_columns(lists, table["p"])
-            messages += table["p"].cautions
+            messages += table["p"].cautions + table["p"].left_out
+            if table["p"].was_two_sided and not (lists or beside or arms):
+                require_no_margin(design, i, margins[i])
         if not lists and not beside and not arms:
             continue
         longest = max([len(arms.given) if arms else 0, *map(len, lists.values())])
@@ -409,11 +433,13 @@ def _facts_by_analysis(
         _require_fits(design, i, key)
     if arms and is_hazard_ratio:
         raise InputError(f"The results of {name} have a hazard_ratio beside results by arm.")
-    stated_scale, stated_margin = _stated(design, i)
+    stated_scale, stated_margin = stated_scale_and_margin(design, i)
     scale = arms.scale if arms else "hazard_ratio" if is_hazard_ratio else "difference"
     if (stated_scale, stated_margin, margin) == ("hazard_ratio", 1, None) and not is_hazard_ratio:
         margin = 0.0  # a ratio of 1 is no margin
     null = _null(design, i, scale, table, margin)
+    if isinstance(table.get("p"), TablePValues) and table["p"].was_two_sided:
+        require_no_margin(design, i, null, SCALES[scale].no_effect)
     if arms:
         z_by_arm = np.where(arms.given, arms.z(null), math.nan)
         lists = {**lists, "z_by_arm": z_by_arm, "treated": arms.patients[0]}

@@ -15,19 +15,20 @@ from typing import NamedTuple, TypeAlias
 from scipy import special
 
 from wpgsd_lab.errors import InputError
-from wpgsd_lab.files.tables.layouts import Entries, Entry, Meaning
+from wpgsd_lab.files.tables.footnotes import numerals
+from wpgsd_lab.files.tables.headings import ERRORS, PRECISIONS, RATIOS
+from wpgsd_lab.files.tables.layouts import Entries, Entry
 from wpgsd_lab.files.tables.sheets import SheetCell
 
 Columns: TypeAlias = dict[str, list[float | None]]
 _Values: TypeAlias = dict[str, float]
 _USUAL_LEVEL = 0.95
-_ERRORS = ("standard error", "standard error of the log", "standard error of the ratio")
 # The kinds of cell that hold several numbers, with the meaning of each number in order.
 _SEVERAL = {
     "interval": ("lower", "upper"),
     "hazard ratio and interval": ("hazard ratio", "lower", "upper"),
 }
-_EFFECTS = ("estimate", "hazard ratio", "log hazard ratio", "hazard ratio and interval")
+_EFFECTS = ("estimate", *RATIOS)
 _BETWEEN_NUMBERS = re.compile(r"([\s,;:()\[\]\u2013\u2014-]|to)*")
 # A profile-likelihood interval is slightly asymmetric on the log scale, and slightly wider than
 # Wald's. These fractions of the half-width are large enough to accept such an interval, and small
@@ -56,18 +57,19 @@ def _split(entry: Entry) -> list[Entry]:
         return [entry]
     if cell.is_empty:
         return []
+    text = numerals(cell.text)
     # A comma can be a decimal comma only if the cell has no decimal point.
-    number = r"[0-9]*\.?[0-9]+" if "." in cell.text else r"[0-9]+(?:,[0-9]+)?"
-    parts = re.findall(number, cell.text)
+    number = r"[0-9]*\.?[0-9]+" if "." in text else r"[0-9]+(?:,[0-9]+)?"
+    parts = re.findall(number, text)
     if len(parts) == 2:  # a heading like "HR 95% CI" may be over the interval alone
         kinds = _SEVERAL["interval"]
-    rest = re.sub(number, " ", cell.text)
-    signed = re.match(r"[\s(\[]*-", cell.text)
+    rest = re.sub(number, " ", text)
+    signed = re.match(r"[\s(\[]*-", text)
     if len(parts) != len(kinds) or signed or not _BETWEEN_NUMBERS.fullmatch(rest):
         example = "0.55 to 0.89" if len(kinds) == 2 else "0.70 (0.55, 0.89)"
         raise cell.error(f"{cell.text!r} is not like {example}. Give each number its own column.")
     return [
-        Entry(cell._replace(text=part), Meaning(kind, entry.meaning.level))
+        Entry(cell._replace(text=part), entry.meaning._replace(kind=kind), entry.heading)
         for part, kind in zip(parts, kinds, strict=True)
     ]
 
@@ -93,7 +95,7 @@ def _level(entries: Entries, lower: _Number, upper: _Number) -> float:
         below = above = round(above - below, 12)
     stated, cell = {below, above}, lower.cell
     if (entry := entries.one("level")) is not None:
-        cell = entry.cell._replace(text=entry.cell.text.removesuffix("%"))
+        cell = entry.cell._replace(text=numerals(entry.cell.text).removesuffix("%"))
         if (value := cell.number()) is None:
             raise cell.error("the interval's level is missing. Give it, like 0.95.")
         stated.add(round(value / 100, 12) if value > 1 else value)
@@ -199,6 +201,54 @@ def _hazard_ratio(entries: Entries) -> _Number | None:
     return ratio
 
 
+def _is_turned(entries: Entries) -> bool:
+    """Return True if a heading of the hazard ratio or its interval says "control vs treatment"."""
+    kinds = (*RATIOS, *PRECISIONS)
+    return any(
+        e.meaning.turned and e.meaning.kind in kinds and not e.cell.is_empty for e in entries
+    )
+
+
+def _of_treatment(entries: Entries, values: _Values) -> _Values:
+    """Return a hazard ratio and its limits for treatment against control, inverted if need be."""
+    if "hazard_ratio" not in values or not _is_turned(entries):
+        return values
+    sources = {"hazard_ratio": "hazard_ratio", "lower": "upper", "upper": "lower"}
+    return values | {key: 1 / values[source] for key, source in sources.items() if key in values}
+
+
+def shows_benefit(entries: Entries, p: SheetCell, is_survival: bool) -> bool:
+    """Return True if the effect beside the two-sided p-value `p` favours the treatment.
+
+    Raise InputError if there is no effect, or if it does not show its direction. The
+    estimate of a hypothesis that `is_survival` does not, as it may be a Cox coefficient.
+    """
+    entries = _with_intervals_split(entries)
+    ratio = _hazard_ratio(entries)
+    effect = ratio or _number(entries, "estimate", positive=False)
+    if effect is None:
+        raise p.error(
+            "a two-sided p-value needs the direction of its effect. Give the hazard ratio or the "
+            "estimate beside it, or give one-sided p-values."
+        )
+    heading = effect.entry.heading.text.lower()
+    if re.search("(^|[ (_])-(log|ln)", heading):
+        raise effect.cell.error(f"the dash in {heading!r} may be a minus. Give the hazard ratio.")
+    if not ratio:
+        if is_survival or re.search("coef|beta|parameter|cox|regression", heading):
+            raise effect.cell.error(
+                "this may be a model's coefficient, which does not say which sign is benefit. "
+                "Give the hazard ratio, or head a difference 'estimate' if larger is better."
+            )
+        _require_difference(entries, effect)
+    if effect.value == (1 if ratio else 0):
+        raise effect.cell.error(
+            f"{effect.cell.text} shows no direction for the two-sided p-value. Give more digits, "
+            "or give one-sided p-values."
+        )
+    return (effect.value < 1) != _is_turned(entries) if ratio else effect.value > 0
+
+
 def _hazard_ratios(
     per_analysis: Sequence[Entries], ratios: dict[int, _Number]
 ) -> dict[int, _Values]:
@@ -206,7 +256,8 @@ def _hazard_ratios(
     for precision in _PRECISIONS:
         measures = {k: precision(per_analysis[k], ratio) for k, ratio in ratios.items()}
         if all(measures.values()):
-            return {k: {"hazard_ratio": ratios[k].value, **(measures[k] or {})} for k in ratios}
+            read = {k: {"hazard_ratio": ratios[k].value, **(measures[k] or {})} for k in ratios}
+            return {k: _of_treatment(per_analysis[k], values) for k, values in read.items()}
     lacking = [k for k in ratios if not any(way(per_analysis[k], ratios[k]) for way in _PRECISIONS)]
     raise ratios[min(lacking or ratios)].cell.error(
         "a hazard ratio needs the same one of these at each analysis: 'lower' and 'upper', "
@@ -216,12 +267,18 @@ def _hazard_ratios(
 
 def _estimate(entries: Entries, estimate: _Number) -> _Values:
     """Return an estimate with its standard error. Refuse it if its interval shows it is a ratio."""
-    error = _number(entries, *_ERRORS)
+    error = _number(entries, *ERRORS)
     if error is None or error.entry.meaning.kind != "standard error":
         raise estimate.cell.error(
             "an estimate needs its standard error, headed 'se'. If this is a hazard ratio, head "
             "it 'hazard ratio'."
         )
+    _require_difference(entries, estimate)
+    return {"estimate": estimate.value, "standard_error": error.value}
+
+
+def _require_difference(entries: Entries, estimate: _Number) -> None:
+    """Raise InputError if an estimate's interval shows that it is a ratio."""
     lower, upper = (_number(entries, kind, positive=False) for kind in ("lower", "upper"))
     if lower and upper and min(lower.value, upper.value, estimate.value) > 0:
         # A difference lies at the arithmetic mean of its limits, and a ratio at their geometric
@@ -234,7 +291,6 @@ def _estimate(entries: Entries, estimate: _Number) -> _Values:
                 "by its interval, this estimate is a ratio. Head it 'hazard ratio' if it is one, "
                 "and otherwise give its log."
             )
-    return {"estimate": estimate.value, "standard_error": error.value}
 
 
 def _has(entries: Entries, kinds: Sequence[str]) -> bool:
@@ -244,13 +300,12 @@ def _has(entries: Entries, kinds: Sequence[str]) -> bool:
 
 def lacks_effect(entries: Entries) -> bool:
     """Return True if the cells hold a standard error or an interval, but no estimate or ratio."""
-    precision = (*_ERRORS, "lower", "upper", "interval")
-    return _has(entries, precision) and not _has(entries, _EFFECTS)
+    return _has(entries, PRECISIONS) and not _has(entries, _EFFECTS)
 
 
 def _with_intervals_split(entries: Entries) -> Entries:
     """Return the cells, with any that hold a hazard ratio's interval split into its numbers."""
-    if not _has(entries, [kind for kind in _EFFECTS if kind != "estimate"]):
+    if not _has(entries, RATIOS):
         return entries
     return Entries(part for entry in entries for part in _split(entry))
 
@@ -285,29 +340,33 @@ def _effect_facts(entries: Entries) -> _Values:
         with contextlib.suppress(InputError):
             level = _level(entries, lower, upper)
             facts |= {"lower": lower.value, "upper": upper.value, "level": level}
-    return facts
+    return _of_treatment(entries, facts)
 
 
-def read_facts(by_analysis: Sequence[Entries]) -> Columns:
+def read_facts(by_analysis: Sequence[Entries]) -> tuple[Columns, list[str]]:
     """Return every readable statistic in one hypothesis's cells, as lists by analysis.
 
     `analyze` checks these against each other. If some analyses have estimates and others hazard
-    ratios, only the p-values, Z statistics and events are kept.
+    ratios, only the p-values, Z statistics and events are kept. The second value says why an
+    effect was left out.
     """
-    per_analysis = []
+    per_analysis, faults = [], []
     for entries in by_analysis:
         statistics = {
             kind: _number_if_readable(entries, kind, kind == "events")
             for kind in ("p", "z", "events")
         }
         facts = {kind: number.value for kind, number in statistics.items() if number}
-        with contextlib.suppress(InputError):  # `read_estimates` says what is wrong
+        try:
             facts |= _effect_facts(_with_intervals_split(entries))
+        except InputError as error:
+            faults.append(str(error))
         per_analysis.append(facts)
     keys = {key for facts in per_analysis for key in facts}
     if {"estimate", "hazard_ratio"} <= keys:
         keys &= {"p", "z", "events"}
-    return {key: [facts.get(key) for facts in per_analysis] for key in sorted(keys)}
+        faults.append("One hypothesis has both estimates and hazard ratios.")
+    return {key: [facts.get(key) for facts in per_analysis] for key in sorted(keys)}, faults
 
 
 def read_estimates(by_analysis: Sequence[Entries], has_arms: bool = False) -> Columns:
@@ -322,7 +381,7 @@ def read_estimates(by_analysis: Sequence[Entries], has_arms: bool = False) -> Co
         k: estimate
         for k, entries in enumerate(per_analysis)
         if k not in ratios
-        and (_has(entries, _ERRORS) or not has_arms)
+        and (_has(entries, ERRORS) or not has_arms)
         and (estimate := _number(entries, "estimate", positive=False))
     }
     if ratios and estimates:

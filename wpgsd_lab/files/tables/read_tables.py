@@ -11,9 +11,22 @@ from wpgsd_lab.design.timing import analysis_number
 from wpgsd_lab.errors import AssumptionWarning, InputError, prefixed, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.files.tables.arm_columns import ArmColumns, read_arm_columns
-from wpgsd_lab.files.tables.estimates import lacks_effect, read_estimates, read_facts
-from wpgsd_lab.files.tables.layouts import (
+from wpgsd_lab.files.tables.estimates import lacks_effect, read_estimates, read_facts, shows_benefit
+from wpgsd_lab.files.tables.footnotes import unmarked
+from wpgsd_lab.files.tables.headings import (
+    BY_ARM,
+    PRECISIONS,
+    RATIOS,
     STAGE_TESTS,
+    TWO_SIDED,
+    UNREAD,
+    meaning_of,
+    might_be_count,
+    might_be_result,
+    speaks_of_two_sides,
+    why_no_p_value,
+)
+from wpgsd_lab.files.tables.layouts import (
     UNTAGGED,
     Entries,
     Entry,
@@ -21,18 +34,28 @@ from wpgsd_lab.files.tables.layouts import (
     Placed,
     TableLayout,
     grouped,
-    meaning_of,
 )
 from wpgsd_lab.files.tables.sheets import Sheet, Source, read_sheet
+from wpgsd_lab.files.tables.unused_columns import settle_rivals, unrecognised, unused
 from wpgsd_lab.files.text import fold
 from wpgsd_lab.inference.agreement import p_against_z
 from wpgsd_lab.inference.p_value_input import check_p_value
-from wpgsd_lab.inference.reported_results import TablePValues, p_values_by_arm
+from wpgsd_lab.inference.reported_results import (
+    TablePValues,
+    p_values_by_arm,
+    require_no_margin,
+    stated_scale_and_margin,
+)
 from wpgsd_lab.inference.stagewise_results import combined_p_values
 from wpgsd_lab.warning_log import caution, warns_once
 
 _STATISTICS = ("p", "z")
+_BOTH_SIDES = "two-sided-p"  # the value of `statistic` that states it
 _COUNTS = ("events", "count")
+_REMEDY = (
+    f"Give one-sided p-values, or set statistic to {_BOTH_SIDES} and give each hazard ratio or "
+    "estimate, whose direction converts them."
+)
 
 
 def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
@@ -41,6 +64,8 @@ def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
     If the table has both, the p-value is taken unless `statistic` is "z". Raise InputError if the
     heading contradicts `statistic`, or if an unlabelled value might be an estimate.
     """
+    if statistic == _BOTH_SIDES:
+        return _two_sided_entry(entries)
     first, second = ("z", "p") if statistic == "z" else ("p", "z")
     entry = entries.one(first, UNTAGGED.kind) if entries.one(first) else None
     entry = entry or entries.one(second, UNTAGGED.kind)
@@ -56,6 +81,38 @@ def _statistic_entry(entries: Entries, statistic: str | None) -> Entry | None:
     return entry
 
 
+def _two_sided_entry(entries: Entries) -> Entry | None:
+    """Return the entry that holds a p-value stated to be two-sided, or None."""
+    entry = entries.one(TWO_SIDED) or _statistic_entry(entries, None)
+    for e in filter(None, [entry, *(e for e in entries if e.meaning.kind in STAGE_TESTS)]):
+        if not e.cell.is_empty and (e.meaning.one_sided or e.meaning.kind in ("z", *STAGE_TESTS)):
+            raise e.cell.error(
+                f"its heading says {e.heading.text!r}, but statistic says {_BOTH_SIDES}, which is "
+                "for two-sided p-values of all data so far. Change one."
+            )
+    return entry
+
+
+def _made_one_sided(entries: Entries, entry: Entry, p: float, is_survival: bool) -> float:
+    """Return the one-sided p-value for a two-sided one, which is taken out of the `entries`.
+
+    A Z beside a hazard ratio is given its direction, since a Cox model's Z is negative for benefit.
+    """
+    if not 0 <= p <= 1:
+        raise entry.cell.error(f"the two-sided p-value {p:g} is not between 0 and 1.")
+    benefit = shows_benefit(entries, entry.cell, is_survival)
+    entries.remove(entry)
+    if _of_kinds([entries], *RATIOS) and (z := entries.one("z")):
+        text = ("" if benefit else "-") + z.cell.digits.lstrip("+-")
+        entries[entries.index(z)] = z._replace(cell=z.cell._replace(text=text))
+    return p / 2 if benefit else 1 - p / 2
+
+
+def _of_kinds(cells: Sequence[Entries], *kinds: str) -> list[Entry]:
+    """Return the filled cells of these kinds, at any analysis."""
+    return [e for each in cells for e in each if e.meaning.kind in kinds and not e.cell.is_empty]
+
+
 def _read_observed_table(
     source: Source, design: Design, statistic: str | None, sheet: str | None
 ) -> tuple[dict[str, TablePValues], dict[str, list[Entries]]]:
@@ -63,35 +120,62 @@ def _read_observed_table(
 
     Z statistics are converted to one-sided p-values. An analysis without a p-value has no cells.
     """
-    if statistic not in (None, *_STATISTICS):
-        raise unknown("statistic", statistic, _STATISTICS)
+    if statistic not in (None, *_STATISTICS, _BOTH_SIDES):
+        raise unknown("statistic", statistic, (*_STATISTICS, _BOTH_SIDES))
     names = design.hypotheses
     layout = TableLayout(names, design.analyses, _STATISTICS, pairs=False)
     wanted = f"a column 'analysis', and one for each hypothesis ({', '.join(names)})"
-    table = read_sheet(source, layout.is_header, (*names, *design.analyses), sheet, wanted)
+    table = read_sheet(source, layout, (*names, *design.analyses), sheet, wanted)
     by_position = layout.entries(table)
     held = range(1, max(k for _, k in by_position) + 1)
     cells = {
         name: [by_position.get(((i,), k), Entries()) for k in held] for i, name in enumerate(names)
     }
     source_name = table.header[0].source
-    p = {
-        name: _p_values(design, i, cells[name], statistic, source_name)
-        for i, name in enumerate(names)
-    }
+    unread = [entry.heading.column for entry in _of_kinds(list(by_position.values()), UNREAD)]
+    messages = unrecognised(table, layout.unread + unread, might_be_result)
+    tests = _of_kinds(list(by_position.values()), "p", "stage_p", UNTAGGED.kind)
+    if not statistic and not all(entry.meaning.one_sided for entry in tests):
+        messages += [
+            f"{source_name}: the p-values are read as one-sided, but the table says {note!r}. "
+            f"{_REMEDY} If they are one-sided, set statistic to p."
+            for note in filter(speaks_of_two_sides, table.notes)
+        ]
+    p = {}
+    for i, name in enumerate(names):
+        messages += settle_rivals(cells[name])
+        p[name] = _p_values(design, i, cells[name], statistic, source_name, messages)
+    # The messages also travel with the p-values, so that the HTML report lists them.
+    for text in dict.fromkeys(messages):
+        caution(AssumptionWarning(text))
+        p[names[0]].cautions.append(text)
     return p, cells
 
 
 def _p_values(
-    design: Design, i: int, cells: list[Entries], statistic: str | None, source_name: str
+    design: Design,
+    i: int,
+    cells: list[Entries],
+    statistic: str | None,
+    source_name: str,
+    messages: list[str],
 ) -> TablePValues:
     """Return hypothesis i's checked p-values, and empty its `cells` where it has none.
 
-    If the table states none at any analysis, they are computed from its results by arm.
+    If the table states none at any analysis, they are computed from its results by arm. Each
+    column of results that is left unused is named in `messages`.
     """
     stated = [_statistic_entry(entries, statistic) for entries in cells]
     p = [entry.cell.number() if entry else None for entry in stated]
-    if stages := _stage_results(design, cells, any(value is not None for value in p)):
+    has_pooled = any(value is not None for value in p)
+    stages = _stage_results(design, cells, has_pooled)
+    if two_sided := [entry for entry in _of_kinds(cells, TWO_SIDED) if entry not in stated]:
+        if not (has_pooled or stages or read_arm_columns(cells, needed=False)):
+            heading = two_sided[0].heading
+            raise heading.error(f"{heading.text!r} holds two-sided p-values. {_REMEDY}")
+        messages += unused(two_sided, "It is two-sided, and the table gives a one-sided test.")
+    messages += _beside_stages(design, cells, stages)
+    if stages:
         with prefixed(source_name):
             values = _from_stages(design, i, stages, stated, statistic)
         cells[:] = [Entries() for _ in cells]  # the other columns are of pooled data
@@ -102,7 +186,14 @@ def _p_values(
             p, stated = p_values_by_arm(design, i, by_arm), [None] * len(p)
         except InputError as error:
             raise type(error)(f"{source_name}: {error}") from None
+    converted = statistic == _BOTH_SIDES and has_pooled
+    if converted:
+        with prefixed(source_name):
+            require_no_margin(design, i, none=1 if _of_kinds(cells, *RATIOS) else 0)
     for k, (entry, value) in enumerate(zip(stated, p, strict=True)):
+        if entry and value is not None and converted:
+            is_survival = stated_scale_and_margin(design, i)[0] == "hazard_ratio"
+            value = p[k] = _made_one_sided(cells[k], entry, value, is_survival)
         if entry and value is not None and "z" in (entry.meaning.kind, statistic):
             value = p[k] = float(special.ndtr(-value))
         try:
@@ -111,6 +202,10 @@ def _p_values(
             fault = str(error)
             if value is not None and not 0 <= value <= 1:
                 fault += " If these are Z statistics, set statistic to z."
+            if value is None:
+                causes = [why_no_p_value(e.heading.text) for e in _of_kinds([cells[k]], UNREAD)]
+                causes += [_REMEDY] if _of_kinds([cells[k]], TWO_SIDED) else []
+                fault = " ".join(filter(None, [fault, *causes]))
             if entry:
                 raise type(error)(str(entry.cell.error(fault))) from None
             raise type(error)(f"{source_name}: {fault}") from None
@@ -118,11 +213,30 @@ def _p_values(
             cells[k] = Entries()
     values = _with_facts(design.hypotheses[i], p, cells, statistic)
     values.computed = list(p) if by_arm else None
+    values.was_two_sided = converted
     try:
         values.by_arm = by_arm or read_arm_columns(cells, needed=False)
     except InputError as error:  # the stated p-values do not need them
         values.cautions.append(f"The results by arm are left out. {error}")
+    if not values.by_arm:
+        arms = _of_kinds(cells, *(kind for kind in BY_ARM if not kind.endswith("patients")))
+        values.left_out += unused(arms, "The results by arm are not complete.")
+        alone = _of_kinds([entries for entries in cells if lacks_effect(entries)], *PRECISIONS)
+        values.left_out += unused(alone, "There is no estimate or hazard ratio beside it.")
     return values
+
+
+def _beside_stages(
+    design: Design, cells: Sequence[Entries], stages: dict[str, list[float | None]]
+) -> list[str]:
+    """Name the results that are unused because stage-wise and pooled ones stand side by side."""
+    others = _of_kinds(cells, *(kind for kind in STAGE_TESTS if kind not in stages))
+    if not stages:
+        return unused(others, "The results of all data so far are used in its place.")
+    after = design.adapted_from.history[0].after if design.adapted_from else 0
+    others += _of_kinds(cells[after:], *_STATISTICS, UNTAGGED.kind)
+    others += _of_kinds(cells, "estimate", *RATIOS, *PRECISIONS, *BY_ARM)
+    return unused(others, "Stage-wise results take its place, and are not checked against it.")
 
 
 def _stage_results(
@@ -168,7 +282,7 @@ def _with_facts(
 
     Warn if a p-value disagrees with the Z statistic beside it.
     """
-    facts = read_facts(cells)
+    facts, faults = read_facts(cells)
     tests = zip(facts.get("p", ()), facts.get("z", ()), strict=False)
     for k, (stated, z) in enumerate(tests, 1):
         if stated is not None and z is not None:
@@ -177,7 +291,16 @@ def _with_facts(
     # Unless Z was asked for, the table's p-values are the list itself, and need no comparison.
     if statistic != "z":
         facts.pop("p", None)
-    return TablePValues(p, facts)
+    values = TablePValues(p, facts)
+    values.left_out = [f"The estimates are left out. {fault}" for fault in faults[:1]]
+    return values
+
+
+def _name_left_out(p: dict[str, TablePValues]) -> None:
+    """Warn of columns that are recognised, but too incomplete or contradictory to be used."""
+    for values in p.values():
+        for text in values.left_out:
+            caution(UserWarning(text))
 
 
 @warns_once
@@ -185,7 +308,7 @@ def read_p_values(
     source: Source,
     design: Design,
     *,
-    statistic: Literal["p", "z"] | None = None,
+    statistic: Literal["p", "z", "two-sided-p"] | None = None,
     sheet: str | None = None,
 ) -> dict[str, list[float | None]]:
     """Read a table of observed p-values or Z statistics, as p-values for `analyze`.
@@ -200,9 +323,11 @@ def read_p_values(
         ``stage p`` or ``stage z`` holds the result of the data that each analysis added.
     design : Design
         Gives the names of the hypotheses and the analyses, and says which are tested when.
-    statistic : {"p", "z"}, optional
+    statistic : {"p", "z", "two-sided-p"}, optional
         What the table holds, where its headings do not say; by default, one-sided p-values.
-        A large positive Z is evidence against the null.
+        A large positive Z is evidence against the null. With "two-sided-p", each p-value becomes
+        p / 2 if the hazard ratio or estimate beside it shows benefit, and 1 - p / 2 if it shows
+        harm. That is refused where no direction shows, and for a hypothesis with a margin.
     sheet : str, optional
         The worksheet, if it is hidden or several hold such a table.
 
@@ -222,6 +347,9 @@ def read_p_values(
     AssumptionWarning
         If a p-value disagrees with a Z statistic beside it. The lists of p-values keep the table's
         other facts, and `analyze` compares them all, once it knows the margins and the counts.
+        Also if a column that might hold a result is not used, or a note says two-sided.
+    UserWarning
+        If effects or results by arm are left out because they are incomplete or contradictory.
 
     See Also
     --------
@@ -234,7 +362,9 @@ def read_p_values(
     >>> wl.read_p_values(table, wl.example_design())
     {'H1': [0.02], 'H2': [0.01], 'H3': [0.5]}
     """
-    return dict(_read_observed_table(source, design, statistic, sheet)[0])
+    p = _read_observed_table(source, design, statistic, sheet)[0]
+    _name_left_out(p)
+    return dict(p)
 
 
 @warns_once
@@ -242,7 +372,7 @@ def read_observed(
     source: Source,
     design: Design,
     *,
-    statistic: Literal["p", "z"] | None = None,
+    statistic: Literal["p", "z", "two-sided-p"] | None = None,
     sheet: str | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Read a table of p-values together with its estimates or hazard ratios, for `analyze`.
@@ -258,8 +388,9 @@ def read_observed(
         ``patients`` for each arm.
     design : Design
         Gives the names of the hypotheses and the analyses, and says which are tested when.
-    statistic : {"p", "z"}, optional
+    statistic : {"p", "z", "two-sided-p"}, optional
         What the tests' columns hold, where their headings do not say; by default, p-values.
+        Two-sided p-values are converted as in `read_p_values`.
     sheet : str, optional
         The worksheet, if it is hidden or several hold such a table.
 
@@ -312,6 +443,7 @@ def read_observed(
     {'p': [0.01]}
     """
     p, cells = _read_observed_table(source, design, statistic, sheet)
+    _name_left_out(p)
     return {
         name: {"p": values, **values.by_arm, **read_estimates(cells[name], bool(values.by_arm))}
         for name, values in p.items()
@@ -326,16 +458,17 @@ def _wpgsd_cells(sheet: Sheet, layout: TableLayout, count: int) -> Iterator[Plac
     """
     meanings = [meaning_of(cell.text) for cell in sheet.header]
     at = {
-        meaning.kind if meaning else fold(cell.text): c
+        meaning.kind if meaning else fold(unmarked(cell.text)): c
         for c, (cell, meaning) in enumerate(zip(sheet.header, meanings, strict=True))
     }
     counted = [(c, m) for c, m in enumerate(meanings) if m and m.kind in _COUNTS]
     if not (counted and {"h1", "h2", "analysis"} <= at.keys()):
         return None
+    layout.unread += [c for c, meaning in enumerate(meanings) if meaning is None]
 
     def members(c: int, row: int) -> Members:
         cell = sheet.rows[row][c]
-        position = analysis_number(cell.text, ())
+        position = analysis_number(unmarked(cell.text), ())
         if position and position > count:
             raise cell.error(f"this is hypothesis {position}, but the design has {count}.")
         return (position - 1,) if position else layout.members(cell)
@@ -344,13 +477,14 @@ def _wpgsd_cells(sheet: Sheet, layout: TableLayout, count: int) -> Iterator[Plac
         (
             tuple(sorted({*members(at["h1"], n), *members(at["h2"], n)})),
             layout.analysis(row[at["analysis"]]),
-            Entry(row[c], meaning),
+            Entry(row[c], meaning, sheet.header[c]),
         )
         for n, row in enumerate(sheet.rows)
         for c, meaning in counted
     )
 
 
+@warns_once
 def read_counts(
     source: Source,
     hypotheses: Sequence[str],
@@ -384,6 +518,11 @@ def read_counts(
         If a count is repeated or ambiguous, or is missing before a later one. The message names
         the cell.
 
+    Warns
+    -----
+    AssumptionWarning
+        If a column that might hold counts is not used.
+
     See Also
     --------
     adam_counts : Counts the events in ADaM data.
@@ -400,9 +539,18 @@ def read_counts(
     wanted = (
         "a column 'analysis', and one for each hypothesis and pair; or H1, H2, Analysis and Event"
     )
-    table = read_sheet(source, layout.is_header, (*names, *analyses), sheet, wanted)
+    table = read_sheet(source, layout, (*names, *analyses), sheet, wanted)
     placed = _wpgsd_cells(table, layout, len(names))
     by_position = grouped(placed) if placed else layout.entries(table)
+    messages = unrecognised(table, layout.unread, might_be_count)
+    by_members: dict[Members, list[Entries]] = {}
+    for (members, _), entries in by_position.items():
+        entries[:] = [e for e in entries if e.meaning.kind in (*_COUNTS, UNTAGGED.kind)]
+        by_members.setdefault(members, []).append(entries)
+    for by_analysis in by_members.values():
+        messages += settle_rivals(by_analysis)
+    for text in messages:
+        caution(AssumptionWarning(text))
     cells = {
         place: entry.cell
         for place in sorted(by_position)

@@ -2,7 +2,7 @@
 
 `read_sheet` returns the header and rows as cells that remember their position, so that an error can
 name the cell. The reading of workbooks comes first, then the cells, then the search for the header.
-What the headings mean is left to `layouts`.
+What the headings mean is left to `headings` and `layouts`.
 """
 
 from __future__ import annotations
@@ -13,14 +13,16 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 from xml.etree import ElementTree
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.files.text import LARGEST_FILE, decode, fold, format_of, read_bytes
+from wpgsd_lab.files.tables.footnotes import is_note as is_note
+from wpgsd_lab.files.tables.footnotes import numerals, raised, reads_as_note
+from wpgsd_lab.files.text import LARGEST_FILE, decode, format_of, read_bytes
 from wpgsd_lab.inference.p_value_input import is_frame
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ _ABOUT_FORMATTING = r".*(default style|no stylesheet|extension is not supported|
 
 Source: TypeAlias = "PathLike | pd.DataFrame"
 # The ways in which people, R, SAS, pandas and spreadsheets write a missing value.
-_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "none", "null"}
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "\u2013", "\u2014", "none", "null"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
 # A number like 1,234 or 1.234, whose separator may mark either thousands or decimals.
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -44,7 +46,14 @@ _TITLE_ROWS = 50
 _END = "\uffff"
 
 _Rows: TypeAlias = Iterable[tuple[int, Sequence[Any]]]
-_IsHeader: TypeAlias = Callable[[list[str]], bool]
+
+
+class _Layout(Protocol):
+    """What the search for a table needs to know of its headings and labels."""
+
+    def is_header(self, texts: list[str]) -> bool: ...
+
+    def has_label(self, header: Sequence[str], texts: Sequence[str]) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -74,11 +83,22 @@ def _reading(source: str) -> Iterator[None]:
         ) from None
 
 
-def _uncalculated(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int, str]]:
-    """Yield the row, column and text of each formula in a worksheet that has no stored result.
+def _with_superscripts(string: ElementTree.Element | None) -> str | None:
+    """Return rich text with its superscript runs in Unicode's superscripts, or None without any."""
+    runs = [
+        (run.findtext("{*}t", ""), run.find("{*}rPr/{*}vertAlign[@val='superscript']") is not None)
+        for run in ([] if string is None else string.iterfind("{*}r"))
+    ]
+    if string is None or not any(is_raised for _, is_raised in runs):
+        return None
+    return string.findtext("{*}t", "") + "".join(raised(text) if up else text for text, up in runs)
 
-    The XML is read directly, because openpyxl cannot tell such a formula from one whose result is
-    "". If `zero_is_stand_in`, a stored 0 is a placeholder and also counts as no result.
+
+def _corrections(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int, str | Unreadable]]:
+    """Yield the row, column and value of each cell in a worksheet that openpyxl would misread.
+
+    It runs superscripts into the text, and cannot tell a formula without a stored result from one
+    whose result is "". If `zero_is_stand_in`, a stored 0 is a placeholder and counts as no result.
     """
     from openpyxl.utils.cell import coordinate_to_tuple
 
@@ -88,12 +108,18 @@ def _uncalculated(xml: bytes, zero_is_stand_in: bool) -> Iterator[tuple[int, int
         for cell in row.iterfind("{*}c"):
             place = cell.get("r")
             column = coordinate_to_tuple(place)[1] if place else column + 1
+            if text := _with_superscripts(cell.find("{*}is")):
+                yield line, column, text
             formula, result = cell.findtext("{*}f"), cell.findtext("{*}v")
             if formula is None or cell.find("{*}is") is not None:
                 continue
             empty = result is None or (result == "" and cell.get("t") != "str")
             if empty or (zero_is_stand_in and result in ("", "0")):
-                yield line, column, f"={formula}"
+                reason = (
+                    f"the formula ={formula} was never calculated. Open the workbook in a "
+                    "spreadsheet program, recalculate and save it, or type the value."
+                )
+                yield line, column, Unreadable(f"={formula}", reason)
 
 
 @dataclass(frozen=True)
@@ -119,18 +145,15 @@ class _Worksheet:
                 cells += len(row) + 1
                 if cells > _MOST_CELLS:
                     return rows
-            for line, column, formula in _uncalculated(self.xml, self.zero_is_stand_in):
-                rows[line - 1][column - 1] = Unreadable(
-                    formula,
-                    f"the formula {formula} was never calculated. Open the workbook in a "
-                    "spreadsheet program, recalculate and save it, or type the value.",
-                )
+            for line, column, value in _corrections(self.xml, self.zero_is_stand_in):
+                rows[line - 1][column - 1] = value
         return rows
 
 
 def _read_workbook(data: bytes, source: str) -> dict[str, _Worksheet]:
     """Open an xlsx file from its bytes, and return the worksheets by title."""
     from openpyxl.reader.excel import ExcelReader
+    from openpyxl.xml.constants import SHARED_STRINGS
 
     warnings.filterwarnings("ignore", _ABOUT_FORMATTING, UserWarning, r"openpyxl\.")
     with _reading(source):
@@ -142,6 +165,10 @@ def _read_workbook(data: bytes, source: str) -> dict[str, _Worksheet]:
             )
         reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
         reader.read()
+        if shared := reader.package.find(SHARED_STRINGS):  # the worksheets hold this same list
+            strings = ElementTree.fromstring(archive.read(shared.PartName[1:])).iterfind("{*}si")
+            for n, string in enumerate(strings):
+                reader.shared_strings[n] = _with_superscripts(string) or reader.shared_strings[n]
         parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
         # XlsxWriter stores 0 for every formula, and asks the next program to calculate them all.
         settings = archive.read(reader.parser.workbook_part_name)
@@ -176,8 +203,8 @@ class SheetCell(NamedTuple):
 
     @property
     def digits(self) -> str:
-        """The text in lower case, with a decimal point and an ASCII minus sign, for `float`."""
-        return fold(self.text).replace("\u2212", "-").replace(",", ".")
+        """The text without footnote marks, and with a decimal point, for `float`."""
+        return numerals(self.text).replace(",", ".")
 
     def error(self, message: str) -> InputError:
         """Return an InputError whose message begins with the cell's file and position."""
@@ -188,7 +215,7 @@ class SheetCell(NamedTuple):
 
         Set `may_be_thousands` for a count, so that ambiguous text like "1,234" is refused.
         """
-        text = fold(self.text)
+        text = numerals(self.text)
         if self.is_empty:
             return None
         if not _NUMBER.fullmatch(self.digits):
@@ -211,15 +238,11 @@ class Sheet(NamedTuple):
 
     header: list[SheetCell]
     rows: list[list[SheetCell]]  # each as long as the header
+    notes: list[str]  # the titles above it and the notes under it
 
 
 def _text(value: Any) -> str:
     return "" if value is None else str(value).strip()
-
-
-def is_note(text: str) -> bool:
-    """Return True if the text begins like a footnote: with "#", "*", "Note" or "Source"."""
-    return bool(re.match(r"#|\*|notes?\b|source\b", fold(text)))
 
 
 def _require_readable(row: Sequence[SheetCell], values: Sequence[Any]) -> None:
@@ -243,15 +266,15 @@ def _cells(
 
 
 def _find_table(
-    rows: _Rows, source: str, point_is_decimal: bool, is_header: _IsHeader, shift: bool = False
+    rows: _Rows, source: str, point_is_decimal: bool, layout: _Layout, shift: bool = False
 ) -> Sheet | None:
-    """Return the table under the first row that `is_header` accepts, or None if there is none.
+    """Return the table under the first row that `layout` accepts, or None if there is none.
 
     Blank rows and footnotes are skipped. If `shift` is True and every row has one cell more than
     the header, the first cells are dropped as row names, which R's write.table leaves unheaded.
     """
     header: list[SheetCell] = []
-    body, cells = [], 0
+    body, notes, cells = [], [], 0
     for line, values in rows:
         cells += len(values) + 1
         if cells > _MOST_CELLS:
@@ -260,14 +283,23 @@ def _find_table(
         if not header:
             if line > _TITLE_ROWS:
                 return None
-            header = row if is_header([cell.text for cell in row]) else []
-        elif row and not (len(row) == 1 and is_note(row[0].text)):
+            header = row if layout.is_header([cell.text for cell in row]) else []
+            notes += [] if header else [row]
+        elif row:
             body.append((row, len(values)))
         if header:
             _require_readable(row, values)
     if not header:
         return None
-    width = len(header)
+    width, headings = len(header), [cell.text for cell in header]
+    data: list[tuple[list[SheetCell], int]] = []
+    for row, length in reversed(body):
+        texts = [cell.text for cell in row]
+        if not layout.has_label(headings, texts) and reads_as_note(texts, width, not data):
+            notes.append(row)
+        else:
+            data.append((row, length))
+    body = data[::-1]
     named_rows = (
         shift and all(n == width + 1 for _, n in body) and any(len(r) > width for r, _ in body)
     )
@@ -280,7 +312,7 @@ def _find_table(
                 "columns by semicolons."
             )
         table.append(row[named_rows:])
-    return Sheet(header, table)
+    return Sheet(header, table, [" ".join(cell.text for cell in row) for row in notes])
 
 
 def delimited(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[Any]]]:
@@ -304,7 +336,7 @@ def delimited(text: str, delimiter: str, source: str) -> Iterator[tuple[int, lis
         raise InputError(f"{source}, line {start}: {error}. Check its quotes.") from None
 
 
-def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | None) -> Sheet | None:
+def _in_workbook(data: bytes, source: str, layout: _Layout, sheet: str | None) -> Sheet | None:
     """Return the table on the worksheet `sheet`, or else on the only visible sheet with a table."""
     pages = _read_workbook(data, source)
     if sheet is not None and sheet not in pages:
@@ -317,7 +349,7 @@ def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | No
         title
         for title in titles
         if any(
-            is_header([cell.text for cell in _cells(values, source, 0, True)])
+            layout.is_header([cell.text for cell in _cells(values, source, 0, True)])
             for values in rows[title][:_TITLE_ROWS]
         )
     ]
@@ -326,9 +358,7 @@ def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | No
             f"{source} has a table on each of the sheets {with_table}. Choose one with sheet."
         )
     if with_table:
-        return _find_table(
-            enumerate(rows[with_table[0]], 1), places[with_table[0]], True, is_header
-        )
+        return _find_table(enumerate(rows[with_table[0]], 1), places[with_table[0]], True, layout)
     # No header was found. If uncalculated formulas could be the cause, say so.
     for title in titles:
         for line, values in enumerate(rows[title][:_TITLE_ROWS], 1):
@@ -341,7 +371,7 @@ def _in_workbook(data: bytes, source: str, is_header: _IsHeader, sheet: str | No
     return None
 
 
-def _in_text(data: bytes, source: str, is_header: _IsHeader, names: Sequence[str]) -> Sheet | None:
+def _in_text(data: bytes, source: str, layout: _Layout, names: Sequence[str]) -> Sheet | None:
     """Return the table in a text file, using the first delimiter that reveals a header."""
     if kind := format_of(data):
         raise InputError(f"{source} is {kind}. Save the table as CSV or plain xlsx.")
@@ -352,18 +382,18 @@ def _in_text(data: bytes, source: str, is_header: _IsHeader, names: Sequence[str
         # row name only if some line begins with a quote, as R's row names do.
         shift = not commas or '\n"' in text
         if located := _find_table(
-            delimited(text, delimiter, source), source, commas, is_header, shift
+            delimited(text, delimiter, source), source, commas, layout, shift
         ):
             return located
     return None
 
 
 def read_sheet(
-    source: Source, is_header: _IsHeader, names: Sequence[str], sheet: str | None, wanted: str
+    source: Source, layout: _Layout, names: Sequence[str], sheet: str | None, wanted: str
 ) -> Sheet:
     """Return the table in a file or a DataFrame, or raise InputError if there is none.
 
-    `is_header` recognises the header row. `names` should occur in the file, and help to choose its
+    `layout` recognises the header row. `names` should occur in the file, and help to choose its
     encoding. `wanted` describes the required header for the error message.
     """
     if is_frame(source):
@@ -371,13 +401,13 @@ def read_sheet(
         frame = frame.reset_index() if any(frame.index.names) else frame
         rows = [frame.columns, *frame.itertuples(index=False)]
         name = "The table"
-        located = _find_table(enumerate(rows, 1), name, True, is_header)
+        located = _find_table(enumerate(rows, 1), name, True, layout)
     else:
         name, data = str(source), read_bytes(source)
         if data.startswith(b"PK\x03\x04"):
-            located = _in_workbook(data, name, is_header, sheet)
+            located = _in_workbook(data, name, layout, sheet)
         else:
-            located = _in_text(data, name, is_header, names)
+            located = _in_text(data, name, layout, names)
     if located is None:
         raise InputError(
             f"{name} has no header row in its first {_TITLE_ROWS} lines. It needs {wanted}."
