@@ -121,6 +121,22 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(tmp_path):
     xr.testing.assert_equal(result, wl.sweep(STUDY, GRID))
 
 
+def test_an_error_stops_a_sweep_on_dask_in_silence(caplog):
+    distributed = pytest.importorskip("distributed")
+
+    def evaluate(x):
+        time.sleep(0.002)
+        return xr.Dataset({"y": 1 / (x - 5)})
+
+    with distributed.Client(processes=False, n_workers=1, threads_per_worker=2, **LOCAL) as client:
+        for _ in range(8):  # it is a race between cancelling a task and fetching its result
+            with pytest.raises(ZeroDivisionError):
+                wl.sweep(evaluate, {"x": range(200)}, client=client)
+        assert wl.sweep(evaluate, {"x": [1]}, client=client).y == -0.25
+    assert "CancelledError" not in caplog.text
+    assert "InvalidStateError" not in caplog.text
+
+
 def test_local_processes_give_the_same_numbers():
     xr.testing.assert_identical(wl.sweep(STUDY, GRID, workers=2), wl.sweep(STUDY, GRID))
 

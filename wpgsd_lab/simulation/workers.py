@@ -139,17 +139,33 @@ class Cluster(Workers[Task, Done]):
     def run(self, tasks: Iterable[Task], size: int) -> Generator[Done, None, None]:
         from distributed import KilledWorker
 
-        executor = self._client.get_executor(pure=False)
-        submit = functools.partial(executor.submit, self.work)
+        unfinished: dict[futures.Future[Done], Any] = {}
+
+        def submit(task: Task) -> futures.Future[Done]:
+            # Dask's own executor logs a traceback if a task is cancelled while it is fetched.
+            future: futures.Future[Done] = futures.Future()
+
+            def fetch(remote: Any) -> None:
+                try:
+                    future.set_result(remote.result())
+                except BaseException as error:  # whoever reads the future raises it
+                    future.set_exception(error)
+
+            unfinished[future] = self._client.submit(self.work, task, pure=False)
+            unfinished[future].add_done_callback(fetch)
+            return future
+
         # Queue four tasks for each thread, and assume four threads while the cluster is starting.
         window = 4 * max(sum(self._client.nthreads().values()), 4)
         try:
             for task, future in _as_finished(submit, iter(tasks), window):
+                del unfinished[future]
                 if isinstance(future.exception(), KilledWorker):
                     raise WorkerError(task) from future.exception()
                 yield future.result()
         finally:
-            executor.shutdown(wait=False)  # cancels our unfinished tasks, and leaves the cluster
+            if unfinished:
+                self._client.cancel(list(unfinished.values()))
 
 
 class Processes(Workers[Task, Done]):
