@@ -33,6 +33,27 @@ def test_a_survival_model_past_a_limit_is_refused(sizes, message):
         wl.SurvivalModel.from_dict(survival(**sizes)).expected_events([1])
 
 
+def test_a_batch_of_trials_with_many_cells_stays_small(monkeypatch):
+    class Asked(Exception):
+        pass
+
+    def simulate(_timeline, _null, trials, *_rest):
+        raise Asked(trials)
+
+    monkeypatch.setattr("wpgsd_lab.planning.simulate_patients.simulate", simulate)
+    design = wl.Design(
+        wl.Graph.holm(1),
+        alpha=0.025,
+        method="bonferroni",
+        spending={"family": "hsd", "gamma": -4},
+        survival=survival(periods=300, strata=500)
+        | {"analyses": [{"date": 200 + 10 * k} for k in range(20)]},
+    )
+    with pytest.raises(Asked) as asked:
+        wl.simulate_patients(design, trials=10**6)
+    assert asked.value.args[0] * 20 * 2 * 500 * 8 < 10**8  # the bytes of its events by cell
+
+
 def test_iterators_still_serve_as_axes():
     result = wl.sweep(lambda a, b: xr.Dataset({"y": a * b}), {"a": iter([1, 2]), "b": range(3)})
     assert result.y.values.tolist() == [[0, 1, 2], [0, 2, 4]]

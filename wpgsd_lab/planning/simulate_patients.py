@@ -55,6 +55,7 @@ if TYPE_CHECKING:
 
 # Trials are simulated in batches of this size, so that memory does not grow with their number.
 _TRIALS_AT_ONCE = 1024
+_COUNTS_AT_ONCE = 2**23  # a batch is smaller if its trials have very many analyses and cells
 # With this many independent replicates, a standard error is itself accurate to about 7%.
 REPLICATES = 100
 _BOUNDS = ("planned", "observed")
@@ -87,6 +88,13 @@ def _sizes_at_the_end(design: Design, outcomes: Outcomes, trials: SimulatedTrial
     return {name: values.sum(axis=0) for name, values in sizes.items()}
 
 
+def _batch_size(design: Design) -> int:
+    """Return the most trials to simulate at once."""
+    model = design.survival
+    cells = len(model.endpoints) * len(model.arms) * len(model.strata) if model else 1
+    return max(1, min(_TRIALS_AT_ONCE, _COUNTS_AT_ONCE // (cells * len(design.analyses))))
+
+
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """A callable that simulates the replicate with a given number, and returns its `Means`.
@@ -107,9 +115,10 @@ class Replicates:
         rng = np.random.default_rng([self.seed, 1, replicate])
         decided: list[ByReplicate] = [{} for _ in self.deciders]
         seen: ByReplicate = {}
+        at_once = _batch_size(self.outcome_counts.design)
         with collecting() as cautions:
-            for start in range(0, self.trials, _TRIALS_AT_ONCE):
-                size = min(_TRIALS_AT_ONCE, self.trials - start)
+            for start in range(0, self.trials, at_once):
+                size = min(at_once, self.trials - start)
                 totals = self._totals(simulate(self.timeline, self.null, size, rng, self.measured))
                 for means, new in zip([*decided, seen], totals, strict=True):
                     for name, total in new.items():
