@@ -236,7 +236,7 @@ def test_the_output_of_coxph():
         ({"p": 0.04, "HR": "1.00"}, "shows no direction"),
         ({"p": 0.04, "estimate": "-0.0"}, "shows no direction"),
         ({"p": 0.04, "coef": 0.4}, "which sign"),
-        ({"p": 0.04, "-log HR": -0.4}, "may be a minus"),
+        ({"p": 0.04, "-log HR": -0.4}, "needs the direction"),
         ({"p": 1.5, "HR": 0.5}, "between 0 and 1"),
         ({"p (one-sided)": 0.04, "HR": 0.7}, "Change one"),
         ({"stage p": 0.04, "HR": 0.7}, "Change one"),
@@ -266,3 +266,23 @@ def test_two_sided_p_values_rule_out_a_margin(run, csv):
     command += ["--statistic", "two-sided-p", "--format", "csv"]
     assert "H1,1,0.02," in run(*command)
     assert "against a margin" in run(*command, "--null", "H1=1.3", status=2)
+
+
+@pytest.mark.parametrize("heading", ["-Z", "Statistic (-z)"])
+def test_a_negated_z_is_not_read_as_z(heading):
+    table = pd.DataFrame({"hypothesis": ["H1", "H2", "H3"], "analysis": 1, heading: 3.5})
+    with pytest.raises(wl.InputError):
+        wl.read_p_values(table, wl.example_design())
+
+
+@pytest.mark.parametrize("heading", ["-log HR", "-ln(HR)"])
+def test_a_negated_logarithm_is_named_and_not_read(heading):
+    columns = {"hypothesis": ["H1", "H2", "H3"], "analysis": 1, "p": 0.01, heading: 0.4}
+    with pytest.warns(wl.AssumptionWarning, match="is not used"):
+        found = wl.read_observed(pd.DataFrame(columns), wl.example_design())
+    assert set(found["H1"]) == {"p"}
+
+
+def test_a_hyphen_after_a_name_is_no_minus():
+    table = pd.DataFrame({"analysis": [1], "H1-z": 0.0, "H2 - z": 0.0, "H3-p": 0.5})
+    assert wl.read_p_values(table, wl.example_design()) == {h: [0.5] for h in ("H1", "H2", "H3")}

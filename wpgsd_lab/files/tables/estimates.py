@@ -232,8 +232,6 @@ def shows_benefit(entries: Entries, p: SheetCell, is_survival: bool) -> bool:
             "estimate beside it, or give one-sided p-values."
         )
     heading = effect.entry.heading.text.lower()
-    if re.search("(^|[ (_])-(log|ln)", heading):
-        raise effect.cell.error(f"the dash in {heading!r} may be a minus. Give the hazard ratio.")
     if not ratio:
         if is_survival or re.search("coef|beta|parameter|cox|regression", heading):
             raise effect.cell.error(

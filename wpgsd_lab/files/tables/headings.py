@@ -83,7 +83,11 @@ _TWO_SIDED = _words("(two|2) (sided?|tail(ed|s)?)")
 # How R, Stata and SAS head the p-values of tests that have no direction.
 _NO_DIRECTION = re.compile(r"(pr?|prob)>(\|[zt]\||chi.*|χ.*|f)|prob(chisq|t|z|f)|2p")
 _CHI_SQUARE = "chi (squared?|sq|2)|χ2?"
-_NEGATED = re.compile(r"(^|[ (])[\u2013\u2212]\w")
+# A minus sign turns a quantity round. A hyphen is one too, unless it follows a name directly, as in
+# "H1-z", which comes here with one space in place of the name.
+_NEGATED = re.compile(
+    r"(^|[ (])[\u2013\u2212]\w|(^|[(_]|[\S ] )-(z|ln|log(?![ -]?rank))", re.IGNORECASE
+)
 _VERSUS = " (vs|v|versus|over|to|minus)? "
 _FORWARD = _words(_SIDES["treatment"] + _VERSUS + _SIDES["control"])
 _BACKWARD = _words(_SIDES["control"] + _VERSUS + _SIDES["treatment"])
