@@ -130,6 +130,11 @@ design = wl.Design(graph, alpha=0.025, method="bonferroni")
 wl.report(design)
 wl.save_result(wl.sweep(design, {"alpha": [0.01]}), sys.argv[1] + "/result.nc")
 wl.load_result(sys.argv[1] + "/result.nc")
+pandas.DataFrame({"hypothesis": ["H1"], "analysis": 1, "p": 0.01}).to_excel(
+    sys.argv[1] + "/p.xlsx", index=False
+)
+one = wl.Design(wl.Graph.holm(1), alpha=0.025, method="bonferroni")
+wl.read_p_values(sys.argv[1] + "/p.xlsx", one)
 assert (warnings.filters, warnings.showwarning) == before, warnings.filters
 """
 

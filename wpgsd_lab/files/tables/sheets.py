@@ -11,7 +11,6 @@ import contextlib
 import csv
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from wpgsd_lab.files.tables.footnotes import is_note as is_note
 from wpgsd_lab.files.tables.footnotes import numerals, raised, reads_as_note
 from wpgsd_lab.files.text import LARGEST_FILE, decode, format_of, read_bytes
 from wpgsd_lab.inference.p_value_input import is_frame
+from wpgsd_lab.warning_log import ignoring
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,8 @@ class Unreadable:
 def _reading(source: str) -> Iterator[None]:
     """Turn any failure while reading a workbook into an InputError that names the file."""
     try:
-        yield
+        with ignoring(_ABOUT_FORMATTING, module=r"openpyxl\."):
+            yield
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail anywhere in zipfile, XML or openpyxl
@@ -155,7 +156,6 @@ def _read_workbook(data: bytes, source: str) -> dict[str, _Worksheet]:
     from openpyxl.reader.excel import ExcelReader
     from openpyxl.xml.constants import SHARED_STRINGS
 
-    warnings.filterwarnings("ignore", _ABOUT_FORMATTING, UserWarning, r"openpyxl\.")
     with _reading(source):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) > _LARGEST_UNPACKED:
