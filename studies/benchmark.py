@@ -38,6 +38,8 @@ from wpgsd_lab.inference import intersections
 from wpgsd_lab.numeric import bounds
 
 YARDSTICK = 1.7  # seconds, on the machine that the targets and wpgsd's recorded times are for
+# Converts a time from the machine on which lrstat was recorded, where the yardstick took 2.28 s.
+BESIDE_LRSTAT = YARDSTICK / 2.28
 TEST_DATA = Path(__file__).parents[1] / "tests" / "data"
 CASES = {case["name"]: case for case in json.loads((TEST_DATA / "cases.json").read_text())}
 CASES |= {c["name"]: c for c in json.loads((TEST_DATA / "large.json").read_text())["cases"]}
@@ -176,6 +178,16 @@ def patients():
     return timed(lambda: wl.simulate_patients(design, trials=100_000), 1)[0], ""
 
 
+def two_arms(kind):
+    def work(trials=10_000):
+        design = wl.load_design(DATA / "two_arms_survival.toml")
+        return wl.simulate_patients(design, trials=trials, bounds=kind)
+
+    work(100)  # which compiles
+    seconds, result = timed(work)
+    return seconds, f"power {result.power_any[-1].item():.3f}, solved {result.solved.item():.2%}"
+
+
 def adaptive():
     """Keep the two best of three arms, and give a trial more data the worse it looks."""
 
@@ -223,6 +235,7 @@ class Row(NamedTuple):
     target: float | None = None  # seconds
     case: str | None = None  # for the peers
     wpgsd: float | None = None  # seconds, as recorded for version 0.3.0
+    lrstat: float | None = None  # likewise, for version 0.3.3
 
 
 def against_peers(title, case, target, wpgsd):
@@ -251,6 +264,15 @@ ROWS = {
     "optimize": Row("optimize over their ranges", optimum),
     "graph": Row("optimize_graph, 4 x 2", whole_graph, 60),
     "patients": Row("100,000 trials of 750 patients", patients, 30),
+    "two-arms": Row(
+        "10,000 trials of 700 patients, 2 x 3",
+        partial(two_arms, "planned"),
+        0.6 * BESIDE_LRSTAT,
+        lrstat=2.52 * BESIDE_LRSTAT,
+    ),
+    "own-bounds": Row(
+        "The same, on each trial's own bounds", partial(two_arms, "observed"), 3 * BESIDE_LRSTAT
+    ),
     "adaptive": Row("100,000 adapted trials, 3 x 2, under 1 GB", adaptive, 10),
     "separate": Row("analyze, 6 x 3, separate", analysis_of(partial(arms, 6, 3, "separate"))),
     "nested": Row("analyze, 3 nested populations x 3", analysis_of(of_case("nested_3x3"))),
@@ -281,6 +303,7 @@ def compile_kernels():
     """Fill numba's cache, so that no row pays for that in time or in memory."""
     warm_up()
     sweep(1, side=2)
+    wl.simulate_patients(wl.load_design(DATA / "two_arms_survival.toml"), trials=100)
 
 
 def measure(name):
@@ -340,6 +363,10 @@ def main():
         print(f"{row.title:44}{seconds:9.4f} s{goal:19}{memory:5.0f} MB  {note}", flush=True)
         if row.case:
             print(*peers(row, seconds, speed), sep="\n", flush=True)
+        if row.lrstat:
+            theirs = row.lrstat * speed
+            note = f"{theirs / seconds:.1f} times ours (recorded, and scaled)"
+            print(f"{'  lrstat':44}{theirs:9.3f} s  {note}", flush=True)
 
 
 if __name__ == "__main__":
