@@ -1,8 +1,11 @@
 """Kernels run whatever state numba's cache is in, and as plain Python if they are not compiled."""
 
+import ast
 import errno
 import importlib.util
 import os
+import re
+import signal
 import subprocess
 import sys
 from fractions import Fraction
@@ -110,6 +113,46 @@ def test_an_error_in_compiled_code_is_raised_without_a_second_run():
     assert calls[0] == 1
 
 
+def test_every_kernel_returns_only_numbers():
+    returns = {
+        node.name: ast.unparse(node.returns)
+        for file in Path(jit.__file__).parents[1].rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and any(ast.unparse(decorator).endswith("kernel") for decorator in node.decorator_list)
+    }
+    assert {"logrank", "plackett", "sum_over_paths"} <= returns.keys()
+    for name, annotation in returns.items():  # which mypy holds the kernels to
+        assert set(re.findall(r"\w+", annotation)) <= {"None", "int", "float", "tuple"}, name
+
+
+def test_ctrl_c_waits_while_a_kernel_compiles_for_new_types(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    @jit.kernel
+    def double(x):
+        return 2 * x
+
+    went_on = []
+
+    class Interrupt(event.Listener):
+        def on_start(self, _event):
+            signal.raise_signal(signal.SIGINT)
+            went_on.append(True)
+
+        def on_end(self, _event):
+            pass
+
+    double(1)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with event.install_listener("numba:compile", Interrupt()), pytest.raises(KeyboardInterrupt):
+            double(np.float32(1))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert went_on
+
+
 def python(*arguments, **environment):
     command = [sys.executable, *arguments]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
@@ -166,3 +209,40 @@ def test_simulations_give_the_same_power_without_compiling():
     compiled = python("-c", SIMULATIONS)
     assert (plain.stdout, plain.stderr) == (compiled.stdout, compiled.stderr)
     assert all(0 < float(power) < 1 for power in plain.stdout.split())
+
+
+INTERRUPTS = """
+import signal, sys, numpy as np, wpgsd_lab as wl
+from wpgsd_lab.numeric import bounds
+from wpgsd_lab.inference import intersections
+from wpgsd_lab.simulation.illness_death import planned_timeline
+from wpgsd_lab.simulation.patients import simulate
+
+design = wl.load_design(sys.argv[1])
+timeline, rng = planned_timeline(design), np.random.default_rng(0)
+
+def patients():
+    simulate(timeline, np.ones(2), 50, rng)
+
+def integrals():
+    bounds.clear_cache(), intersections.clear_cache()
+    wl.boundaries(design)
+
+signal.signal(signal.SIGALRM, signal.default_int_handler)  # the handler of Ctrl-C, on a timer
+for work in (patients, integrals):
+    work()
+    for delay in rng.uniform(0.001, 0.006, 100):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, delay)
+            while signal.getitimer(signal.ITIMER_REAL)[0]:
+                work()
+        except KeyboardInterrupt:
+            print(work.__name__)
+"""
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer that sends signals")
+def test_signals_in_kernels_raise_keyboard_interrupt():
+    # A SystemError would end the script. Python itself drops the rare signal in a finaliser.
+    seen = python("-c", INTERRUPTS, DATA / "two_arms_survival.toml").stdout.split()
+    assert min(seen.count("patients"), seen.count("integrals")) > 80

@@ -108,6 +108,9 @@ def kernel(function: F, **options: Any) -> F:
     The function may call helpers but not other kernels. It releases the interpreter's lock while it
     runs. Ctrl-C waits for it, so keep each call short. If it cannot be compiled, it runs as plain
     Python after a warning. `options` are passed to `numba.njit`.
+
+    It must return only numbers, and write arrays into its arguments. To return an array, numba runs
+    Python code whose errors it does not check, and a Ctrl-C there becomes a SystemError.
     """
     plain = _as_plain_python(function)
     if numba.config.DISABLE_JIT:
@@ -117,6 +120,8 @@ def kernel(function: F, **options: Any) -> F:
     # If no folder can be written, or numba's cache has changed, each process compiles afresh.
     with contextlib.suppress(Exception):
         compiled._cache = _cache_class()(function)  # where `cache=True` puts numba's cache
+    # LLVM's callbacks would swallow a Ctrl-C, also when new types of argument are compiled later.
+    compiled.compile = interrupt_held()(compiled.compile)
     failed = False
 
     @functools.wraps(function)
@@ -126,7 +131,7 @@ def kernel(function: F, **options: Any) -> F:
             return compiled(*arguments)
         if not failed:
             try:
-                with interrupt_held():  # LLVM's callbacks would swallow a Ctrl-C while compiling
+                with interrupt_held():  # the first call also finishes importing numba
                     return compiled(*arguments)
             except Exception as error:
                 if compiled.overloads:  # the function was compiled, and raised when it ran

@@ -3,6 +3,7 @@
 `simulate` also adds the responses and measurements of `measurements.py`.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -15,12 +16,14 @@ from wpgsd_lab.design.survival.expected_events import Forecast, Group
 from wpgsd_lab.design.survival.survival_keys import AnalysisRule, Calendar, date_by
 from wpgsd_lab.design.survival.timeline import Timeline
 from wpgsd_lab.errors import InputError
+from wpgsd_lab.exact.numbers import to_float
 from wpgsd_lab.numeric.arrays import Bools, Floats, Ints
 from wpgsd_lab.simulation.measurements import MeasuredEndpoint
 
-_PATIENTS_AT_ONCE = 2**14  # so that a batch's arrays stay in the processor's cache
+_PATIENTS_AT_ONCE = 2**15  # so that a batch's arrays stay in the processor's cache
 _MOST_PATIENTS = 10**7  # one trial's arrays then take about a gigabyte
 _LARGEST_RATIO = 1000  # the denominator to which an allocation is rounded, for whole blocks
+_LONGEST_HALF_BLOCK = 10**4
 
 
 class Cohort(NamedTuple):
@@ -31,6 +34,10 @@ class Cohort(NamedTuple):
     arm: Ints
     time: Floats  # from entry to the event or to dropout
     observed: Bools  # whether the event came first
+
+    def on(self, endpoint: int) -> tuple[Floats, Ints, Ints, Floats, Bools]:
+        """Return the five arrays, with the outcomes of one endpoint."""
+        return self.entry, self.stratum, self.arm, self.time[endpoint], self.observed[endpoint]
 
 
 class SimulatedTrials(NamedTuple):
@@ -46,17 +53,27 @@ class SimulatedTrials(NamedTuple):
     observed: Floats  # rates or deviations (trial, hypothesis, analysis, side), or else NaN
 
 
-def _block(allocation: Floats) -> Floats:
-    """Return each arm's number of patients in a permuted block of the randomisation.
+def _block(allocation: Floats) -> Ints:
+    """Return the arm of each place in a permuted block of the randomisation.
 
     The block is twice the smallest that has the allocation ratio, so 1:1 gives a block of 4.
     """
     least = allocation[allocation > 0].min()
     ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / least]
-    common = math.lcm(*(ratio.denominator for ratio in ratios))
-    return np.array([float(2 * common * ratio) for ratio in ratios])
+    half = math.lcm(*(ratio.denominator for ratio in ratios)) * sum(ratios)
+    # No usual ratio needs a longer block, and one that does is rounded.
+    places = 2 * float(min(half, _LONGEST_HALF_BLOCK) / sum(ratios)) * np.array(ratios, float)
+    return np.repeat(np.arange(len(ratios)), np.rint(places).astype(int))
 
 
+@functools.lru_cache(maxsize=1)
+def _blocks(forecast: Forecast) -> tuple[list[Ints], Ints]:
+    """Return the block of each distinct allocation, and the position of each stratum's block."""
+    allocations, which = np.unique(forecast.allocation.T, axis=0, return_inverse=True)
+    return list(map(_block, allocations)), which
+
+
+@functools.lru_cache(maxsize=1)
 def trial_size(forecast: Forecast) -> int:
     """Return the whole number of patients that each simulated trial has."""
     patients = round(forecast.enrolment.patients)
@@ -73,14 +90,17 @@ def _enrol(forecast: Forecast, trials: int, rng: np.random.Generator) -> tuple[F
     from wpgsd_lab.simulation import kernels as kernels
 
     patients, enrolment = trial_size(forecast), forecast.enrolment
-    draws = rng.standard_exponential((trials, patients + 1)), rng.random((2, trials, patients))
     rates = np.ascontiguousarray(enrolment.rates.T)
+    gaps = rng.standard_exponential((trials, patients + 1))
+    draws = gaps, rng.random((min(len(enrolment.rates), 2), trials, patients))
     # Strata are randomised apart. So the same draws serve each distinct allocation, and a stratum
     # keeps the arms that its own allocation gave.
-    allocations, which = np.unique(forecast.allocation.T, axis=0, return_inverse=True)
-    entry, stratum, arm = kernels.enrol(*draws, enrolment.edges, rates, _block(allocations[0]))
-    for n, allocation in enumerate(allocations[1:], 1):
-        _, _, other = kernels.enrol(*draws, enrolment.edges, rates, _block(allocation))
+    blocks, which = _blocks(forecast)
+    entry = np.empty((trials, patients))
+    stratum, arm, other = np.empty((3, trials, patients), np.int64)
+    kernels.enrol(*draws, enrolment.edges, rates, blocks[0], entry, stratum, arm)
+    for n, block in enumerate(blocks[1:], 1):
+        kernels.enrol(*draws, enrolment.edges, rates, block, entry, stratum, other)
         np.copyto(arm, other, where=which.take(stratum) == n)
     return entry, stratum, arm
 
@@ -94,17 +114,16 @@ def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
     cell = arm * len(forecast.enrolment.rates) + stratum
     starts, from_entry = forecast.hazards[0].starts, np.zeros(shape)
 
-    def wait(hazard: Floats, draws: Floats, since: Floats = from_entry) -> Floats:
+    def wait(hazard: Floats, draws: Floats, times: Floats, since: Floats = from_entry) -> None:
         by_cell = np.ascontiguousarray(hazard.reshape(-1, len(starts)))
-        return kernels.waiting_times(draws, since, cell, starts, by_cell)
+        kernels.waiting_times(draws, since, cell, starts, by_cell, times)
 
     draws = rng.standard_exponential((len(forecast.hazards), *shape))
-    event = np.array(
-        [
-            wait(h.event, endpoint_draws)
-            for h, endpoint_draws in zip(forecast.hazards, draws, strict=True)
-        ]
-    )
+    leaving = rng.standard_exponential(shape)  # one draw: equal hazards end all follow-up at once
+    event, dropout = np.empty(draws.shape), np.empty(draws.shape)
+    for e, hazards in enumerate(forecast.hazards):
+        wait(hazards.event, draws[e], event[e])
+        wait(hazards.dropout, leaving, dropout[e])
     if forecast.illness_death:
         # A PFS event is a death with probability (death hazard) / (PFS hazard). Otherwise it is a
         # progression, and the time to death then runs on the hazard after progression.
@@ -112,10 +131,8 @@ def draw(forecast: Forecast, trials: int, rng: np.random.Generator) -> Cohort:
         now = arm, stratum, np.searchsorted(starts, event[pfs], side="right") - 1
         death = forecast.hazards[os]
         dies_first = rng.random(shape) * forecast.hazards[pfs].event[now] < death.event[now]
-        later = wait(death.event_after_progression, draws[os], since=event[pfs])
-        event[os] = np.where(dies_first, event[pfs], later)
-    leaving = rng.standard_exponential(shape)  # one draw: equal hazards end all follow-up at once
-    dropout = np.array([wait(h.dropout, leaving) for h in forecast.hazards])
+        wait(death.event_after_progression, draws[os], event[os], since=event[pfs])
+        np.copyto(event[os], event[pfs], where=dies_first)
     return Cohort(entry, stratum, arm, np.minimum(event, dropout), event < dropout)
 
 
@@ -125,23 +142,23 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
     If the events run out before a rule is met, the analysis is held at the trial's last event or
     last entry, whichever is later. No analysis is held earlier than the preceding analysis.
     """
-    event_dates = np.where(cohort.observed, cohort.entry + cohort.time, np.inf)
+    from wpgsd_lab.simulation import kernels as kernels
+
     last_entry, patients = cohort.entry[:, -1], cohort.entry.shape[1]
     arms, strata = len(timeline.model.arms), len(timeline.model.strata)
     in_order: dict[Group, Floats] = {}
 
     def date_of(rule: AnalysisRule) -> Floats:
         # The small factor keeps rounding error from adding an event to a whole-number target.
-        counted, needed = timeline.counted(rule), math.ceil(float(rule["events"]) * (1 - 1e-12))
+        counted, needed = timeline.counted(rule), math.ceil(to_float(rule["events"]) * (1 - 1e-12))
         if needed > patients:
             return np.full_like(last_entry, np.inf)
         if counted not in in_order:
-            counted_dates = event_dates[counted.endpoint]
-            if len(counted.arms) < arms or len(counted.strata) < strata:
-                outside = np.full((arms, strata), np.inf)
-                outside[np.ix_(counted.arms, counted.strata)] = 0
-                counted_dates = counted_dates + outside.take(cohort.arm * strata + cohort.stratum)
-            in_order[counted] = np.sort(counted_dates, axis=1)
+            skip, found = np.full((arms, strata), np.inf), np.empty(cohort.entry.shape)
+            skip[np.ix_(counted.arms, counted.strata)] = 0
+            kernels.event_dates(*cohort.on(counted.endpoint), skip, found)
+            found.sort()
+            in_order[counted] = found
         return in_order[counted][:, needed - 1]
 
     dates, unmet = [np.zeros_like(last_entry)], []
@@ -149,7 +166,8 @@ def analysis_dates(timeline: Timeline, cohort: Cohort) -> tuple[Floats, Bools]:
         date = date_by(rule, Calendar(last_entry, dates[-1], date_of))
         unmet.append(np.isinf(date))
         if unmet[-1].any():
-            last_event = event_dates.max(axis=(0, 2), where=cohort.observed, initial=0)
+            ends = cohort.entry + cohort.time
+            last_event = ends.max(axis=(0, 2), where=cohort.observed, initial=0)
             date = np.where(unmet[-1], np.maximum(last_event, last_entry), date)
         dates.append(np.maximum(date, dates[-1]))
     return np.stack(dates[1:], axis=1), np.stack(unmet, axis=1)
@@ -166,8 +184,10 @@ def statistics(
 
     model, (trials, analyses) = timeline.model, dates.shape
     z = np.zeros((trials, len(timeline.comparisons), analyses))
-    cells = np.zeros((len(model.endpoints), trials, analyses, len(model.arms), len(model.strata)))
-    for e, (time, observed) in enumerate(zip(cohort.time, cohort.observed, strict=True)):
+    shape = len(model.arms), len(model.strata)
+    cells = np.zeros((len(model.endpoints), trials, analyses, *shape))
+    records = np.empty((trials, analyses, cohort.entry.shape[1]), np.int64)
+    for e in range(len(model.endpoints)):
         tests = {
             i: (c.treatment, c.control, null[i])
             for i, c in enumerate(timeline.comparisons)
@@ -177,17 +197,10 @@ def statistics(
         sides = np.zeros((len(distinct), 2, len(model.arms)))
         for side, (treatment, control, ratio) in zip(sides, distinct, strict=True):
             side[0, treatment], side[1, control] = ratio, 1
-        score, variance = kernels.logrank(
-            cohort.entry,
-            cohort.stratum,
-            cohort.arm,
-            time,
-            observed,
-            np.argsort(time, axis=1),
-            dates,
-            sides,
-            cells[e],
-        )
+        kernels.cut_data(*cohort.on(e), dates, *shape, records)
+        records.sort()
+        score, variance = np.empty((2, trials, analyses, len(sides), len(model.strata)))
+        kernels.logrank(records, sides, cells[e], score, variance)
         for i, test in tests.items():
             row, strata = distinct.index(test), timeline.comparisons[i].strata
             u, v = (by_stratum[:, :, row, strata].sum(axis=-1) for by_stratum in (score, variance))
@@ -246,7 +259,8 @@ def _followed(
         cohort = draw(forecast, min(at_once, trials - start), rng)
         dates, unmet = analysis_dates(timeline, cohort)
         z, cells = statistics(timeline, cohort, dates, null)
-        enrolled = (cohort.entry[:, None] <= dates[..., None]).sum(axis=2, dtype=float)
+        entered = np.packbits(cohort.entry[:, None] <= dates[..., None], axis=2)
+        enrolled = np.bitwise_count(entered).sum(axis=2, dtype=float)
         patients = [
             endpoint.patients.among(cohort.entry, cohort.arm, cohort.stratum, dates)
             for endpoint in measured
