@@ -1,9 +1,9 @@
 """Deciding each simulated trial on the bounds that its observed counts give, as in a real trial.
 
 Solving one trial's bounds costs as much as simulating a hundred trials. The bounds are smooth in
-the counts, dates and variances, however, so a linear fit to some pilot trials (`BoundLine`)
-predicts them closely. `ObservedBounds` uses the fit as a screen: it solves a trial's bounds only if
-the decisions differ between the two ends of the prediction's margin of error.
+the counts, dates, variances and spending times, however, so a regression on some pilot trials
+(`BoundLine`) predicts them closely. `ObservedBounds` uses the fit as a screen: it solves a trial's
+bounds only if the decisions differ between the two ends of the prediction's margin of error.
 """
 
 from collections.abc import Sequence
@@ -21,19 +21,23 @@ from wpgsd_lab.inference.analysis import bound_array, rejections_of
 from wpgsd_lab.inference.procedure_calls import Reject, rejections
 from wpgsd_lab.numeric.arrays import Bools, Floats
 from wpgsd_lab.numeric.closure import batches, close
+from wpgsd_lab.numeric.methods import OVERALL, Members
 from wpgsd_lab.simulation.measurements import MeasuredEndpoint
+from wpgsd_lab.simulation.outcomes import last_tests
 from wpgsd_lab.simulation.patients import SimulatedTrials, simulate
 from wpgsd_lab.warning_log import collecting
 
 # The margin is this multiple of the pilot's worst leave-one-out error. A larger margin is safer,
 # and leaves more trials to solve.
-_SAFETY = 4
+_SAFETY = 6
+_MOST_LEVERAGE = 0.99
 _LEAST_MARGIN = 2e-4  # in Z; a few times the error of a bound that is solved to 1e-4
 _FLAT = 1e-6  # events; counts that vary less in some direction are fixed by the rules
 # The relative tolerance of a trial's p-value bounds, which is a few times 1e-5 on the Z scale.
 _TOLERANCE = 1e-4
 # Pilot trials for each coefficient of the fit. Fewer would estimate its worst error poorly.
 _PILOT_PER_COUNT = 8
+_EXAMPLES = 32  # trials that show which quantities vary, and so how many coefficients there are
 _MOST_SCREENED = 10  # hypotheses; beyond, a table of bounds for each trial is too large
 # A procedure's bounds cannot be seen. They are taken to move by at most this multiple of the
 # most that the design's own do, and by this much more in Z.
@@ -60,8 +64,12 @@ class BoundLine:
         terms = np.column_stack([np.ones(len(counts)), scores[:, varying] * root_n])
         coefficients = terms.T @ bounds / len(counts)  # the terms are orthogonal
         leverage = (terms**2).sum(axis=1, keepdims=True) / len(counts)
-        # Leave-one-out residuals. The floor guards against a leverage of 1, which a trial has if
-        # no other trial varies in the same direction.
+        # The fit cannot be checked on a trial that is alone in some direction. Without that trial,
+        # `predict` flags others like it.
+        alone = leverage[:, 0] > _MOST_LEVERAGE
+        if 0 < alone.sum() < len(counts) / 2:
+            return cls.through(counts[~alone], bounds[~alone])
+        # Leave-one-out residuals. The floor prevents division by zero.
         left_out = np.abs(bounds - terms @ coefficients) / np.maximum(1 - leverage, 1e-9)
         error = (left_out / _error_growth(terms)).max(axis=0)
         return cls(centre, axes[varying], lengths[varying] / root_n, coefficients, error)
@@ -111,7 +119,7 @@ class ObservedBounds:
         unused = ["futility"] if self._by_date or not plan.survival else ["futility", "survival"]
         with collecting():  # without these keys, each trial's design is quicker to make
             self._fixed = design.replace(**dict.fromkeys(unused))
-        self._line: BoundLine | None = None
+        self._lines: list[tuple[Sequence[Members], list[int], BoundLine]] = []
 
     def _observed_design(self, trials: SimulatedTrials, t: int) -> Design:
         """Return the design with what trial t observed. Counts that are not random stay planned."""
@@ -163,6 +171,32 @@ class ObservedBounds:
         counts += [trials.dates] if self._by_date else []
         return np.nan_to_num(np.concatenate(counts, axis=1, dtype=float))
 
+    def _regressors(self, counts: Floats, events: Floats, together: Sequence[Members]) -> Floats:
+        """Return what to regress on, for bounds in which some groups spend `together`.
+
+        Such a group spends at its members' least information fraction. That has a kink where two
+        fractions cross, which no smooth function of the counts could follow. Each quantity x also
+        enters as x log x, which takes up the curvature and is of a like size for any count.
+        """
+        final = np.take_along_axis(self._planned.own_counts, last_tests(self._planned)[:, None], 1)
+        least = [
+            (events[:, group, :-1] / final[group, :]).min(axis=1) * final.max()
+            for group in together
+        ]
+        quantities = np.concatenate([counts, *least], axis=1)
+        return np.concatenate([quantities, special.xlogy(quantities, quantities)], axis=1)
+
+    def _by_spending(self) -> dict[tuple[Members, ...], list[int]]:
+        """Sort the positions of the finite bounds by the groups that spend together in them."""
+        plan = self._planned.plan
+        blocks = plan.information.blocks if plan.method is OVERALL else ()
+        weighted, rows = np.asarray(self._finite.any(axis=2)), np.nonzero(self._finite)[0]
+        positions: dict[tuple[Members, ...], list[int]] = {}
+        for n, row in enumerate(rows.tolist()):
+            groups = (tuple(i for i in block if weighted[row, i]) for block in blocks)
+            positions.setdefault(tuple(g for g in groups if len(g) > 1), []).append(n)
+        return positions
+
     def _irregular(self, trials: SimulatedTrials) -> Bools:
         """Return True for each trial whose bounds are not smooth in what it observed.
 
@@ -184,18 +218,38 @@ class ObservedBounds:
     def prepare(self, trials: int, rng: np.random.Generator) -> None:
         """Fit the screen to pilot trials, if that is less work than solving all `trials`."""
         null = np.ones(len(self._planned.hypotheses))  # no bound depends on the statistics
-        example = simulate(self._timeline, null, 1, np.random.default_rng(0), self._measured)
-        size = _PILOT_PER_COUNT * (self._counts(example).shape[1] + 1)
-        if trials <= size or len(null) > _MOST_SCREENED:
+        if len(null) > _MOST_SCREENED:
             return
-        pilot = simulate(self._timeline, null, size, rng, self._measured)
-        regular = np.flatnonzero(~self._irregular(pilot)).tolist()
         planned, self._member = self._table(self._planned)
         self._finite = np.isfinite(planned)
         self._planned_bounds = planned[self._finite]
-        bounds = np.array([self._table(self._observed_design(pilot, t))[0] for t in regular])
-        if len(regular) >= size / 2 and (np.isfinite(bounds) == self._finite).all():
-            self._line = BoundLine.through(self._counts(pilot)[regular], bounds[:, self._finite])
+        by_spending = self._by_spending()
+        example = simulate(self._timeline, null, _EXAMPLES, rng, self._measured)
+        widest = self._regressors(
+            self._counts(example), example.events, max(by_spending, key=len, default=())
+        )
+        size = _PILOT_PER_COUNT * (int(np.sum(np.ptp(widest, axis=0) > _FLAT)) + 1)
+        if trials <= size:
+            return
+        pilot = simulate(self._timeline, null, size, rng, self._measured)
+        regular = np.flatnonzero(~self._irregular(pilot)).tolist()
+        tables = np.array([self._table(self._observed_design(pilot, t))[0] for t in regular])
+        if len(regular) < size / 2 or (np.isfinite(tables) != self._finite).any():
+            return
+        counts, bounds = self._counts(pilot)[regular], tables[:, self._finite]
+        for together, at in by_spending.items():
+            regressors = self._regressors(counts, pilot.events[regular], together)
+            self._lines.append((together, at, BoundLine.through(regressors, bounds[:, at])))
+
+    def _predict(self, counts: Floats, events: Floats) -> tuple[Floats, Floats, Bools]:
+        """Return what `BoundLine.predict` does, for all the finite bounds."""
+        bounds, margin = np.empty((2, len(counts), len(self._planned_bounds)))
+        unlike = np.zeros(len(counts), bool)
+        for together, at, line in self._lines:
+            regressors = self._regressors(counts, events, together)
+            bounds[:, at], margin[:, at], flagged = line.predict(regressors)
+            unlike |= flagged
+        return bounds, margin, unlike
 
     def _decide(self, design: Design, p: Floats) -> Bools:
         if self._procedure:
@@ -214,12 +268,12 @@ class ObservedBounds:
         retained = close(standing(), self._member, self._planned.looks_back, standing)
         return ~retained.transpose(2, 0, 1)
 
-    def _extremes(self, line: BoundLine, z: Floats, counts: Floats) -> tuple[Bools, Bools, Bools]:
+    def _extremes(self, z: Floats, counts: Floats, events: Floats) -> tuple[Bools, Bools, Bools]:
         """Return the fewest and the most rejections possible within the margins of the fit.
 
         The third array marks the trials for which the fit, and so these extremes, can be trusted.
         """
-        bounds, margin, unlike = line.predict(counts)
+        bounds, margin, unlike = self._predict(counts, events)
         if self._procedure:
             moved = (np.abs(bounds - self._planned_bounds) + margin).max(axis=1, initial=0)
             shift = (_UNSEEN_MULTIPLE * moved + _UNSEEN_MOVE)[:, None, None]
@@ -234,10 +288,11 @@ class ObservedBounds:
         """Return the rejections of trials, as `reject` does, and which trials were solved."""
         fewest, most = np.zeros(p.shape, bool), np.ones(p.shape, bool)
         screened = np.zeros(len(p), bool)
-        if self._line:
+        if self._lines:
             counts = self._counts(trials)
             for batch in batches(len(p), 4 * self._finite.size * p.itemsize):
-                extremes = self._extremes(self._line, -special.ndtri(p[batch]), counts[batch])
+                z = -special.ndtri(p[batch])
+                extremes = self._extremes(z, counts[batch], trials.events[batch])
                 fewest[batch], most[batch], screened[batch] = extremes
             screened &= ~self._irregular(trials)
         rejected = fewest.copy()

@@ -135,6 +135,30 @@ def test_the_screen_decides_as_each_trial_s_own_design_does():
     assert 0 < solved.sum() < 30
 
 
+@pytest.mark.parametrize("ratio", [0.7, 1.6], ids=["often", "seldom"])
+def test_the_screen_follows_the_kink_where_information_fractions_cross(ratio):
+    survival = {
+        "enrolment": {"durations": [28], "rates": [25]},
+        "allocation": {"C": 1, "A": 1, "B": 1},
+        "endpoints": {"OS": {"median": 12, "hazard_ratio": {"A": 0.7, "B": ratio}}},
+        "analyses": [{"events": n, "hypothesis": "H1"} for n in (150, 300)],
+    }
+    trial = {"comparisons": {"H1": {"treatment": "A"}, "H2": {"treatment": "B"}}}
+    with collecting():
+        design = pair(survival, trial, method="overall", spending={"family": "ldof"})
+    own, rng = ObservedBounds(design, None), np.random.default_rng(0)
+    own.prepare(10**4, rng)
+    trials = simulate(planned_timeline(design), np.ones(2), 200, rng)
+    # At the first analysis, the pair spends this much, and H1's bound is a little over half of it.
+    time = (trials.events[:, :, 0] / design.own_counts[:, 1]).min(axis=1)
+    spent = 2 * special.ndtr(special.ndtri(0.025 / 2) / np.sqrt(time))
+    p = np.full((200, 2, 2), 0.5)
+    p[:, 0, 0] = spent * rng.choice([0.49, 0.6], 200)
+    rejected, solved = own.decide(p, trials)
+    assert_array_equal(rejected[:, 0, 0], p[:, 0, 0] < spent / 2)
+    assert solved.mean() < 0.2
+
+
 @pytest.mark.parametrize("procedure", [None, wl.builtin()], ids=["built in", "a function"])
 def test_the_screen_changes_no_result(procedure):
     # The interim's date is so late that it sometimes overtakes the final count.
