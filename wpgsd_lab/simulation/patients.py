@@ -61,7 +61,7 @@ def _block(allocation: Floats) -> Ints:
     least = allocation[allocation > 0].min()
     ratios = [Fraction(x).limit_denominator(_LARGEST_RATIO) for x in allocation / least]
     half = math.lcm(*(ratio.denominator for ratio in ratios)) * sum(ratios)
-    # No usual ratio needs a longer block, and one that does is rounded.
+    # A longer block is shortened, which moves an arm's share by less than 1e-4.
     places = 2 * float(min(half, _LONGEST_HALF_BLOCK) / sum(ratios)) * np.array(ratios, float)
     return np.repeat(np.arange(len(ratios)), np.rint(places).astype(int))
 

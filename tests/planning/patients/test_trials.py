@@ -103,6 +103,16 @@ def test_blocks_keep_the_allocation_within_each_stratum(three_arms):
         assert len(np.unique(blocks, axis=0)) > 1
 
 
+def test_an_allocation_without_a_short_block_keeps_its_ratio():
+    sizes = np.array([1, 2**0.5, 3**0.5])
+    table = SIMPLE | {
+        "allocation": dict(zip("CAB", sizes.tolist(), strict=True)),
+        "endpoints": {"OS": {"median": 12, "hazard_ratio": {"A": 1, "B": 1}}},
+    }
+    arm = draw(SurvivalModel.from_dict(table).forecast, 500, np.random.default_rng(0)).arm
+    assert_mean((arm[..., None] == np.arange(3)).mean(axis=1), sizes / sizes.sum())
+
+
 def test_events_average_to_those_of_gsdesign():
     case = PEERS["computed"][-1]  # strata that differ in enrolment and knots, at 2:1
     table = peer_model(case, analyses=[{"date": date} for date in case["times"]])
