@@ -127,8 +127,9 @@ def rejections(
         if len(design.analyses) > 1:
             raise InputError(
                 f"{fault} That does not say at which of the design's {len(design.analyses)} "
-                "analyses a hypothesis is rejected. Return booleans (trial, hypothesis, analysis). "
-                "If the procedure is for one analysis, verify it with domain=wl.Domain(analyses=1)."
+                "analyses a hypothesis is rejected. A procedure returns booleans in the shape of "
+                "p, (trial, hypothesis, analysis). If this one is for one analysis, verify it with "
+                "domain=wl.Domain(analyses=1)."
             )
         answer = answer[:, :, None]
     zeros_and_ones = answer.dtype.kind in "iu" and np.isin(answer, (0, 1)).all()
