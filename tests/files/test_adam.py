@@ -129,11 +129,11 @@ def flagged(adtte):
 @pytest.mark.parametrize(
     ("spoil", "events", "message"),
     [
-        (lambda sl, tte: (sl, tte[2:]), 20, "2 subjects, such as 'High-Y-0', in ADSL with no"),
+        (lambda sl, tte: (sl, tte[2:]), 20, "2 subjects in ADSL with no.*'High-Y-0'"),
         (
             lambda sl, tte: (sl.assign(TRT01P=sl.TRT01P.where(sl.index > 0)), tte),
             21,
-            "TRT01P is blank for 'High-Y-0'",
+            "TRT01P is blank for 1 subject.*'High-Y-0'",
         ),
         (lambda sl, tte: (sl, flagged(tte)), 22, 'ANL01FL is not "Y" in 1 of the 40 rows'),
     ],

@@ -252,3 +252,153 @@ def test_blocks_keep_two_assessments_of_one_endpoint_apart(load, tmp_path):
     with pytest.warns(wl.AssumptionWarning, match="different ADTTE rows"):
         load(["A", "B"], [INTERIM], adam=adam)
     assert len(load(["A", "B"], [INTERIM], adam=adam, blocks=[["A"], ["B"]]).blocks) == 2
+
+
+def covariances(design):
+    return [float(n) for _, row in sorted(design.state.covariance.items()) for n in row]
+
+
+def by_events(design, **keys):
+    """Return the same plan, told what happened by `observed_events` and not by the data."""
+    plan = {k: v for k, v in design.to_dict().items() if k not in ("counted", "observed_counts")}
+    return wl.Design.from_dict(plan | keys)
+
+
+MODEL = {
+    "enrolment": {"durations": [12], "rates": [100]},
+    "allocation": RATIO,
+    "endpoints": {"OS": {"median": 12, "hazard_ratio": {"E1": 0.8, "E2": 0.8}}},
+    "analyses": [{"date": 20}, {"date": 40}],
+}
+FOUR = [*DOSES, "ORR1", "ORR2"]
+BY_ENDPOINT = {
+    name: {"endpoint": name[:-1], "treatment": f"E{name[-1]}", "control": "C"} for name in FOUR
+}
+OS_PLAN = {"E1": [140, 250], "E2": [140, 250], "C": [310, 520]}
+OS_SEEN = {"E1": [150], "E2": [150], "C": [300]}
+
+
+@pytest.mark.parametrize("source", ["survival", "trial"])
+@pytest.mark.parametrize("describes_response", [False, True])
+def test_a_typed_response_beside_a_plan_for_the_other_hypotheses(load, source, describes_response):
+    names = FOUR if describes_response else FOUR[:3]
+    trial = {
+        "comparisons": {name: BY_ENDPOINT[name] for name in (FOUR if describes_response else DOSES)}
+    }
+    keys = {"trial": trial | {"allocation": RATIO, "events": {"OS": OS_PLAN}}}
+    if source == "survival":
+        keys = {"trial": trial, "survival": MODEL}
+    keys["counts"] = {name: [450, 900] for name in names[2:]}
+    seen = {name: [420] for name in names[2:]}
+    design = load(names, [HALF], UNEQUAL, observed_counts=seen, **keys)
+    assert design.trial.allocation == RATIO
+    assert bool(design.survival) == (source == "survival")
+    assert design.correlation[("OS1", 1), ("OS2", 1)] * 3 == 1
+    if describes_response:
+        assert design.correlation[("ORR1", 1), ("ORR2", 1)] * 3 == 1
+    events = {arm: {"all": row} for arm, row in OS_SEEN.items()} if design.survival else OS_SEEN
+    told = by_events(design, observed_events={"OS": events}, observed_counts=seen)
+    assert covariances(design) == pytest.approx(covariances(told))
+
+
+def test_the_data_are_the_plan_of_what_the_model_leaves_out(load):
+    cut = HALF | {"PFS": {"E1": 200, "C": 410}}
+    trial = {"comparisons": {name: BY_ENDPOINT[name] for name in DOSES}}
+    keys = {"survival": MODEL, "trial": trial, "tested_at": {"PFS": [1]}}
+    design = load([*DOSES, "PFS"], [cut], UNEQUAL, **keys)
+    assert design.survival
+    assert design.information[:, 0].tolist() == [450, 450, 610]
+
+
+def test_events_of_a_response_in_nested_populations_keep_their_strata(load):
+    comparisons = {
+        "ORR1": {"treatment": "E1", "control": "C", "population": "all"},
+        "ORR2": {"treatment": "E2", "control": "C", "population": "pos"},
+    }
+    plan = {arm: {"pos": [n // 2], "all": [n]} for arm, n in UNEQUAL.items()}
+    seen = {arm: {"pos": [n // 3], "all": [n]} for arm, n in UNEQUAL.items()}
+    trial = {"comparisons": comparisons, "nested": [["pos", "all"]], "allocation": RATIO}
+    design = load(FOUR, [HALF], UNEQUAL, trial=trial | {"events": plan}, observed_events=seen)
+    # A third of the patients, and the 1/3 of a shared control at 1:1:2.
+    assert float(design.correlation[("ORR1", 1), ("ORR2", 1)]) == pytest.approx(3**-1.5)
+    keys = {
+        "trial": trial | {"events": plan},
+        "counts": {"OS1": [450], "OS2": [450], "OS1 & OS2": [150]},
+    }
+    with pytest.warns(wl.AssumptionWarning, match="taken as observed"):
+        design = load(FOUR, [HALF], UNEQUAL, **keys)
+    assert float(design.correlation[("ORR1", 1), ("ORR2", 1)]) == pytest.approx(0.5**0.5 / 3)
+
+
+def test_a_trial_without_events_does_not_vouch_for_a_typed_pair(load):
+    plain = {"ORR1": [900], "ORR2": [900], "ORR1 & ORR2": [600]}
+    with pytest.warns(wl.AssumptionWarning, match="ORR1 & ORR2 is used as typed"):
+        load(FOUR, [HALF], UNEQUAL, trial={"allocation": RATIO}, counts=plain)
+
+
+BY_STRATUM = {"early": {"E1": 1, "C": 1}, "late": RATIO}
+STRATA_EVENTS = {"E1": {"early": [50], "late": [90]}, "E2": {"late": [90]}}
+STRATA_EVENTS["C"] = {"early": [50], "late": [180]}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"adam": {"allocation": BY_STRATUM}},
+        {"trial": described(DOSES, STRATA_EVENTS, allocation=BY_STRATUM)},
+    ],
+)
+def test_an_allocation_by_stratum_is_refused_with_the_cause(load, keys):
+    with pytest.raises(wl.InputError, match=r"allocation is by stratum.*observed_events"):
+        load(DOSES, [HALF], UNEQUAL, **keys)
+
+
+@pytest.fixture
+def count_later(load, tmp_path):
+    """Save an adapted design, add the table `adam` to the file, and read it again."""
+
+    def count(adapted, cuts, sizes=SIZES):
+        wl.save_design(adapted, tmp_path / "adapted.json")
+        saved = json.loads((tmp_path / "adapted.json").read_text())
+        return load(DOSES, cuts, sizes, edges=None, **saved)
+
+    return count
+
+
+def adapt(design, **change):
+    with pytest.warns(wl.AssumptionWarning, match="still in follow-up"):
+        return wl.adapt(design, {"OS1": [0.07], "OS2": [0.4]}, **change)
+
+
+def test_a_later_cut_of_an_adapted_design(load, count_later):
+    adapted = adapt(load(DOSES, [INTERIM], counts=DOSE_PLAN), drop="OS2", counts={"OS1": [50, 150]})
+    final = {"OS": {"E1": 65, "C": 80}}
+    design = count_later(adapted, [INTERIM, final])
+    assert design.to_dict()["counted"]["events"]["OS1"] == {"E1": [20, 65], "C": [30, 80]}
+    typed = adapted.replace(observed_counts={"OS1": [50, 145], "OS2": [55], "OS1 & OS2": [30]})
+    assert wl.boundaries(design).equals(wl.boundaries(typed))
+    with pytest.raises(wl.InputError, match="cannot change the past"):
+        count_later(adapted, [{"OS": INTERIM["OS"] | {"E1": 21}}, final])
+
+
+@pytest.mark.parametrize("first", [{}, {"allocation": RATIO}])
+@pytest.mark.parametrize("later", [None, {"E1": 3, "E2": 1, "C": 1}])
+def test_a_later_cut_under_a_new_allocation(load, count_later, first, later):
+    sizes = UNEQUAL if first else dict.fromkeys(UNEQUAL, 600)
+    trial = described(DOSES, OS_PLAN, **first)
+    design = load(DOSES, [HALF], sizes, trial=trial)
+    final = {"E1": 290, "E2": 200, "C": 380}
+    counted = count_later(adapt(design, allocation=later), [HALF, {"OS": final}], sizes)
+    told = wl.adapt(
+        by_events(design, observed_events=OS_SEEN), {"OS1": [0.07], "OS2": [0.4]}, allocation=later
+    ).replace(observed_events={arm: [*OS_SEEN[arm], n] for arm, n in final.items()})
+    assert covariances(counted) == pytest.approx(covariances(told))
+    assert counted.state.reallocated == told.state.reallocated
+    assert bool(later) == bool(adapt(design, allocation=later).state.reallocated)
+
+
+def test_a_later_cut_of_an_adapted_survival_design(load, count_later):
+    trial = {"comparisons": {name: BY_ENDPOINT[name] for name in DOSES}}
+    adapted = adapt(load(DOSES, [HALF], UNEQUAL, survival=MODEL, trial=trial), drop="OS2")
+    design = count_later(adapted, [HALF, {"OS": {"E1": 250, "C": 500}}], UNEQUAL)
+    assert design.information[0].tolist() == [450, 750]

@@ -48,7 +48,7 @@ def test_each_format_has_six_events(count, name):
 
 
 def test_rows_marked_deleted_are_not_counted(count):
-    with pytest.warns(wl.AssumptionWarning, match="2 subjects, such as 'DEMO-01-0001'"):
+    with pytest.warns(wl.AssumptionWarning, match="2 subjects.*'DEMO-01-0001'"):
         assert count("a.sas7bdat", FILES["adtte_deleted.sas7bdat"]) == [4]
 
 

@@ -5,6 +5,7 @@ holds those three and gives the public view of them. Functions that take or buil
 the class.
 """
 
+import dataclasses
 import functools
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -117,6 +118,12 @@ def _after_adaptation(
         raise InputError("A new allocation needs a trial with events.")
     changed = {**keys, "trial": {**keys["trial"], "allocation": allocation}, "counts": None}
     changed["counts"] = by_label(state.planned.typed, names) or None
+    if counted := observed.counted:  # its allocation is the first, and would overrule the new one
+        described = state.planned.trial.comparisons
+        others = {name: c for name, c in counted.comparisons.items() if name not in described}
+        observed = dataclasses.replace(
+            observed, counted=dataclasses.replace(counted, comparisons=others)
+        )
     with collecting():
         information = read_information({k: v for k, v in changed.items() if v}, names, ())
         return reallocated(origin, state, trial_state_of(information, observed))

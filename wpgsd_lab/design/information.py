@@ -174,7 +174,7 @@ def _beside(trial: Trial, stated: CountLists) -> CountLists:
     return {pair: row for pair, row in stated.items() if not all(map(trial.has_events, pair))}
 
 
-def _counts_of_trial(trial: Trial, stated: CountLists) -> CountLists:
+def counts_of_trial(trial: Trial, stated: CountLists) -> CountLists:
     """Return the counts of the trial's events, with the `stated` ones of the other hypotheses.
 
     If the trial describes those hypotheses, their shared counts are derived from the description.
@@ -202,7 +202,7 @@ def _counts_beside_model(survival: SurvivalPlan, stated: CountLists) -> CountLis
             f"The design has both {source} and counts for {pair_label(pair, trial.hypotheses)}. "
             "Keep one of them."
         )
-    counts = _counts_of_trial(trial, stated)
+    counts = counts_of_trial(trial, stated)
     for pair, row in counts.items():
         if len(row) > analyses:
             raise InputError(
@@ -261,7 +261,7 @@ def _trial_and_counts(
         counted = [names[i] for i, j in stated if i == j]
         try:
             trial = read_trial(keys["trial"], names, symbols, counted)
-            derived = _counts_of_trial(trial, stated)
+            derived = counts_of_trial(trial, stated)
         except InputError as error:
             if len(counted) < len(names):  # the counts could not stand alone
                 raise

@@ -20,10 +20,11 @@ from wpgsd_lab.design.schema import DESIGN_KEYS, checked_keys
 from wpgsd_lab.design.timing import MOST_ANALYSES, read_tested_at
 from wpgsd_lab.errors import AssumptionWarning, InputError
 from wpgsd_lab.exact import labels
+from wpgsd_lab.files.adam.cut_agreement import disagreements
 from wpgsd_lab.files.adam.datasets import normalised_text
 from wpgsd_lab.files.adam.subjects import DataCut, Selection, read_selection
 from wpgsd_lab.files.tables.sheets import Source
-from wpgsd_lab.warning_log import caution, warns_once
+from wpgsd_lab.warning_log import caution, pass_on, warns_once
 
 # The level of the test that the arms' sizes fit the allocation. Simple randomisation fails it in 1
 # trial of 100, and blocked randomisation less often. A false alarm only causes the actual sizes to
@@ -39,15 +40,18 @@ class ChosenAllocation(NamedTuple):
     """The arms' relative sizes (None if equal), and the first data cut to which they apply.
 
     If only a later data cut shows the arms to be unequal, the sizes apply from that cut on, so that
-    the bounds of earlier analyses do not change.
+    the bounds of earlier analyses do not change. `changes` gives the sizes that adaptations set,
+    by the first data cut to which each applies.
     """
 
     sizes: Allocation | None
     first_cut: int = 0
+    changes: tuple[tuple[int, Allocation], ...] = ()
 
     def at(self, k: int) -> Allocation | None:
         """Return the allocation in force at data cut k, counted from 0, or None for equal arms."""
-        return self.sizes if k >= self.first_cut else None
+        changed = [sizes for first, sizes in self.changes if k >= first]
+        return changed[-1] if changed else self.sizes if k >= self.first_cut else None
 
 
 class _TestedCut(NamedTuple):
@@ -131,6 +135,16 @@ def _contradiction(tests: _TestedCut, allocation: Allocation | None) -> str | No
     return None
 
 
+def refuse_strata(allocation: Mapping[Any, Any]) -> None:
+    """Raise an InputError if an allocation is by stratum, which the counting cannot follow."""
+    if any(isinstance(sizes, Mapping) for sizes in allocation.values()):
+        raise InputError(
+            "The allocation is by stratum, and ADaM data are counted under one allocation for all "
+            "subjects. Describe the strata in trial, and give their events in observed_events. "
+            "adam_events counts them, if each stratum is selected as a hypothesis."
+        )
+
+
 def _choose_allocation(
     stated: Mapping[Any, Any] | None, held: Sequence[_TestedCut], selections: Sequence[Selection]
 ) -> ChosenAllocation:
@@ -139,6 +153,7 @@ def _choose_allocation(
     if stated is None:
         chosen = _inferred_allocation(held, arms)
     elif isinstance(stated, Mapping):
+        refuse_strata(stated)
         chosen = ChosenAllocation(
             read_allocation({normalised_text(a): stated[a] for a in stated}, arms)
         )
@@ -201,6 +216,10 @@ class EventCounts:
                 cut.check(selection)
         self.subjects = {s.name: [cut.subjects(s) for cut in self.cuts] for s in self.selections}
         self.events = {name: self._events(name) for name in names}
+        self.disagreements = list(
+            disagreements(self.cuts, self.selections, self.subjects, self.tested)
+        )
+        pass_on(map(AssumptionWarning, self.disagreements))
 
     def _where_present(self) -> Schedule:
         """Infer each hypothesis's analyses from the data cuts that contain its endpoint."""
@@ -237,10 +256,18 @@ class EventCounts:
             groups.setdefault(selection.endpoint, []).append(selection)
         return list(groups.values())
 
-    def allocation(self, stated: Mapping[Any, Any] | None) -> ChosenAllocation:
-        """Return the stated allocation, or else an inferred one, checked against the data."""
+    def allocation(
+        self, stated: Mapping[Any, Any] | None, changes: Sequence[tuple[int, Allocation]] = ()
+    ) -> ChosenAllocation:
+        """Return the stated allocation, or else an inferred one, checked against the data.
+
+        The cuts after any `changes` hold a mixture of allocations, and are not checked.
+        """
         held = [_TestedCut(cut, self._tested_on(k)) for k, cut in enumerate(self.cuts)]
-        return _choose_allocation(stated, held, self.selections)
+        chosen = _choose_allocation(
+            stated, held[: changes[0][0]] if changes else held, self.selections
+        )
+        return chosen._replace(changes=tuple(changes))
 
     def table(self) -> pd.DataFrame:
         """Return the numbers of subjects and events by hypothesis, analysis and arm."""
@@ -432,9 +459,10 @@ def adam_counts(
     Warns
     -----
     AssumptionWarning
-        If selected subjects have no ADTTE row or no arm; if an ANLzzFL flag marks only some rows
-        and none is selected on; or if the arms' sizes stand in for the allocation, or contradict
-        it (Pearson's test at 1%).
+        If a cut does not follow from the one before it (see Notes); if subjects are lost to a
+        missing ADTTE row, a blank arm, flag or subgroup, or a misspelt arm; if CNSR is never 0; if
+        an ANLzzFL flag marks only some rows and none is selected on; or if the arms' sizes stand
+        in for the allocation, or contradict it (Pearson's test at 1%).
 
     See Also
     --------
@@ -445,6 +473,10 @@ def adam_counts(
     For equal arms that are not pooled, a pair's count is its common events. Otherwise it is the
     number that gives the pair its correlation, and need not be whole. The allocation is taken to
     be the same in every population and throughout the trial.
+
+    Each cut is compared with the one before it, subject by subject. Up to 2% of the subjects may
+    leave or change their arm or subgroup, and up to 5% of the events may be withdrawn, or of the
+    dates move back. Three such corrections are allowed in any group of six or more.
 
     Examples
     --------
@@ -494,7 +526,7 @@ def adam_events(
     Warns
     -----
     AssumptionWarning
-        If selected subjects have no ADTTE row or no arm, or an ANLzzFL flag is passed over.
+        As `adam_counts` does, except about the allocation.
 
     See Also
     --------

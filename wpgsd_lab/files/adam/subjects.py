@@ -1,10 +1,12 @@
 """The subjects and events that a hypothesis selects from one data cut: an ADSL and an ADTTE."""
 
+import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
@@ -15,7 +17,14 @@ from wpgsd_lab.warning_log import caution
 
 _ROLES = ("treatment", "control")
 _ANALYSIS_FLAG = re.compile(r"ANL[0-9]{2}FL")
-_BLANK = ("", "NA", ".")  # as R and SAS write a missing value
+# A missing value, as R, SAS, Python, databases and spreadsheets write it.
+BLANK = ("", "NA", ".", "NaN", "nan", "<NA>", "NULL", "null", "N/A", "n/a", "#N/A")
+# What a report may leave in a value: colours, HTML, Markdown, or a second cell or line.
+_MARKUP = re.compile(r"(?is)\x1b\[[0-9;]*m|</?[a-z][^<>]*>|&[a-z]+;|[*`]|[\t\r\n].*")
+# ADaM allows no blank in these. In any other flag, a blank may be the way to write "no".
+_POPULATION_FLAGS = ("ITTFL", "MITTFL", "FASFL", "SAFFL", "PPROTFL", "RANDFL", "ENRLFL", "COMPLFL")
+_MOSTLY = 0.95  # a column in which this share of the values are numbers is one of numbers
+_EXAMPLE = " One such subject is "
 # An error message lists at most this many of a column's values.
 _MOST_LISTED = 20
 _IF_NOT_TESTED = (
@@ -73,6 +82,10 @@ def _matching(frame: pd.DataFrame, filters: Mapping[str, Collection[str]]) -> pd
     return frame
 
 
+def _as_numbers(codes: pd.Series) -> pd.Series:
+    return pd.to_numeric(codes.map(lambda text: text.replace(",", ".")), errors="coerce")
+
+
 def _readings(value: str) -> set[str | float]:
     """Return the possible meanings of a value: its text in lower case, and any number it spells.
 
@@ -88,10 +101,35 @@ def _readings(value: str) -> set[str | float]:
     return readings
 
 
-def _some(subjects: Iterable[str]) -> str:
-    """Name one subject for a message, with the number of subjects if there are several."""
-    listed = sorted(set(subjects))
-    return f"{len(listed)} subjects, such as {listed[0]!r}," if listed[1:] else repr(listed[0])
+def with_example(message: str, subjects: Iterable[str]) -> str:
+    """Return a message that ends by naming one of the subjects that it is about."""
+    return f"{message}{_EXAMPLE}{min(subjects)!r}."
+
+
+def without_example(message: str) -> str:
+    """Return a message as it may be stored and shared, without a subject's identifier."""
+    return message.partition(_EXAMPLE)[0]
+
+
+def _number_of(subjects: Iterable[str]) -> str:
+    number = len(set(subjects))
+    return "1 subject" if number == 1 else f"{number} subjects"
+
+
+def _is_near_miss(name: str, arm: str, is_rare: bool) -> bool:
+    """Return True if `name` is probably another spelling of `arm`.
+
+    Names with different numbers or single letters, like "Drug A" and "Drug B", are different arms.
+    So are names that are merely alike, unless few subjects have `name`.
+    """
+    one, other = (fold(_MARKUP.sub("", text)) for text in (name, arm))
+    letters = [re.sub(r"[\s_.,()/-]", "", text) for text in (one, other)]
+    doses = [re.findall(r"[0-9]+", text) for text in (one, other)]
+    marks = [re.findall(r"\b(?:[a-z]|[ivx]+)\b", text) for text in (one, other)]
+    alike = (
+        marks[0] == marks[1] and difflib.SequenceMatcher(a=letters[0], b=letters[1]).ratio() >= 0.8
+    )
+    return doses[0] == doses[1] and (letters[0] == letters[1] or (alike and is_rare))
 
 
 class DataCut:
@@ -107,6 +145,7 @@ class DataCut:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise InputError("Give a list with one pair (ADSL, ADTTE) for each analysis.")
         self.arm, self.where = arm, f"analysis {analysis}"
+        self._compared = {name for s in selections for name in s.arms}
         used = {"USUBJID", "CNSR", arm}.union(*(s.filters for s in selections))
         expected = [
             v for s in selections for values in (s.arms, *s.filters.values()) for v in values
@@ -163,7 +202,7 @@ class DataCut:
                 f"{selection.name} selects two ADTTE rows for subject {twice[0]!r} at "
                 f"{self.where}. Add a column that tells them apart, such as ANL01FL."
             )
-        codes = pd.to_numeric(rows.CNSR.map(lambda text: text.replace(",", ".")), errors="coerce")
+        codes = _as_numbers(rows.CNSR)
         wrong = rows[~((codes >= 0) & (codes % 1 == 0))]
         if len(wrong):
             raise InputError(
@@ -194,6 +233,10 @@ class DataCut:
                 )
         self._warn_of_missing_rows(selection)
         self._warn_of_blank_arms(selection)
+        self._warn_of_blank_filters(selection, set(population.USUBJID))
+        self._warn_of_near_misses(selection)
+        self._warn_of_strays(selection)
+        self._warn_of_no_events(selection)
         self._warn_of_flags(selection, population[population[self.arm].isin(selection.arms)])
 
     def _require_values(self, selection: Selection, column: str, values: Sequence[str]) -> None:
@@ -213,8 +256,9 @@ class DataCut:
                 "selects. Correct the data, or list both spellings."
             )
 
-    def _warn(self, message: str) -> None:
-        caution(AssumptionWarning(f"At {self.where}, {message}"))
+    def _warn(self, message: str, subjects: Collection[str] = ()) -> None:
+        text = f"At {self.where}, {message}"
+        caution(AssumptionWarning(with_example(text, subjects) if subjects else text))
 
     def _warn_of_missing_rows(self, selection: Selection) -> None:
         """Warn of subjects who are selected in ADSL, but have no ADTTE row for the endpoint."""
@@ -231,19 +275,74 @@ class DataCut:
         with_row = _matching(endpoint, qualifiers).USUBJID
         if missing := list(chosen[~chosen.isin(with_row)]):
             self._warn(
-                f"{selection.name} selects {_some(missing)} in ADSL with no ADTTE row for "
+                f"{selection.name} selects {_number_of(missing)} in ADSL with no ADTTE row for "
                 f"{' and '.join([selection.endpoint, *qualifiers])}. They are not counted. Check "
-                "that ADTTE is whole, or select the population with a column such as ITTFL."
+                "that ADTTE is whole, or select the population with a column such as ITTFL.",
+                missing,
             )
 
     def _warn_of_blank_arms(self, selection: Selection) -> None:
         """Warn of subjects in the hypothesis's population whose arm is missing."""
         frame = self.adsl if self.arm in self.adsl else self.rows
-        blank = [value for value in _BLANK if value not in selection.arms]
+        blank = [value for value in BLANK if value not in selection.arms]
         if subjects := list(_matching(frame, {**selection.filters, self.arm: blank}).USUBJID):
             self._warn(
-                f"{self.arm} is blank for {_some(subjects).rstrip(',')}. They are not counted. "
-                "Fill in the arm, or select the population with a column such as ITTFL."
+                f"{self.arm} is blank for {_number_of(subjects)}. They are not counted. "
+                "Fill in the arm, or select the population with a column such as ITTFL.",
+                subjects,
+            )
+
+    def _warn_of_blank_filters(self, selection: Selection, selected: set[str]) -> None:
+        """Warn of subjects of the compared arms whom only a blank flag or subgroup keeps out."""
+        for column, values in selection.filters.items():
+            if column == "PARAMCD" or _ANALYSIS_FLAG.fullmatch(column):
+                continue
+            frame = self.adsl if {column, self.arm} <= set(self.adsl.columns) else self.rows
+            blank = set(BLANK) - set(values) - ({"NA"} if "REG" in column else set())  # a region
+            if set(frame[column]) <= {"Y", *BLANK} and column not in _POPULATION_FLAGS:
+                continue
+            rows = _matching(frame, {**selection.filters, self.arm: selection.arms, column: blank})
+            if lost := set(rows.USUBJID) - selected:
+                self._warn(
+                    f"{column} is blank for {_number_of(lost)} in the arms of {selection.name}. "
+                    "They are not counted. Fill it in, with a value such as N or Unknown for "
+                    "those who are to be left out.",
+                    lost,
+                )
+
+    def _warn_of_near_misses(self, selection: Selection) -> None:
+        """Warn of an arm that no hypothesis compares, and whose name is nearly a compared one."""
+        sizes = self.arm_sizes({})
+        for name in sorted(sizes.keys() - self._compared - set(BLANK)):
+            for arm in selection.arms:
+                if _is_near_miss(name, arm, is_rare=3 * sizes[name] < sizes.get(arm, 0)):
+                    self._warn(
+                        f"{self.arm} is {name!r} for {sizes[name]} of the subjects, which is "
+                        f"nearly {arm!r}. They are not counted. If it is the same arm, correct "
+                        "the data."
+                    )
+
+    def _warn_of_strays(self, selection: Selection) -> None:
+        """Warn of a subgroup's value that is a selected one in disguise, or text among numbers."""
+        for column, values in selection.filters.items():
+            held = self.rows[column][~self.rows[column].isin(BLANK)]
+            is_number = np.isfinite(_as_numbers(held).astype(float))
+            words = set(held[~is_number]) - set(values)
+            if is_number.sum() < _MOSTLY * len(held):
+                words = {w for w in words if any(_is_near_miss(w, v, False) for v in values)}
+            if words and column != self.arm:
+                self._warn(
+                    f"{column} also holds {min(words)!r}, which may be a damaged value. Those "
+                    f"rows are not counted for {selection.name}. Correct the data, or list it."
+                )
+
+    def _warn_of_no_events(self, selection: Selection) -> None:
+        """Warn if no row of the endpoint is an event, as when CNSR is coded 1 and 2."""
+        codes = self.rows.CNSR[self.rows.PARAMCD.eq(selection.endpoint)]
+        if not (_as_numbers(codes) == 0).any():
+            self._warn(
+                f"CNSR is never 0 in the {len(codes)} rows of {selection.endpoint}, so no event is "
+                "counted. Check its coding: 0 is an event, and above 0 is censored."
             )
 
     def _warn_of_flags(self, selection: Selection, rows: pd.DataFrame) -> None:
