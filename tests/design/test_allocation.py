@@ -166,3 +166,22 @@ def test_observed_overlaps_that_cannot_give_the_correlation_are_refused():
 def test_a_bad_allocation(allocation, message):
     with pytest.raises(wl.InputError, match=message):
         described(DOSES, EVENTS, allocation=allocation)
+
+
+def test_counted_arms_are_checked_beside_a_trial_of_other_hypotheses():
+    by_arm = {"H1": {"E1": [50], "C": [50]}, "H2": {"E2": [50], "C": [50]}}
+    compared = {name: {"treatment": f"E{name[1]}", "control": "C"} for name in by_arm}
+    with pytest.warns(wl.AssumptionWarning, match="which their arms cannot have"):
+        wl.Design(
+            wl.Graph.holm(3),
+            alpha=0.025,
+            method="overall",
+            counts={"H1": [100], "H2": [100], "H1 & H2": [95]},
+            trial={"comparisons": {"H3": {"endpoint": "PFS"}}, "events": {"PFS": [200]}},
+            counted={
+                "subjects": by_arm,
+                "events": by_arm,
+                "comparisons": compared,
+                "allocation": {"E1": 1, "E2": 1, "C": 2},
+            },
+        )

@@ -283,10 +283,12 @@ def trial_state_of(
         contrasts,
         ratios,
     )
-    if observed.counted is None or plan.trial:
+    if observed.counted is None:
         return state
+    described = plan.trial.by_position if plan.trial else {}
+    only_counted = {i: arms for i, arms in contrasts.items() if i not in described}
     remedy = "Count the ADaM data again, and describe the plan with trial."
-    contradictions = contradictions_of_arms(state, state.contrasts, observed.counted.allocation)
+    contradictions = contradictions_of_arms(state, only_counted, observed.counted.allocation)
     return dataclasses.replace(
         state, cautions=(*cautions, *(f"{s} {remedy}" for s in contradictions))
     )

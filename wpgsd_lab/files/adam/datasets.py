@@ -22,7 +22,8 @@ import pyreadstat
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.errors import InputError
-from wpgsd_lab.files.tables.sheets import Source, Unreadable, delimited, is_note
+from wpgsd_lab.files.tables.footnotes import is_note
+from wpgsd_lab.files.tables.sheets import Source, Unreadable, delimited
 from wpgsd_lab.files.text import decode, format_of, read_bytes
 
 # The first bytes of a sas7bdat file, and of a SAS transport (xpt) file.

@@ -19,7 +19,6 @@ from xml.etree import ElementTree
 
 from wpgsd_lab.atomic import PathLike
 from wpgsd_lab.errors import InputError, unknown
-from wpgsd_lab.files.tables.footnotes import is_note as is_note
 from wpgsd_lab.files.tables.footnotes import numerals, raised, reads_as_note
 from wpgsd_lab.files.text import LARGEST_FILE, decode, format_of, read_bytes
 from wpgsd_lab.inference.p_value_input import is_frame
