@@ -16,7 +16,7 @@ from wpgsd_lab.simulation.workers import _as_finished
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it signals a process group")
 
 STOPPED = """
-import multiprocessing, os, pathlib, signal, sys, time
+import multiprocessing, os, pathlib, signal, sys, threading, time
 from wpgsd_lab.simulation.workers import Processes
 
 where, how, store = sys.argv[1], sys.argv[2], pathlib.Path(sys.argv[3])
@@ -52,6 +52,7 @@ try:
             list(pool.run(queued() if where == "start" else [0] * 500 + ["x"] + [0] * 99, 600))
         finally:
             pool.close()
+            assert not any("Feeder" in thread.name for thread in threading.enumerate())
 except (KeyboardInterrupt, ZeroDivisionError, TypeError) as error:
     print(type(error).__name__, multiprocessing.active_children())
 """

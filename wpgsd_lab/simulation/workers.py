@@ -196,8 +196,13 @@ class Processes(Workers[Task, Done]):
             with contextlib.suppress(queue.Empty, AttributeError):
                 while True:
                     self._executor._work_ids.get_nowait()
+            feeder = getattr(getattr(self._executor, "_call_queue", None), "_thread", None)
             self._executor.shutdown(kill_workers=True)
             self._executor, self._started = None, 0
+            # loky does not wait for the thread that feeds its queue. If Python exits while that
+            # thread frees its semaphores, they are reported as leaked.
+            if feeder:
+                feeder.join(timeout=1)
 
     def _start(self, count: int) -> None:
         """Make sure that at least `count` worker processes are available."""
