@@ -67,5 +67,5 @@ def test_the_fwer_is_at_most_alpha(procedure, trial):
 
 @pytest.mark.filterwarnings("ignore::wpgsd_lab.AssumptionWarning")
 def test_the_same_check_fails_a_test_that_ignores_the_adaptation():
-    search = settings(EXAMPLES, max_examples=60)
+    search = settings(EXAMPLES, max_examples=500)  # it ends at the first that fails
     assert find(adaptive_trials(), lambda trial: exceeds_alpha(wl.reject, trial), settings=search)

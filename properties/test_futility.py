@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import wpgsd_lab as wl
@@ -30,6 +30,9 @@ def designs_with_futility(draw):
         kinds.append(st.just({"hazard_ratio": 0.95}))
     some = st.lists(st.sampled_from(design.hypotheses), min_size=1, unique=True)
     rules = {name: draw(st.one_of(kinds)) | {"stops": draw(some)} for name in draw(some)}
+    # A rule that is derived from efficacy bounds is refused for a hypothesis that has none.
+    for name in (name for name, rule in rules.items() if "level" in rule):
+        assume(np.max(wl.alpha_spent(design, name, design.alpha)) > 0)
     return design, design.replace(futility=rules)
 
 

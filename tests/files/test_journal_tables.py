@@ -5,8 +5,6 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pytest
-from openpyxl.cell.rich_text import CellRichText, TextBlock
-from openpyxl.cell.text import InlineFont
 
 import wpgsd_lab as wl
 from tests.files.test_effects import INTERVAL, OS, design, layouts
@@ -151,25 +149,29 @@ def test_marks_on_labels():
 
 @pytest.mark.parametrize("shared", [False, True])
 def test_superscript_runs_in_a_workbook(tmp_path, shared):
-    book, up = openpyxl.Workbook(), InlineFont(vertAlign="superscript")
-    book.active.append(["analysis", "OS"])
-    book.active.append([1, CellRichText("0.02", TextBlock(up, "2"))])
-    book.active.append([2, CellRichText("1.2 x 10", TextBlock(up, "-3"))])
+    def runs(text, raised):
+        up = '<rPr><vertAlign val="superscript"/></rPr>'
+        return f"<r><t>{text}</t></r><r>{up}<t>{raised}</t></r>"
+
+    book = openpyxl.Workbook()  # its oldest version cannot write rich text
+    for row in (["analysis", "OS"], [1, 111], [2, 222]):
+        book.active.append(row)
     book.save(path := tmp_path / "p.xlsx")
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    first = f't="inlineStr"><is>{runs("0.02", "2")}</is>'
     if shared:  # as Excel stores text
-        with zipfile.ZipFile(path) as archive:
-            parts = {name: archive.read(name).decode() for name in archive.namelist()}
-        before, rest = parts["xl/worksheets/sheet1.xml"].split('"B2" t="inlineStr"><is>')
-        runs, after = rest.split("</is>", 1)
-        parts["xl/worksheets/sheet1.xml"] = f'{before}"B2" t="s"><v>0</v>{after}'
-        space = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
-        parts["xl/sharedStrings.xml"] = f'<sst xmlns="{space}"><si>{runs}</si></sst>'
+        first, space = 't="s"><v>0</v>', "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+        parts["xl/sharedStrings.xml"] = f'<sst xmlns="{space}"><si>{runs("0.02", "2")}</si></sst>'
         kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
         listed = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}"/></Types>'
         parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace("</Types>", listed)
-        with zipfile.ZipFile(path, "w") as archive:
-            for name, xml in parts.items():
-                archive.writestr(name, xml)
+    second = f't="inlineStr"><is>{runs("1.2 x 10", "-3")}</is>'
+    sheet = parts["xl/worksheets/sheet1.xml"].replace('t="n"><v>111</v>', first)
+    parts["xl/worksheets/sheet1.xml"] = sheet.replace('t="n"><v>222</v>', second)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, xml in parts.items():
+            archive.writestr(name, xml)
     assert wl.read_p_values(path, OS) == {"OS": [0.02, 0.0012]}
 
 
