@@ -101,6 +101,7 @@ def test_the_trial_survives_saving_replace_and_subs(tmp_path):
     [
         lambda keys: keys["counts"].update(H1=[230, 460]),
         lambda keys: keys["trial"]["events"].update(C=[100, 200]),
+        lambda keys: keys["trial"]["comparisons"].pop("H2"),
     ],
 )
 def test_counts_that_are_edited_apart_from_the_trial_stand(edit):
@@ -114,6 +115,7 @@ def test_counts_that_are_edited_apart_from_the_trial_stand(edit):
 def test_a_hypothesis_that_the_trial_no_longer_describes_keeps_its_counts():
     keys = json.loads(json.dumps(doses().to_dict()))
     del keys["trial"]["comparisons"]["H2"]
+    keys["blocks"] = [["H1", "H2"]]
     assert wl.Design.from_dict(keys).counts == doses().counts
 
 

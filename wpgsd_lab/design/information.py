@@ -261,6 +261,8 @@ def _trial_and_counts(
         counted = [names[i] for i, j in stated if i == j]
         try:
             trial = read_trial(keys["trial"], names, symbols, counted)
+            if len(counted) == len(names) and "blocks" not in keys:
+                _require_linked_comparisons(trial, stated)
             derived = counts_of_trial(trial, stated)
         except InputError as error:
             if len(counted) < len(names):  # the counts could not stand alone
@@ -287,6 +289,17 @@ def _trial_and_counts(
         )
     )
     return None, stated
+
+
+def _require_linked_comparisons(trial: Trial, stated: CountLists) -> None:
+    """Raise an InputError if a shared count links the trial to a hypothesis that it leaves out.
+
+    By default the two would fall into different blocks, and that count would go unused.
+    """
+    for pair in stated:
+        left_out = [i for i in set(pair) if i not in trial.by_position]
+        if len(set(pair)) == 2 and len(left_out) == 1:
+            raise InputError(f"comparisons has no entry for {trial.hypotheses[left_out[0]]}.")
 
 
 def _without_pairs(counts: CountLists) -> CountLists:
