@@ -1,4 +1,4 @@
-"""Reading the argument `between`: the true correlation that a design leaves open."""
+"""Reading a true correlation: `between` for what a design leaves open, or the whole of it."""
 
 import itertools
 import math
@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
+from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw
 from wpgsd_lab.errors import InfeasibleError, InputError
 from wpgsd_lab.exact import labels
 from wpgsd_lab.exact.numbers import Number, read_float
-from wpgsd_lab.numeric.arrays import Floats
+from wpgsd_lab.numeric.arrays import Bools, Floats
 
 Between: TypeAlias = Number | ArrayLike
 
@@ -118,3 +120,30 @@ def in_order(given: Any, names: Sequence[str]) -> Any:
         raise InputError("between must name each hypothesis once, among its rows and its columns.")
     # Labels on one side only, as from a file with a header, serve for both.
     return cells[np.ix_(np.argsort(places[0]), np.argsort(places[-1]))] if places else cells
+
+
+def statistic_names(design: Design, seen: Bools) -> list[str]:
+    """Return the names of the statistics marked in `seen`, analysis by analysis."""
+    return [f"{design.hypotheses[i]} at analysis {k + 1}" for k, i in np.argwhere(seen.T)]
+
+
+def read_correlation(design: Design, seen: Bools, given: Any, accepted: str) -> Floats:
+    """Validate a user's correlation matrix, and return it for the statistics marked in `seen`.
+
+    `accepted` says what the caller takes, for the error if the value is not numbers.
+    """
+    statistics = statistic_names(design, seen)
+    ordered = by_labels(given, design.hypotheses, design.analyses)
+    try:
+        matrix = np.array(ordered, float)
+    except (TypeError, ValueError):
+        raise InputError(f"correlation must be {accepted} of numbers.") from None
+    if matrix.shape == (seen.size,) * 2:
+        matrix = matrix[seen.T.ravel()][:, seen.T.ravel()]
+    if matrix.shape != (len(statistics),) * 2:
+        raise InputError(
+            f"correlation must be {len(statistics)} by {len(statistics)}: labelled by (hypothesis, "
+            "analysis), or with all hypotheses at the first analysis, then the second, and so on."
+        )
+    check_correlation(matrix, statistics)
+    return matrix

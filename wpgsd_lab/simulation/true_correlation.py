@@ -17,8 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from wpgsd_lab.design.adapted_from import seen_at_interim
-from wpgsd_lab.design.between import Between, in_order, is_matrix, read_between
-from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
+from wpgsd_lab.design.between import Between, in_order, is_matrix, read_between, read_correlation
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.effects import Effects
 from wpgsd_lab.design.normal_law import NormalLaw, tests_and_futility_looks
@@ -234,7 +233,9 @@ def _correlated(
     if not isinstance(source, Design):
         if between is not None:
             raise InputError("A matrix gives the whole correlation. Leave between out.")
-        return NormalLaw(design, seen, mean, _read_matrix(design, seen, source))
+        return NormalLaw(
+            design, seen, mean, read_correlation(design, seen, source, "a design, or a matrix")
+        )
     if set(source.correlation.statistics) != set(design.correlation.statistics):
         raise InputError(
             "The design given as correlation must test the same hypotheses at the same analyses."
@@ -248,25 +249,6 @@ def _correlated(
     order = (np.cumsum(seen_in_source.T) - 1).reshape(seen_in_source.T.shape)[analysis, in_source]
     matrix = law.covariance[np.ix_(order, order)]
     return dataclasses.replace(law, design=design, seen=seen, mean=mean, covariance=matrix)
-
-
-def _read_matrix(design: Design, seen: Bools, correlation: Floats) -> Floats:
-    """Validate a user's correlation matrix, and return it for the statistics marked in `seen`."""
-    statistics = [f"{design.hypotheses[i]} at analysis {k + 1}" for k, i in np.argwhere(seen.T)]
-    ordered = by_labels(correlation, design.hypotheses, design.analyses)
-    try:
-        matrix = np.array(ordered, float)
-    except (TypeError, ValueError):
-        raise InputError("correlation must be a design, or a matrix of numbers.") from None
-    if matrix.shape == (seen.size,) * 2:
-        matrix = matrix[seen.T.ravel()][:, seen.T.ravel()]
-    if matrix.shape != (len(statistics),) * 2:
-        raise InputError(
-            f"correlation must be {len(statistics)} by {len(statistics)}: labelled by (hypothesis, "
-            "analysis), or with all hypotheses at the first analysis, then the second, and so on."
-        )
-    check_correlation(matrix, statistics)
-    return matrix
 
 
 def _completed(

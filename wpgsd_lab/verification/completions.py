@@ -19,7 +19,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wpgsd_lab.design.adapted_from import seen_at_interim
-from wpgsd_lab.design.correlation_matrix import by_labels, check_correlation
+from wpgsd_lab.design.between import read_correlation, statistic_names
 from wpgsd_lab.design.design import Design
 from wpgsd_lab.design.normal_law import NormalLaw, matrix_root
 from wpgsd_lab.errors import InputError
@@ -83,24 +83,8 @@ def by_pair(law: NormalLaw, matrix: Floats) -> Floats:
 
 def read_whole(law: NormalLaw, given: Any) -> Completion:
     """Return a user's correlation of all the statistics, checked against what the design knows."""
-    design = law.design
-    names = [
-        f"{design.hypotheses[i]} at analysis {k + 1}"
-        for i, k in zip(law.owner, law.analysis, strict=True)
-    ]
-    ordered = by_labels(given, design.hypotheses, design.analyses)
-    try:
-        matrix = np.array(ordered, float)
-    except (TypeError, ValueError):
-        raise InputError("correlation must be a square matrix of numbers.") from None
-    if matrix.shape == (law.seen.size,) * 2:
-        matrix = matrix[law.seen.T.ravel()][:, law.seen.T.ravel()]
-    if matrix.shape != (law.size,) * 2:
-        raise InputError(
-            f"correlation must be {law.size} by {law.size}: labelled by (hypothesis, analysis), or "
-            "with all hypotheses at the first analysis, then the second, and so on."
-        )
-    check_correlation(matrix, names)
+    matrix = read_correlation(law.design, law.seen, given, "a square matrix")
+    names = statistic_names(law.design, law.seen)
     for a, b in np.argwhere(np.abs(matrix - law.covariance) > _SAME)[:1]:
         raise InputError(
             f"correlation has {matrix[a, b]:g} for {names[a]} with {names[b]}, but the design "
