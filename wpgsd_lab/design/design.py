@@ -687,6 +687,11 @@ def require_planned(design: Design, what: str) -> None:
         )
 
 
+def first_plan(design: Design) -> Design:
+    """Return the design before any adaptation."""
+    return design.adapted_from.history[0].design if design.adapted_from else design
+
+
 def for_simulation(design: Design) -> Design:
     """Return the design, allowing tests on projected counts if the trial is under way."""
     under_way = design.adapted_from or 0 < design.analyses_held < len(design.analyses)

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from wpgsd_lab.design.design import Design, require_design
+from wpgsd_lab.design.design import Design, first_plan, require_design
 from wpgsd_lab.design.futility_rules import own_scale
 from wpgsd_lab.design.scales import (
     DIFFERENCE,
@@ -322,7 +322,7 @@ def own_effect(design: Design, i: int) -> tuple[Scale, Floats] | None:
     stated = plan.stated.effects[i]
     scale = SCALES[stated.scale]
     if scale is DRIFT and design.adapted_from:  # it is stated at the counts of the first plan
-        first = design.adapted_from.history[0].design
+        first = first_plan(design)
         gain = design.information[i] / np.where(first.information[i] > 0, first.information[i], 1)
         return scale, _stated_values(first, i, stated) * np.sqrt(gain)
     return scale, _stated_values(design, i, stated)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from wpgsd_lab.design.adapted_from import AdaptedFrom, dropped_tests, score_covariance
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, first_plan
 from wpgsd_lab.design.spending import is_named
 from wpgsd_lab.errors import InputError
 from wpgsd_lab.exact.weights import Weighting
@@ -65,7 +65,7 @@ class AdaptedClosure:
         self.labels: list[str] = self.before.labels
         self.member: Bools = self.before.member
         with collecting():
-            self.directions = closure_of(origin.history[0].design.replace(graph=design.graph))
+            self.directions = closure_of(first_plan(design).replace(graph=design.graph))
         self.block_tests = self.directions.block_tests
         dropped = [name for each in origin.history for name in each.drop]
         self._kept_row = rows_of_kept(self.member, ~np.isin(design.hypotheses, dropped))
@@ -188,7 +188,7 @@ class AdaptedClosure:
     @functools.cached_property
     def _ordered(self) -> list[int]:
         """For each hypothesis, how many leading analyses have well-ordered bounds in the plan."""
-        return ordered_analyses(self.origin.history[0].design, len(self.design.analyses))
+        return ordered_analyses(first_plan(self.design), len(self.design.analyses))
 
 
 @functools.lru_cache(maxsize=3)

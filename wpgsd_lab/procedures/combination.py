@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import special
 
 from wpgsd_lab.design.adapted_from import score_covariance
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, first_plan
 from wpgsd_lab.errors import AssumptionWarning, InputError, unknown
 from wpgsd_lab.exact import labels
 from wpgsd_lab.inference import results
@@ -31,7 +31,6 @@ from wpgsd_lab.numeric.closure import batches, close, is_mixed
 from wpgsd_lab.numeric.repeated_p import repeated_level
 from wpgsd_lab.numeric.stage_tests import Block, parametric_p, simes_p
 from wpgsd_lab.procedures.combination_plan import (
-    first_plan,
     planned_tests,
     up_to_date,
     weight_table,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpgsd_lab.design.design import Design
+from wpgsd_lab.design.design import Design, first_plan
 from wpgsd_lab.design.observations import Observations
 from wpgsd_lab.design.schedules import read_only_floats, schedule_of
 from wpgsd_lab.design.spending import is_named
@@ -104,11 +104,6 @@ def _planned_tests(plan: Design) -> list[PlannedTest]:
 
 
 _recent_tests = functools.lru_cache(maxsize=8)(_planned_tests)
-
-
-def first_plan(design: Design) -> Design:
-    """Return the design before any adaptation."""
-    return design.adapted_from.history[0].design if design.adapted_from else design
 
 
 def planned_tests(design: Design) -> list[PlannedTest]:

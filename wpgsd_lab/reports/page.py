@@ -30,7 +30,7 @@ from wpgsd_lab.design.adaptation_in_words import (
     versions,
 )
 from wpgsd_lab.design.between import Between
-from wpgsd_lab.design.design import Design, require_design, require_planned
+from wpgsd_lab.design.design import Design, first_plan, require_design, require_planned
 from wpgsd_lab.design.effects import (
     ByHypothesis,
     Effect,
@@ -246,7 +246,7 @@ def _outlook(
 
 def _design_sections(design: Design) -> dict[str, Any]:
     """Return the template's variables that describe the design, and need no observed p-values."""
-    plan = versions(design)[0]
+    plan = first_plan(design)
     survival, weights = plan.plan.information.survival, plan.graph.intersection_weights()
     if survival:
         survival.check_normality(design.alpha, design.plan.information.tested_at)
